@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,17 +16,18 @@ from jaxteg.model.measures import measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
 from jaxteg.report.pages.durations import Durations, durations_of
-from jaxteg.report.pages.gantt import DRAWN_EVENTS, Gantt
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Section
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import warm_up
+from jaxteg.report.pictures.gantt import DRAWN_EVENTS, Gantt
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.text.quantities import scale_of
+from jaxteg.report.text.stations import RankedPurchases
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sample_path.log import event_log
-from jaxteg.studies.sensitivity.purchases import Gain, line_purchases
+from jaxteg.studies.sensitivity.purchases import line_purchases
 from jaxteg.studies.sensitivity.study import Wanted, sensitivity
 from jaxteg.studies.simulate.batches import Running, run_simulation
 from jaxteg.studies.simulate.result import Simulation
@@ -55,7 +56,7 @@ class Focus:
     seed: int
     until: float | None
     warmup: int
-    measures: Mapping[str, Estimate] = field(default_factory=dict)
+    measures: Mapping[str, Estimate]
 
     @cached_property
     def plain(self) -> tuple[Model, dict[str, Any]]:
@@ -93,15 +94,14 @@ class Focus:
         ]
 
     @cached_property
-    def purchases(self) -> tuple[Model, list[Gain], float]:
-        """The model, the gain from each possible purchase, and the throughput without any."""
+    def purchases(self) -> RankedPurchases:
         whole, designs = model_and_designs(self.whole, self.design)
         if self.is_finite or not LineView(*self.small).loads or whole.varied is None:
             raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
         simulator = make_simulator(whole, seed=self.seed)
         run = run_simulation(simulator, designs, _PURCHASES)
         gains = line_purchases(whole, simulator.setup, run, 0, self.line.loads, _PURCHASES)
-        return whole, gains, float(run["throughput"].mean[0])
+        return RankedPurchases(whole, gains, float(run["throughput"].mean[0]))
 
     @cached_property
     def heat(self) -> tuple[dict[str, float], str]:
@@ -139,12 +139,8 @@ class Focus:
         _, design = self.small
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
         model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
-        per_transition = (
-            _EVENTS_TO_REPAIR
-            if any(transition.delay.fails for transition in model.transitions.values())
-            else _GANTT_EVENTS
-        )
-        events = min(per_transition * len(model.transitions), DRAWN_EVENTS)
+        fails = any(transition.delay.fails for transition in model.transitions.values())
+        events = min((_EVENTS_TO_REPAIR if fails else _GANTT_EVENTS) * len(model.transitions), DRAWN_EVENTS)
         return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
 
 
@@ -177,7 +173,7 @@ class DesignView:
 
     def plot_purchases(self) -> Figure:
         """What one more slot, machine or card would do for a line."""
-        return plot_purchases(*self._focus.purchases)
+        return plot_purchases(self._focus.purchases)
 
     def plot_net(self) -> Figure:
         """The net, with its bottlenecks coloured."""
@@ -193,9 +189,9 @@ class DesignView:
 
     def _plant_sections(self, of: str = "") -> list[Section]:
         """The sections on the line, its states, its times and its purchases. `of` is appended to each title."""
-        if (focus := self.focus() and self._focus) is None or focus.whole.inventory:
+        if self.focus() is None or (focus := self._focus).whole.inventory:
             return []
-        purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(*focus.purchases))
+        purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(focus.purchases))
         times = [durations.section(of) for durations in focus.durations]
         return [focus.line.line_section(of), focus.line.states_section(of), *times, purchases]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,10 +19,9 @@ from jaxteg.report.pictures import line as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.intervals import GOOD, NEUTRAL, Panel, rows_of_intervals
 from jaxteg.report.text.layout import Block
-from jaxteg.report.text.stations import as_read_table, bottleneck_sentence, gain_scales, purchase_sentence, station_keys
+from jaxteg.report.text.stations import RankedPurchases, as_read_table, bottleneck_sentence, station_keys
 from jaxteg.report.text.wording import measure_title
 from jaxteg.stats.intervals import Estimate
-from jaxteg.studies.sensitivity.purchases import Gain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,19 +108,16 @@ class LineView:
         return Section(f"How each station spends its time{of}", self.plot_states, lambda: [key])
 
 
-def plot_purchases(model: Model, gains: list[Gain], throughput: float) -> Figure:
-    if not (shown := [gain for gain in gains if np.isfinite(gain.changes[gain.aim].mean)][:_PURCHASES]):
+def plot_purchases(purchases: RankedPurchases) -> Figure:
+    if not (shown := [gain for gain in purchases.gains if np.isfinite(gain.changes[gain.aim].mean)][:_PURCHASES]):
         raise NothingToDrawError("no purchase was tried.")
-    aim, scale = shown[0].aim, gain_scales(model, gains, throughput)[shown[0].aim]
-    change = scale.of(Estimate(*np.array([list(vars(gain.changes[aim]).values()) for gain in shown]).T))
-    kinds = np.where(change.low > 0 if aim == "throughput" else change.high < 0, *_PURCHASE_MARKS).tolist()
-    panel = Panel(scale.label(f"change in {measure_title(model, aim)}"), change, kinds, has_zero=True)
+    aim, scale = shown[0].aim, purchases.scale(shown[0].aim)
+    change = scale.of(Estimate(*np.array([astuple(gain.changes[aim]) for gain in shown]).T))
+    kinds = np.where([gain.helps for gain in shown], *_PURCHASE_MARKS).tolist()
+    panel = Panel(scale.label(f"change in {measure_title(purchases.model, aim)}"), change, kinds, has_zero=True)
     return rows_of_intervals("What to buy next", [gain.text for gain in shown], [panel], _PURCHASE_MARKS)
 
 
-def purchases_blocks(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
-    some = f"These are the best {_PURCHASES} of {len(gains)}. " if len(gains) > _PURCHASES else ""
-    return [
-        purchase_sentence(model, gains, throughput),
-        f"{some}Each was tried alone, and their prices are not counted.",
-    ]
+def purchases_blocks(purchases: RankedPurchases) -> list[Block]:
+    some = f"These are the best {_PURCHASES} of {count}. " if (count := len(purchases.gains)) > _PURCHASES else ""
+    return [purchases.sentence(), f"{some}Each was tried alone, and their prices are not counted."]

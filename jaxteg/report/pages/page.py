@@ -7,6 +7,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,9 +37,8 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """The first screen has the `title`, the result's headline and the `summary`. `folded` sections come last."""
+    """The first screen has the model's name, the result's headline and the `summary`. `folded` sections come last."""
 
-    title: str
     summary: Sequence[Block] = ()
     sections: Sequence[Section] = ()
     folded: Sequence[tuple[str, Sequence[Section]]] = ()
@@ -73,7 +73,7 @@ class Saved(Shown):
         """Write one self-contained HTML page to `file`: the answer first, then every picture that applies."""
         result: Any = self
         check_not_input(Path(file), result.model.said.files)
-        page, warnings = self.page(), list(getattr(self, "warnings", ()))
+        title, page, warnings = result.model.name, self.page(), result.warnings
         origin = [
             f"{key}: {json.dumps(value, default=float, ensure_ascii=False)}" for key, value in self.about().items()
         ]
@@ -84,26 +84,24 @@ class Saved(Shown):
             ("How to repeat this", [Section("", blocks=lambda: ["\n".join(origin)])]),
         ]
         parts = [
-            f'<header><h1>{html.escape(page.title)}</h1>\n<p class="lead">{html.escape(self.headline())}</p>',
+            f'<header><h1>{html.escape(title)}</h1>\n<p class="lead">{html.escape(self.headline())}</p>',
             f'<div class="brief">{as_html(page.summary, sorts=True)}</div>',
             *(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in warnings[:_WARNINGS]),
             "</header>",
             *(f"<section>{markup}</section>" for section in page.sections if (markup := _section(section, "h2"))),
             *(
-                f"<details><summary>{html.escape(title)}</summary>{markup}</details>"
-                for title, sections in folded
+                f"<details><summary>{html.escape(name)}</summary>{markup}</details>"
+                for name, sections in folded
                 if (markup := "".join(_section(section, "h3") for section in sections))
             ),
         ]
-        write_atomically(Path(file), document(page.title, "\n".join(parts)).encode())
+        write_atomically(Path(file), document(title, "\n".join(parts)).encode())
 
 
 def first_that_applies(*pictures: Callable[[], Figure]) -> Figure:
     for picture in pictures[:-1]:
-        try:
+        with suppress(NothingToDrawError):
             return picture()
-        except NothingToDrawError:
-            continue
     return pictures[-1]()
 
 

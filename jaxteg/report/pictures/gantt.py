@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,17 +13,38 @@ import numpy as np
 from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import STATE_COLOURS, STATE_WORDS, NothingToDrawError
-from jaxteg.report.text.quantities import Scale
-from jaxteg.studies.sample_path.timeline import StateSpan, Track
+from jaxteg.report.text.quantities import Scale, scale_of
+from jaxteg.studies.sample_path.log import EventLog
+from jaxteg.studies.sample_path.timeline import StateSpan, Track, timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+DRAWN_EVENTS = 30_000  # the most in a Gantt chart
 
 _ROWS, _TRACKS = 40, 12
 _FIRINGS, _MOST_FIRINGS = 25, 100  # on the busiest track: as a rule, and to make room for a repair
 
 
-def window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[float, float]:
+@dataclass(frozen=True)
+class Gantt:
+    """The Gantt chart of an event log, which ends no later than the time `until`."""
+
+    log: EventLog
+    seeks_repair: bool = False  # whether to show the first repair, and not the start of the run
+    until: float = math.inf
+
+    @cached_property
+    def _rows(self) -> dict[str, list[Track]]:
+        return timeline(self.log)
+
+    def plot(self) -> Figure:
+        start, end = _window(self._rows, self.seeks_repair)
+        model, end = self.log.model, min(end, self.until)
+        return _chart(self._rows, start, end, scale_of(model, 1, end / 2), model.line is not None)
+
+
+def _window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[float, float]:
     """The start and end of the stretch to draw, which has no more firings than can be told apart.
 
     It begins at time 0. With `seeks_repair` it is mostly shorter, and lies around the first repair if there is one.
@@ -38,7 +62,7 @@ def window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[flo
     return start, min(start + length, end)
 
 
-def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: Scale, is_line: bool) -> Figure:
+def _chart(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: Scale, is_line: bool) -> Figure:
     """A Gantt chart from `start` to `end`. Each row's height is split among its tracks."""
     from matplotlib.patches import Patch
 

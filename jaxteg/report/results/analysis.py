@@ -104,10 +104,10 @@ class AnalysisResult(Saved, Analysis):
             key += " Coloured activities lie on a critical circuit, which sets the pace."
         net = Section("The Petri net", self.plot_net, lambda: [key], reflows=False)
         if not self.loads:
-            return Page(self.model.name, [*self._cycle_time(), "\n".join(self._states()), *self._deadlocks()], [net])
+            return Page([*self._cycle_time(), "\n".join(self._states()), *self._deadlocks()], [net])
         loads = Section("The load on each station", blocks=lambda: loads_table(self.model, self.loads))
         sections = [LineView(self.model, self.design).line_section(), loads]
-        return Page(self.model.name, list(self._flow())[1:], sections, [("Inside the model", [net])])
+        return Page(list(self._flow())[1:], sections, [("Inside the model", [net])])
 
     def blocks(self) -> list[Block]:
         title = titled(self.model, self.design)

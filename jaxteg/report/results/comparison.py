@@ -188,7 +188,7 @@ class ComparisonResult(SimulationResult, Comparison):
     def page(self) -> Page:
         row, base = self._focused, self.baseline
         if self.status[base] == "deadlock":
-            return Page(self.model.name)
+            return Page()
         is_pair, of = len(self) == 2 and self.verdict[self._others[0]] != DEADLOCK, f": {self.names[row]}"
         some = f" These are the first {_PLOTTED} scenarios." if len(self) - 1 > _PLOTTED else ""
         plant, before = self._plant_sections(of), self._focus_on(base)
@@ -200,4 +200,4 @@ class ComparisonResult(SimulationResult, Comparison):
         if len(self) > 2:
             sections.append(Section("Each scenario", blocks=lambda: self._each(self._others[:_TOLD])))
         summary = self._table_of(row) if is_pair else self._table_of_all()
-        return Page(self.model.name, [summary], [*sections, *plant], [self._model_sections(of)])
+        return Page([summary], [*sections, *plant], [self._model_sections(of)])

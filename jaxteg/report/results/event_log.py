@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from jaxteg.formats.results import provenance
-from jaxteg.report.pages.gantt import DRAWN_EVENTS, Gantt
 from jaxteg.report.pages.page import Page, Saved, Section
+from jaxteg.report.pictures.gantt import DRAWN_EVENTS, Gantt
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.wording import cut_short, titled
@@ -71,7 +71,7 @@ class EventLogResult(Saved, EventLog):
         return self.plot_gantt()
 
     def page(self) -> Page:
-        return Page(self.model.name, sections=[Section("The start of the run", self.plot_gantt)])
+        return Page(sections=[Section("The start of the run", self.plot_gantt)])
 
     def blocks(self) -> list[Block]:
         rows, places = self.rows(), list(self.model.places)

@@ -104,23 +104,17 @@ class FrontierResult(SearchResult):
         """A row for each cost. Variables that outnumber the costs get a table of their own, with a row for each."""
         rows = spread_rows(len(self.designs), _ROWS).tolist()
         costs = [number(self.costs[row].item()) for row in rows]
-        variables = [
-            [
-                variable_title(self.model, name) if in_words else name,
-                *(number(self.designs[row].get(name, "-")) for row in rows),
-            ]
-            for name in self.designs.columns
-        ]
-        measures = [
-            [
-                scale.label(measure_title(self.model, name) if in_words else name),
-                *(with_interval(scale.of(self.measures[name][row])) for row in rows),
-            ]
-            for name, scale in scales.items()
-        ]
-        are_many = len(variables) > max(len(rows), _COLUMNS)
-        head, *body = map(list, zip(["cost", *costs], *([] if are_many else variables), *measures, strict=True))
-        return [Table(head, body), *[Table(["at a cost of", *costs], variables)] * are_many]
+        variables, measures = [], []
+        for name in self.designs.columns:
+            title = variable_title(self.model, name) if in_words else name
+            variables.append((title, [number(self.designs[row].get(name, "-")) for row in rows]))
+        for name, scale in scales.items():
+            title = scale.label(measure_title(self.model, name) if in_words else name)
+            measures.append((title, [with_interval(scale.of(self.measures[name][row])) for row in rows]))
+        if len(variables) <= max(len(rows), _COLUMNS):
+            return [Table.of_columns([("cost", costs), *variables, *measures])]
+        by_variable = Table(["at a cost of", *costs], [[title, *cells] for title, cells in variables])
+        return [Table.of_columns([("cost", costs), *measures]), by_variable]
 
     def blocks(self) -> list[Block]:
         head = f"{self.model.name}\nThe {self._throughput} at each cost; the cost is {self.cost_text}."
@@ -132,16 +126,8 @@ class FrontierResult(SearchResult):
     def page(self) -> Page:
         hidden = {"cycle_time", *station_keys(self.model, self.measures)}
         scales = {name: scale for name, scale in self._scales.items() if name not in hidden}
-        sections = [
-            Section(f"The {self._throughput} at each cost", self.plot_frontier),
-            Section(
-                "The design at each cost",
-                blocks=lambda: [self._ending + self.statement, *self._tables(scales, True)],
-            ),
-        ]
-        return Page(
-            self.model.name,
-            [],
-            sections if len(self.designs) else [],
-            [("How the search went", [self._closing_section()])],
-        )
+        search = [("How the search went", [Section("", blocks=self._closing)])]
+        picture = Section(f"The {self._throughput} at each cost", self.plot_frontier)
+        statement = self._ending + self.statement
+        tables = Section("The design at each cost", blocks=lambda: [statement, *self._tables(scales, in_words=True)])
+        return Page([], [picture, tables] if len(self.designs) else [], search)

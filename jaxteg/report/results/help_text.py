@@ -65,11 +65,8 @@ def documented(
         if function.__doc__ is not None:  # python -OO strips docstrings
             text, names = inspect.cleandoc(function.__doc__), inspect.signature(function).parameters
             known = {**_SHARED_ARGUMENTS, **(arguments or {}), **entries(text, "Args")}
-            starred = {
-                name: f"**{name}" if parameter.kind is parameter.VAR_KEYWORD else name
-                for name, parameter in names.items()
-            }
-            text = _with_section(text, "Args", {shown: known[shown] for shown in starred.values()})
+            starred = [f"**{name}" if arg.kind is arg.VAR_KEYWORD else name for name, arg in names.items()]
+            text = _with_section(text, "Args", {name: known[name] for name in starred})
             sections = {**lists, "Measures": _MEASURES} if "measures" in names else lists
             function.__doc__ = "\n\n".join([text, *(_list(title, meanings) for title, meanings in sections.items())])
         return function

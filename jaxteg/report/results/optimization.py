@@ -81,7 +81,7 @@ class OptimizationResult(SearchResult, DesignView):
     @property
     def near_ties(self) -> list[dict[str, Any]]:
         """The designs within the tolerance of the pick, each with the `difference` of its objective from the pick's."""
-        return self.rivals.listed(self.rivals.is_tie | self.rivals.is_ahead) if self.rivals else []
+        return self.rivals.near_ties() if self.rivals else []
 
     @cached_property
     def _main_keys(self) -> list[str]:
@@ -127,18 +127,9 @@ class OptimizationResult(SearchResult, DesignView):
             sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
         if baseline and baseline.status == "pick":
             sentences.append(f"That is the same as {baseline.title}.")
-        elif baseline and baseline.status == "deadlock":
-            sentences.append(f"With {baseline.title} it deadlocks.")
-        elif baseline and clear:
+        elif baseline and baseline.status != "deadlock" and clear:
             sentences.append(f"Against {baseline.title}, {', and '.join(change.words() for change in clear.values())}.")
-        return " ".join([*sentences, *self._baseline_faults()])
-
-    def _baseline_faults(self) -> list[str]:
-        if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
-            return []
-        if self.baseline.status == "overloaded":
-            return [f"With {self.baseline.title} a queue grows without limit."]
-        return [f"With {self.baseline.title} a target is missed."] if self.baseline.targets == MISSED else []
+        return " ".join([*sentences, *(baseline.faults if baseline else ())])
 
     def _against_baseline(self, pick: str) -> Table | None:
         if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
@@ -148,33 +139,31 @@ class OptimizationResult(SearchResult, DesignView):
         return Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True)
 
     def _gain_blocks(self) -> list[Block]:
-        if (table := self._against_baseline("pick")) is not None:
-            return [table, *self._baseline_faults()]
-        words = {"pick": "The pick is the same as {}.", "deadlock": "With {} it deadlocks."}
-        return [words[self.baseline.status].format(self.baseline.title)] if self.baseline else []
+        if self.baseline is None:
+            return []
+        if self.baseline.status == "pick":
+            return [f"The pick is the same as {self.baseline.title}."]
+        table = self._against_baseline("pick")
+        return [table, *self.baseline.faults] if table else [*self.baseline.faults]
 
     def _apart_from_pick(self, design: dict[str, Any]) -> str:
         return describe({name: value for name, value in design.items() if (self.design or {}).get(name) != value})
 
     def _ties(self, most: int | None = None) -> list[Block]:
-        if self.rivals is None or self.objective is None:
+        if self.rivals is None or self.objective is None or not (rows := self.rivals.near_rows):
             return []
-        rivals, scale = self.rivals, self._objective_scale(self.objective)
-        rows = np.flatnonzero(rivals.is_tie | rivals.is_ahead).tolist()
-        if not rows:
-            return []
-        shown = rows[:most]
+        rivals, scale, shown = self.rivals, self._objective_scale(self.objective), rows[:most]
         columns = {
             "near-ties, as they differ from the pick": [self._apart_from_pick(rivals.designs[row]) for row in shown],
             f"change in {self._objective_title}": [scale.interval(rivals.change[row], signed=True) for row in shown],
         }
         if rivals.targets:
             columns["targets"] = [_TARGETS[rivals.targets[row]] for row in shown]
-        blocks: list[Block] = [Table(list(columns), list(zip(*columns.values(), strict=True)), 1)]
+        blocks: list[Block] = [Table.of_columns(columns.items(), 1)]
         if len(rows) > len(shown):
             blocks.append(f"… and {len(rows) - len(shown)} more near-ties.")
         if ahead := rivals.is_ahead.sum():
-            if rivals.targets and "met" not in np.array(rivals.targets)[rivals.is_ahead]:
+            if rivals.targets and MET not in np.array(rivals.targets)[rivals.is_ahead]:
                 blocks.append(f"{ahead} of these have a better objective, but were not shown to meet the targets.")
             else:
                 blocks.append(f"{ahead} of these did better than the pick in a last run.")
@@ -314,25 +303,21 @@ class OptimizationResult(SearchResult, DesignView):
             return [key, *self._ties()] if key else self._ties()
 
         asked = {*question_measures(self.model), self._objective_text}
-        has_targets, is_line = (
-            any(constraint.measures for constraint in self.model.constraints),
-            self.model.line is not None,
-        )
         ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
         frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
         # A net has no pictures of stations to lead with, so it takes those that bear on its question.
         leading = []
-        if not is_line and not self._is_price:
+        if self.model.line is None and not self._is_price:
             leading.append(ranking)
-        if not is_line and asked & set(OF_OUTPUT):
+        if self.model.line is None and asked & set(OF_OUTPUT):
             leading.append(frontier)
-        search = [self._closing_section()]
+        search = [Section("", blocks=self._closing)]
         search += [section for section in (ranking, frontier) if section not in leading or self.design is None]
-        if not has_targets:
+        if not any(constraint.measures for constraint in self.model.constraints):
             search.append(Section("The designs that were simulated", self.plot_heatmap))
         search.append(Section("Designs still in the running", self.plot_eliminations))
         search.append(Section("The path of the search", self.plot_path))
         if self.design is None:
-            return Page(self.model.name, folded=[("How the search went", search)])
+            return Page(folded=[("How the search went", search)])
         folded = [("How the search went", search), self._model_sections()]
-        return Page(self.model.name, self._summary(), [*self._plant_sections(), *leading], folded)
+        return Page(self._summary(), [*self._plant_sections(), *leading], folded)

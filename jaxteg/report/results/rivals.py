@@ -49,6 +49,15 @@ class Baseline:
     def title(self) -> str:
         return f'"{self.name}"' if self.name else "the defaults"
 
+    @property
+    def faults(self) -> list[str]:
+        """A sentence on what is wrong with the baseline, if anything is."""
+        if self.status == "deadlock":
+            return [f"With {self.title} it deadlocks."]
+        if self.status == "overloaded":
+            return [f"With {self.title} a queue grows without limit."]
+        return [f"With {self.title} a target is missed."] if self.targets == MISSED else []
+
     def to_dict(self) -> dict[str, Any]:
         measures = {key: estimate.to_dict() for key, estimate in self.measures.items()}
         return {
@@ -109,12 +118,17 @@ class Rivals:
         targets = self.targets and tuple(self.targets[row] for row in order)
         return replace(self, designs=self.designs[order], change=self.change[order], targets=targets)
 
-    def listed(self, flags: np.ndarray) -> list[dict[str, Any]]:
+    @property
+    def near_rows(self) -> list[int]:
+        """The rivals that tie with the pick or beat it."""
+        return np.flatnonzero(self.is_tie | self.is_ahead).tolist()
+
+    def near_ties(self) -> list[dict[str, Any]]:
         return [
             {
                 "design": self.designs[row],
                 "difference": self.change[row].to_dict(),
                 "targets": self.targets and self.targets[row],
             }
-            for row in np.flatnonzero(flags).tolist()
+            for row in self.near_rows
         ]

@@ -13,7 +13,7 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.report.pages.batches import design_labels, first_rows, heat_sides
-from jaxteg.report.pages.page import Saved, Section
+from jaxteg.report.pages.page import Saved
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.heat import Heat, heat_maps
 from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
@@ -131,12 +131,9 @@ class SearchResult(Saved):
         designs, value = self._simulated()
         rows, scale = first_rows(np.isfinite(value.mean)), self._objective_scale(value)
         labels, key = design_labels(self.model, designs[rows])
-        panel = Panel(
-            f"{scale.label(self._objective_title)}, as the search estimated it", scale.of(value[rows]), [""] * len(rows)
-        )
-        return rows_of_intervals(
-            f"The best {len(rows)} of {len(designs):,} designs simulated. {key}", labels, [panel], {"": PLAIN}
-        )
+        label = f"{scale.label(self._objective_title)}, as the search estimated it"
+        title = f"The best {len(rows)} of {len(designs):,} designs simulated. {key}"
+        return rows_of_intervals(title, labels, [Panel(label, scale.of(value[rows]), [""] * len(rows))], {"": PLAIN})
 
     def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Figure:
         """The objective of the designs that were simulated, over the variables `x` and `y`.
@@ -145,18 +142,9 @@ class SearchResult(Saved):
         """
         designs, value = self._simulated()
         scale, (across, up, others) = self._objective_scale(value), heat_sides(self.model, designs, x, y)
-        label, sense = (
-            capitalised(scale.label(self._objective_title)) + others,
-            1 if self._verb == "maximize" else -1,
-        )
-        return heat_maps(
-            "The designs that were simulated",
-            across,
-            up,
-            [Heat(label, value.mean / scale.size, sense)],
-            {},
-            self._starred(),
-        )
+        label = capitalised(scale.label(self._objective_title)) + others
+        panel = Heat(label, value.mean / scale.size, 1 if self._verb == "maximize" else -1)
+        return heat_maps("The designs that were simulated", across, up, [panel], {}, self._starred())
 
     def _common_keys(self) -> dict[str, Any]:
         keys = (
@@ -183,9 +171,6 @@ class SearchResult(Saved):
         work = f", {self.firings:,} firings and {self.final_firings:,} more for the final estimate, seed {self.seed}"
         lines.append("Engine exact." if self.engine == "exact" else f"Engine {self.engine}{work}.")
         return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
-
-    def _closing_section(self) -> Section:
-        return Section("", blocks=self._closing)
 
     @property
     def _ending(self) -> str:

@@ -16,7 +16,7 @@ from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table, with_interval
 from jaxteg.report.text.quantities import measured
-from jaxteg.report.text.stations import bottleneck_sentence, loads_table, purchase_sentence, purchases_table
+from jaxteg.report.text.stations import RankedPurchases, bottleneck_sentence, loads_table
 from jaxteg.report.text.wording import cut_short, titled
 from jaxteg.studies.sensitivity.study import Figures, Sensitivity
 
@@ -53,11 +53,10 @@ class SensitivityResult(Saved, Sensitivity):
         if run.status[row] == "deadlock":
             return f"Deadlock: {run.reason(row)}."
         if self.loads[row]:
-            throughput = run["throughput"][row]
             sentences = [
-                f"The throughput is {measured(run.model, 'throughput', throughput)}.",
+                f"The throughput is {measured(run.model, 'throughput', run['throughput'][row])}.",
                 bottleneck_sentence(run.model, self.loads[row]),
-                purchase_sentence(run.model, self.purchases[row], throughput.mean),
+                self._ranked(row).sentence(),
             ]
             return " ".join(filter(None, sentences))
         timed = {
@@ -82,17 +81,20 @@ class SensitivityResult(Saved, Sensitivity):
         """The model that was asked about."""
         return self.simulation.model
 
+    def _ranked(self, row: int) -> RankedPurchases:
+        return RankedPurchases(self.model, self.purchases[row], self.simulation["throughput"].mean[row])
+
     def about(self) -> dict[str, Any]:
-        return provenance(self.simulation.model, self.simulation.seed, self.simulation.settings)
+        return provenance(self.model, self.simulation.seed, self.simulation.settings)
 
     def plot_net(self, row: int = 0) -> Figure:
         """The net of the design in this `row`, coloured by each transition's share of the critical path."""
         heat = {name: figures["ipa"].mean[row] for name, figures in self.transitions.items()}
-        return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE if heat else "")
+        return net_picture(self.model, self.simulation.designs[row], heat, CRITICAL_SHARE if heat else "")
 
     def plot_purchases(self, row: int = 0) -> Figure:
         """What each purchase would do for the line in this `row`."""
-        return plot_purchases(self.simulation.model, self.purchases[row], self.simulation["throughput"].mean[row])
+        return plot_purchases(self._ranked(row))
 
     def plot(self) -> Figure:
         """What a line could buy, or else the net with its bottlenecks."""
@@ -104,17 +106,13 @@ class SensitivityResult(Saved, Sensitivity):
         net, at = Section("The Petri net", self.plot_net, lambda: [key], reflows=False), describe(run.designs[0])
         summary = [f"This is the first of {len(run):,} designs, with {at}."] if len(run) > 1 else []
         if not self.loads[0]:
-            return Page(run.model.name, summary, [net, Section("The figures", blocks=lambda: self.blocks()[2:])])
+            return Page(summary, [net, Section("The figures", blocks=lambda: self.blocks()[2:])])
         sections = [
             LineView(run.model, run.designs[0]).line_section(),
-            Section(
-                "What to buy next",
-                self.plot_purchases,
-                lambda: purchases_blocks(run.model, self.purchases[0], run["throughput"].mean[0]),
-            ),
+            Section("What to buy next", self.plot_purchases, lambda: purchases_blocks(self._ranked(0))),
             Section("The load on each station", blocks=lambda: loads_table(run.model, self.loads[0])),
         ]
-        return Page(run.model.name, summary, sections, [("Inside the model", [net])])
+        return Page(summary, sections, [("Inside the model", [net])])
 
     def blocks(self) -> list[Block]:
         run = self.simulation
@@ -125,7 +123,7 @@ class SensitivityResult(Saved, Sensitivity):
             blocks.append(self.headline(row))
             if self.loads[row]:
                 blocks += loads_table(run.model, self.loads[row])
-                blocks += purchases_table(run.model, self.purchases[row], run["throughput"].mean[row])
+                blocks += self._ranked(row).table()
             if run.status[row] != "deadlock" and shows_net:
                 blocks += _table("transition", self.transitions, ("ipa", "autodiff", "difference"), row)
                 blocks += _table("place", self.places, ("critical", "gain", "estimate", "token_value"), row)

@@ -194,7 +194,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
             columns[label] = [number(setting) for setting in values.tolist()]
         columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
         columns |= {label: [with_interval(scale.of(self[key][row])) for row in rows] for key, label, scale in shown}
-        return Table(list(columns), list(zip(*columns.values(), strict=True)), int(bool(self.names)))
+        return Table.of_columns(columns.items(), int(bool(self.names)))
 
     def page(self) -> Page:
         if len(self) == 1 and not self._axes:
@@ -202,12 +202,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
             at = [f"This is with {design_words(self.model, self.designs[0])}."] if self.designs.columns else []
             summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at]
             stretches = Section("Through the calendar", blocks=lambda: self._by_stretch()[0])
-            return Page(
-                self.model.name,
-                summary if self.focus() else [],
-                [stretches, *self._plant_sections()],
-                [self._model_sections()],
-            )
+            return Page(summary if self.focus() else [], [stretches, *self._plant_sections()], [self._model_sections()])
         names = joined_with_and([variable_title(self.model, name) for name in self._axes])
         ranked = self.designs[self._best_first(self._main_keys[0])[: batches.RANKED]]
         key = "" if self.names else batches.design_labels(self.model, ranked)[1]
@@ -219,4 +214,4 @@ class SimulationResult(SimulationText, Saved, DesignView):
             sections.append(Section("The most throughput at each cost", self.plot_frontier))
         some = cut_short(LISTED, len(self), "designs")
         sections.append(Section("Each design", blocks=lambda: [*some, self._short_table()]))
-        return Page(self.model.name, [], sections, [self._model_sections(f", with {self._place(self._focused)}")])
+        return Page([], sections, [self._model_sections(f", with {self._place(self._focused)}")])

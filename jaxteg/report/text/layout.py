@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from jaxteg.stats.intervals import Estimate
@@ -26,6 +26,12 @@ class Table:
     text_columns: int = 0  # how many of the first columns are aligned left
     is_ordered: bool = False  # whether the order of its rows has a meaning, so that a page does not offer to sort them
     ends_in_words: bool = False  # whether the last column is aligned left too
+
+    @classmethod
+    def of_columns(cls, columns: Iterable[tuple[str, Sequence[str]]], text_columns: int = 0) -> Table:
+        """The table of these columns, each of which is a title and its cells."""
+        header, cells = zip(*columns, strict=True)
+        return cls(header, list(zip(*cells, strict=True)), text_columns)
 
     def is_text(self, column: int) -> bool:
         return column < self.text_columns or (self.ends_in_words and column == len(self.header) - 1)

@@ -35,9 +35,6 @@ class SimulationText(Shown, Simulation):
     def _faults(self) -> dict[str, np.ndarray]:
         return {"overloaded": self.overloaded, "deadlocks": self.status == "deadlock", NOT_RUN: self.status == NOT_RUN}
 
-    def _scale(self, measure: str) -> Scale:
-        return scale_for(self.model, measure, self[measure].mean)
-
     def blocks(self) -> list[Block]:
         blocks: list[Block] = [self.model.name]
         dead = np.flatnonzero(self.status == "deadlock")
@@ -106,30 +103,18 @@ class SimulationText(Shown, Simulation):
         return list(self.designs.columns)
 
     def _table(self) -> Table:
-        hidden = self._only_in_station_rows()
-        scales = {name: self._scale(name) for name in self.measures if name not in hidden}
-        listed = self.designs[:LISTED]
-        units = {name: variable_scale(self.model, name, listed[name]) for name in self._columns}
-        rows = [
-            [
-                *(self.names or ())[row : row + 1],
-                *(_setting(listed[row].get(name, "-"), unit) for name, unit in units.items()),
-                *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
-                *([self._state(row)] if self._has_faults else []),
-            ]
-            for row in range(min(len(self), LISTED))
-        ]
-        named, titles = ["name"] if self.names else [], (scale.label(name) for name, scale in scales.items())
-        return Table(
-            [
-                *named,
-                *(unit.label(name) for name, unit in units.items()),
-                *titles,
-                *(["status"] if self._has_faults else []),
-            ],
-            rows,
-            len(named),
-        )
+        listed, hidden = self.designs[:LISTED], self._only_in_station_rows()
+        rows = range(len(listed))
+        columns = [("name", list(self.names[:LISTED]))] if self.names else []
+        for name in self._columns:
+            unit = variable_scale(self.model, name, listed[name])
+            columns.append((unit.label(name), [_setting(design.get(name, "-"), unit) for design in listed]))
+        for name, estimate in self.measures.items():
+            if name not in hidden:
+                scale = scale_for(self.model, name, estimate.mean)
+                columns.append((scale.label(name), [with_interval(scale.of(estimate[row])) for row in rows]))
+        columns += [("status", [self._state(row) for row in rows])] if self._has_faults else []
+        return Table.of_columns(columns, int(bool(self.names)))
 
     def _footer(self) -> str:
         def span(values: np.ndarray) -> str:

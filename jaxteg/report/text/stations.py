@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -119,37 +120,38 @@ def _as_read(value: object, time_unit: str | None) -> str:
     return text if has_unit or time_unit is None else f"{text} {time_unit}"
 
 
-def gain_scales(model: Model, gains: list[Gain], throughput: float) -> dict[str, Scale]:
-    """The scale for the gains in each measure. Gains in throughput take the unit of the throughput itself."""
-    sizes = {name: np.nan_to_num([abs(gain.changes[name].mean) for gain in gains]).max() for name in gains[0].changes}
-    return {name: scale_for(model, name, throughput if name == "throughput" else size) for name, size in sizes.items()}
+class RankedPurchases(NamedTuple):
+    """What one design of a line could buy, the best first, and its `throughput` without any purchase."""
 
+    model: Model
+    gains: list[Gain]
+    throughput: float
 
-def purchase_sentence(model: Model, gains: list[Gain], throughput: float) -> str:
-    if not gains:
-        return ""
-    best, aim = gains[0], gains[0].aim
-    change = best.changes[aim]
-    if not (change.low > 0 if aim == "throughput" else change.high < 0):
-        return "No single purchase was shown to help."
-    shown = gain_scales(model, gains, throughput)[aim].interval(change, signed=True)
-    return f"The best single purchase is {best.text}: {shown} in {aim.replace('_', ' ')}."
+    def scale(self, measure: str) -> Scale:
+        """The scale for the gains in a measure. Gains in throughput take the unit of the throughput itself."""
+        largest = np.nan_to_num([abs(gain.changes[measure].mean) for gain in self.gains]).max()
+        return scale_for(self.model, measure, self.throughput if measure == "throughput" else largest)
 
+    def sentence(self) -> str:
+        if not self.gains:
+            return ""
+        if not (best := self.gains[0]).helps:
+            return "No single purchase was shown to help."
+        shown = self.scale(best.aim).interval(best.changes[best.aim], signed=True)
+        return f"The best single purchase is {best.text}: {shown} in {best.aim.replace('_', ' ')}."
 
-def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
-    if not gains:
-        return []
-    scales = gain_scales(model, gains, throughput)
-    known = [name for name in scales if any(np.isfinite(gain.changes[name].mean) for gain in gains)]
-    names = known if gains[0].aim == "throughput" else [gains[0].aim]
-    kinds = [gain.purchase.key for gain in gains]
-    shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
-    rows = [[gain.text, *(scales[name].interval(gain.changes[name], signed=True) for name in names)] for gain in shown]
-    table = Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1)
-    notes = [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."] * (
-        len(shown) < len(gains)
-    )
-    if unrun := sum(not gain.was_run for gain in gains):
-        which = "Only the most promising were run, and the others'" if unrun < len(gains) else "None was run, so the"
-        notes.append(f"{which} gains come from their slopes.")
-    return [table, " ".join(notes)] if notes else [table]
+    def table(self) -> list[Block]:
+        if not (gains := self.gains):
+            return []
+        known = [name for name in gains[0].changes if any(np.isfinite(gain.changes[name].mean) for gain in gains)]
+        scales = {name: self.scale(name) for name in (known if gains[0].aim == "throughput" else [gains[0].aim])}
+        kinds = [gain.purchase.key for gain in gains]
+        shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
+        rows = [[gain.text, *(scales[n].interval(gain.changes[n], signed=True) for n in scales)] for gain in shown]
+        table, notes = Table(["what to buy", *(f"change in {name}" for name in scales)], rows, text_columns=1), []
+        if len(shown) < len(gains):
+            notes.append(f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}.")
+        if unrun := sum(not gain.was_run for gain in gains):
+            which = "Only the most promising were run, and the others'"
+            notes.append(f"{which if unrun < len(gains) else 'None was run, so the'} gains come from their slopes.")
+        return [table, " ".join(notes)] if notes else [table]
