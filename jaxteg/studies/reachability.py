@@ -58,17 +58,18 @@ def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
     """The chain of all states. These include the tokens of a place that nothing takes from, if they are bounded."""
     tick = current_deadline().check
     chain = Chain(explore(wired(model, design, StateDetail(any_delay=True)), most_states, tick))
-    graph, wiring = chain.graph, chain.graph.wired.wiring
-    repeating = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels[chain.on_circuits]).astype(float)))
-    fired = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels).astype(float)))
-    filling, filled = (
-        {c for a in activities.tolist() for c in wiring.numbers[a].gives} for activities in (repeating, fired)
-    )
-    ends = filled - filling - set(graph.wired.rules.stored.tolist())
-    if not ends:
+    graph, stored = chain.graph, set(chain.graph.wired.rules.stored.tolist())
+    bounded_sinks = _fed(chain, graph.arc_labels) - _fed(chain, graph.arc_labels[chain.on_circuits]) - stored
+    if not bounded_sinks:
         return chain
-    read = frozenset(wiring.net.counters[c].name for c in ends)
+    read = frozenset(graph.wired.wiring.net.counters[c].name for c in bounded_sinks)
     return Chain(explore(wired(model, design, StateDetail(read_places=read, any_delay=True)), most_states, tick))
+
+
+def _fed(chain: Chain, arc_labels: np.ndarray) -> set[int]:
+    """The counters that get tokens from the firings on these arcs of the chain."""
+    fired = np.flatnonzero(chain.graph.by_symbol(np.bincount(arc_labels).astype(float)))
+    return {c for a in fired.tolist() for c in chain.graph.wired.wiring.numbers[a].gives}
 
 
 def _of_states(chain: Chain, analysis: Analysis) -> dict[str, Any]:

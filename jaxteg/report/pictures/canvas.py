@@ -157,11 +157,12 @@ def text_width(text: str, size: float) -> float:
 
 def wrapped(text: str, inches: float, size: float = 10) -> str:
     """The text, broken into lines of at most `inches`."""
-    fits = text_width(text, size) <= inches
-    letters = len(text) if fits else int(len(text) * inches / text_width(text, size))
+    if (width := text_width(text, size)) <= inches:
+        return text
+    letters = int(len(text) * inches / width)
     while letters > 1 and text_width(textwrap.fill(text, letters), size) > inches:
         letters -= 1
-    return text if fits else textwrap.fill(text, max(letters, 1))
+    return textwrap.fill(text, max(letters, 1))
 
 
 def error_bars(value: Estimate) -> np.ndarray:
@@ -188,11 +189,8 @@ def rows_height(labels: Sequence[str], share: float = 0.38) -> float:
 
 def label_x(axes: Axes, text: str, share: float = 0.58) -> None:
     axes.set_xlabel(wrapped(text, share * page_width()))
-    if (
-        is_narrow()
-        and hasattr(locator := axes.xaxis.get_major_locator(), "set_params")
-        and axes.get_xscale() == "linear"
-    ):
+    locator = axes.xaxis.get_major_locator()
+    if is_narrow() and hasattr(locator, "set_params") and axes.get_xscale() == "linear":
         locator.set_params(nbins=3)
 
 

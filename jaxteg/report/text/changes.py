@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.model import Model
-from jaxteg.report.text.layout import with_interval
 from jaxteg.report.text.quantities import Scale, readable_scale
 from jaxteg.report.text.wording import capitalised, measure_title, value_text, variable_title
 from jaxteg.stats.intervals import Estimate
@@ -74,7 +73,7 @@ class Change(NamedTuple):
             return f"{by.mean:+.4g}{self.share}" if self.is_clear else "0"
         if 0 < (reach := max(abs(by.low), abs(by.high))) < _FINEST * base and not self.is_clear:
             return f"0 ± {10.0 ** math.ceil(math.log10(reach)):.12f}".rstrip("0").rstrip(".")
-        return ("+" if by.mean > 0 else "") + with_interval(by) + self.share
+        return Scale().interval(by, signed=True) + self.share
 
     @property
     def _is_rough(self) -> bool:

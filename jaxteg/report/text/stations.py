@@ -18,6 +18,7 @@ from jaxteg.report.text.layout import Block, Table, with_interval
 from jaxteg.report.text.quantities import Scale, scale_for, scale_of
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.sensitivity.purchases import Gain
+from jaxteg.studies.simulate.overview import station_measures
 
 _ALWAYS_SHOWN = ("working", "blocked", "starved")  # other states get a column only if they occur
 _HALF_DIGIT = 0.0005  # of a share, which is shown to a tenth of a percent
@@ -26,8 +27,7 @@ _PURCHASES = 4  # of each kind
 
 def station_keys(model: Model, measures: Mapping[str, Estimate]) -> set[str]:
     """The measures that make up the table of stations; none unless all are there."""
-    names = model.line.stations if model.line else ()
-    keys = {measure_key(kind, name) for name in names for kind in (*STATES, "queue", "wait")}
+    keys = set(station_measures(model))
     return keys if keys <= measures.keys() else set()
 
 
@@ -46,9 +46,8 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
     for kind, scale in (("queue", Scale()), ("wait", waits)):
         cells.append([with_interval(scale.of(estimate)) if estimate.mean else "0" for estimate in column(kind)])
     table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)
-    widest = (
-        np.nan_to_num([share.high - share.low for kind in states for share in column(kind)], posinf=np.inf).max() / 2
-    )
+    widths = [share.high - share.low for kind in states for share in column(kind)]
+    widest = np.nan_to_num(widths, posinf=np.inf).max() / 2
     doubt = f"The shares are known to ±{100 * widest:.1f} points or better."
     return [table, doubt] if _HALF_DIGIT < widest < 1 else [table]
 
@@ -97,9 +96,8 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
 def as_read_table(model: Model) -> list[Block]:
     """The stations that came from a table, with each value as it was understood, so that a misreading is seen."""
     stations = model.line.stations.values() if model.line else ()
-    if not (
-        rows := {station.name: station.entry.value for station in stations if isinstance(station.entry.value, Row)}
-    ):
+    rows = {station.name: station.entry.value for station in stations if isinstance(station.entry.value, Row)}
+    if not rows:
         return []
     keys = [key for key in STATION_KEYS if key != "name" and any(key in row for row in rows.values())]
     cells = [

@@ -81,9 +81,8 @@ def variable_title(model: Model, name: str) -> str:
 
 
 def variable_scale(model: Model, name: str, values: np.ndarray | float) -> Scale:
-    return (
-        scale_of(model, model.powers[name], np.asarray(values, float)) if model.powers.get(name) in (1, -1) else Scale()
-    )
+    power = model.powers.get(name)
+    return scale_of(model, power, np.asarray(values, float)) if power in (1, -1) else Scale()
 
 
 def value_text(model: Model, name: str, value: float | str) -> str:

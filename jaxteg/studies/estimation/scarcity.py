@@ -36,9 +36,8 @@ def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[st
         elif measure.base.subject:
             # An event is at least one firing, or one token for one cycle.
             least = 1.0 if measure.base.kind == "throughput" else time / np.maximum(cycles, 1)
-            if (above := _for_few(top, bottom, least)).any() and not _is_always_zero(
-                simulator.setup.model, measure.base
-            ):
+            above = _for_few(top, bottom, least)
+            if above.any() and not _is_always_zero(simulator.setup.model, measure.base):
                 allowances[name] = Allowance(none, above)
     return allowances
 
@@ -55,12 +54,8 @@ def _is_always_zero(model: Model, measure: Measure) -> bool:
     if measure.kind == "utilization":
         return model.transitions[measure.subject].delay.is_zero
     if measure.kind == "down":
-        versions = (
-            structure.transitions[measure.subject]
-            for structure in model.structures
-            if measure.subject in structure.transitions
-        )
-        return not any(transition.delay.fails for transition in versions)
+        versions = (structure.transitions.get(measure.subject) for structure in model.structures)
+        return not any(transition and transition.delay.fails for transition in versions)
     if measure.kind not in OF_PLACE:
         return False
     place = model.places[measure.subject]

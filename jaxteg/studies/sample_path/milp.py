@@ -24,7 +24,7 @@ from jaxteg.analysis.general_nets.path_program import (
     time_unit,
 )
 from jaxteg.analysis.general_nets.simultaneous import finishing_stages
-from jaxteg.analysis.linear_program import LinearProgram, Solution
+from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.events.simulator import EventSimulator
@@ -140,7 +140,7 @@ class PathMilp:
         scaled = replace(path, program=LinearProgram(), delays=[d / unit for d in path.delays], tie=path.tie / unit)
         program = replace(scaled.program, cost=dict.fromkeys(scaled.clock, sign))
         first = self.path.binaries(self.simulated.firings) if start else None
-        solution: Solution = program.solve(real_setting("time_limit", time_limit, 0), first, **TOLERANCES)
+        solution = program.solve(real_setting("time_limit", time_limit, 0), first, **TOLERANCES)
         if solution.values is None or solution.objective is None:
             return MilpSolution(None, solution.status, None, None, solution.seconds, False)
         firings = tuple(self.path.firings(solution.values))

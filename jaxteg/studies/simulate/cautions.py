@@ -29,17 +29,13 @@ def cautions(
     yield from model.cautions(designs)
     yield from simulator.cautions()
     for name, flags in estimates.growing.items():
-        rules = (
-            rule
-            for structure in model.structures
-            for t in structure.transitions.values()
-            for rule in (t.guard, t.speed)
-        )
+        transitions = (transition for structure in model.structures for transition in structure.transitions.values())
+        is_read = any(name in reads(rule, "tokens") for t in transitions for rule in (t.guard, t.speed))
         late = " Rules read it, so the rates shown may hold only until it is long."
         yield (
             f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
             "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
-            f"{late if any(name in reads(rule, 'tokens') for rule in rules) else ''}"
+            f"{late if is_read else ''}"
         )
     is_long_run = not (simulator.is_finite or simulator.is_exact)
     for name, row in simulator.setup.theory.trapping_queues(designs).items() if is_long_run else ():
@@ -87,11 +83,8 @@ def cautions(
             f"the run ended before every interval was as narrow as asked{among(estimates.imprecise)}. "
             "The intervals shown hold; set more cycles or replications to narrow them."
         )
-    if (
-        simulator.is_finite
-        and effort.warmup
-        and (short := (estimates.cycles == 0) & (estimates.replications > 0)).any()
-    ):
+    short = (estimates.cycles == 0) & (estimates.replications > 0)
+    if simulator.is_finite and effort.warmup and short.any():
         yield f"the run ended within its warm-up{among(short)}, so nothing was measured. Set a shorter warmup."
 
 

@@ -19,9 +19,14 @@ def overview(model: Model, designs: int = 1) -> dict[str, float]:
     if plant is None or not model.measures or designs > MOST_DESIGNS or not all(map(_is_as_written, model.structures)):
         return {}
     losses = [loss for loss in LOSSES if loss in plant.losses]
-    stations = [measure_key(kind, name) for name in plant.stations for kind in (*STATES, "queue", "wait")]
     resources = [measure_key("utilization", name) for name in plant.resources]
-    return dict.fromkeys(OF_PARTS, _FINEST) | dict.fromkeys([*losses, *stations, *resources], math.inf)
+    return dict.fromkeys(OF_PARTS, _FINEST) | dict.fromkeys([*losses, *station_measures(model), *resources], math.inf)
+
+
+def station_measures(model: Model) -> list[str]:
+    """The states, the queue and the wait of each station of a line."""
+    names = model.line.stations if model.line else ()
+    return [measure_key(kind, name) for name in names for kind in (*STATES, "queue", "wait")]
 
 
 def summary_measures(model: Model) -> list[str]:
