@@ -59,7 +59,7 @@ class Focus:
     measures: Mapping[str, Estimate]
 
     @cached_property
-    def plain(self) -> tuple[Model, dict[str, Any]]:
+    def structure(self) -> tuple[Model, dict[str, Any]]:
         """The one structure that the design chooses, and the values of that structure's variables."""
         if self.whole.inventory:
             raise NothingToDrawError("an inventory has no net.")
@@ -67,11 +67,11 @@ class Focus:
         return structure, {name: designs[0][name] for name in structure.variables}
 
     @property
-    def small(self) -> tuple[Model, dict[str, Any]]:
-        """As `plain`, for the pictures whose runs would take too long on a large net."""
-        if len(self.plain[0].transitions) > _LARGEST:
+    def small_structure(self) -> tuple[Model, dict[str, Any]]:
+        """The structure and its values, unless the net is so large that further runs would take too long."""
+        if len(self.structure[0].transitions) > _LARGEST:
             raise NothingToDrawError(f"this picture needs a net of up to {_LARGEST} transitions.")
-        return self.plain
+        return self.structure
 
     @property
     def is_finite(self) -> bool:
@@ -79,24 +79,23 @@ class Focus:
 
     @cached_property
     def line(self) -> LineView:
-        return LineView(*self.plain, self.measures)
+        return LineView(*self.structure, self.measures)
 
     def _measured(self, measures: Sequence[str]) -> Simulation:
-        model, designs = model_and_designs(*self.small)
+        model, designs = model_and_designs(*self.small_structure)
         cycles = None if self.is_finite else max(_DURATION_CYCLES, self.warmup)
         simulator = make_simulator(model, measures, seed=self.seed, until=self.until)
         return run_simulation(simulator, designs, Effort(cycles, self.warmup, _DURATION_REPLICATIONS))
 
     @cached_property
     def durations(self) -> list[Durations]:
-        return [
-            Durations(*self.plain, measure, self._measured, self.measures) for measure in durations_of(self.plain[0])
-        ]
+        model, design = self.structure
+        return [Durations(model, design, measure, self._measured, self.measures) for measure in durations_of(model)]
 
     @cached_property
     def purchases(self) -> RankedPurchases:
         whole, designs = model_and_designs(self.whole, self.design)
-        if self.is_finite or not LineView(*self.small).loads or whole.varied is None:
+        if self.is_finite or not LineView(*self.small_structure).loads or whole.varied is None:
             raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
         simulator = make_simulator(whole, seed=self.seed)
         run = run_simulation(simulator, designs, _PURCHASES)
@@ -106,7 +105,7 @@ class Focus:
     @cached_property
     def heat(self) -> tuple[dict[str, float], str]:
         """Each transition's share of the critical path, or else its utilization; and a caption that says which."""
-        model, design = self.small
+        model, design = self.small_structure
         running = Running(self.until, self.seed, asked=Effort(_HEAT_CYCLES, self.warmup, _HEAT_REPLICATIONS))
         fixed = model.with_values(**design)
         if structural_obstacle(fixed) is None and make_simulator(fixed).is_recursion and not self.is_finite:
@@ -124,7 +123,7 @@ class Focus:
     @cached_property
     def settling(self) -> tuple[np.ndarray, Estimate, int, float, str]:
         """The arguments of `warm_up`, from a run of about twice the warm-up."""
-        model, designs = model_and_designs(*self.small)
+        model, designs = model_and_designs(*self.small_structure)
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
         length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
@@ -136,7 +135,7 @@ class Focus:
 
     @cached_property
     def gantt(self) -> Gantt:
-        _, design = self.small
+        _, design = self.small_structure
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
         model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
         fails = any(transition.delay.fails for transition in model.transitions.values())
@@ -145,7 +144,10 @@ class Focus:
 
 
 class DesignView:
-    """A mixin with the pictures of one design, which the result chooses in `focus`."""
+    """A mixin with the pictures of one design, which the result chooses in `focus`.
+
+    A picture is drawn in `pictures/`, takes its data from `Focus`, and reaches the report as a `Section` below.
+    """
 
     def focus(self) -> Focus | None:
         """The design that the pictures of one design show. It is None if no design runs."""
@@ -177,7 +179,7 @@ class DesignView:
 
     def plot_net(self) -> Figure:
         """The net, with its bottlenecks coloured."""
-        return net_picture(*self._focus.plain, *self._focus.heat)
+        return net_picture(*self._focus.structure, *self._focus.heat)
 
     def plot_warmup(self) -> Figure:
         """The cycle time against the cycle, with the warm-up that was used."""

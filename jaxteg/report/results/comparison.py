@@ -115,6 +115,7 @@ class ComparisonResult(SimulationResult, Comparison):
         return f"{self._sentence(self._focused)} {some}"
 
     def _table_of(self, row: int) -> Table:
+        """One scenario against the baseline, with a row for each setting that differs and for each measure."""
         rows = [[*cells, ""] for cells in setting_rows(self.model, self.designs[self.baseline], self.designs[row])]
         rows += [[*self._change(key, row).row(), self._verdict_words(key, row)] for key in self._keys]
         return Table(
@@ -126,6 +127,7 @@ class ComparisonResult(SimulationResult, Comparison):
         )
 
     def _table_of_all(self) -> Table:
+        """A row for each scenario, in the most important measure that decides any verdict."""
         key = min(self.deciding, key=list(self.verdicts).index)
         base, changes = self._change(key, self.baseline), [self._change(key, row) for row in range(len(self))]
         digits = max(change.digits for change in changes)
@@ -146,7 +148,7 @@ class ComparisonResult(SimulationResult, Comparison):
             ["scenario", capitalised(base.scale.label(base.title)), "change", "verdict"], rows, 1, ends_in_words=True
         )
 
-    def _each(self, rows: list[int]) -> list[Block]:
+    def _scenario_blocks(self, rows: list[int]) -> list[Block]:
         blocks: list[Block] = []
         for row in rows:
             blocks.append(self._sentence(row))
@@ -165,7 +167,7 @@ class ComparisonResult(SimulationResult, Comparison):
         blocks: list[Block] = [self.model.name]
         if len(self) > 2:
             blocks.append(self._table_of_all())
-        blocks += self._each(self._others[:_TOLD])
+        blocks += self._scenario_blocks(self._others[:_TOLD])
         if rest := self._others[_TOLD:]:
             blocks.append(f"{listing(self.names[row] for row in rest)}: --json and --output give every measure.")
         return [*blocks, f"{self._confidence_sentence()}\n{self._footer()}"]
@@ -198,6 +200,6 @@ class ComparisonResult(SimulationResult, Comparison):
             Section(f"The change from {self.names[base]}", self.plot, lambda: [self._confidence_sentence() + some])
         ]
         if len(self) > 2:
-            sections.append(Section("Each scenario", blocks=lambda: self._each(self._others[:_TOLD])))
+            sections.append(Section("Each scenario", blocks=lambda: self._scenario_blocks(self._others[:_TOLD])))
         summary = self._table_of(row) if is_pair else self._table_of_all()
         return Page([summary], [*sections, *plant], [self._model_sections(of)])

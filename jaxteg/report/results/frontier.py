@@ -56,14 +56,14 @@ class FrontierResult(SearchResult):
         first, last = (f"{scale.number(rates[row], 3)} at a cost of {self.costs[row]:g}" for row in (0, -1))
         knee = int(np.argmax(rates >= rates[0] + _MOST_OF_THE_GAIN * (rates[-1] - rates[0])))
         if len(rates) == 1:
-            return f"The {self._throughput} is {first}."
-        sentence = f"The {self._throughput} goes from {first} to {last}."
+            return f"The {self._throughput_words} is {first}."
+        sentence = f"The {self._throughput_words} goes from {first} to {last}."
         if 0 < knee < len(rates) - 1:
             sentence += f" A cost of {self.costs[knee]:g} gives {_MOST_OF_THE_GAIN:.0%} of that gain."
         return sentence
 
     @property
-    def _throughput(self) -> str:
+    def _throughput_words(self) -> str:
         return "best throughput" if not self._is_local else "throughput found"
 
     @property
@@ -117,17 +117,17 @@ class FrontierResult(SearchResult):
         return [Table.of_columns([("cost", costs), *measures]), by_variable]
 
     def blocks(self) -> list[Block]:
-        head = f"{self.model.name}\nThe {self._throughput} at each cost; the cost is {self.cost_text}."
+        head = f"{self.model.name}\nThe {self._throughput_words} at each cost; the cost is {self.cost_text}."
         if not len(self.designs):
             return [head, self.statement, *self._closing()]
         some = f"These are {_ROWS} of {len(self.designs):,} points. " if len(self.designs) > _ROWS else ""
-        return [head, *self._tables(self._scales), some + self._ending + self.statement, *self._closing()]
+        return [head, *self._tables(self._scales), some + self._early_end + self.statement, *self._closing()]
 
     def page(self) -> Page:
         hidden = {"cycle_time", *station_keys(self.model, self.measures)}
         scales = {name: scale for name, scale in self._scales.items() if name not in hidden}
         search = [("How the search went", [Section("", blocks=self._closing)])]
-        picture = Section(f"The {self._throughput} at each cost", self.plot_frontier)
-        statement = self._ending + self.statement
+        picture = Section(f"The {self._throughput_words} at each cost", self.plot_frontier)
+        statement = self._early_end + self.statement
         tables = Section("The design at each cost", blocks=lambda: [statement, *self._tables(scales, in_words=True)])
         return Page([], [picture, tables] if len(self.designs) else [], search)

@@ -121,7 +121,7 @@ class OptimizationResult(SearchResult, DesignView):
         clear = {
             name: change for name, change in self._changes().items() if name in (key, OBJECTIVE) and change.is_clear
         }
-        sentences = [f"{self._ending}Choose {design_words(self.model, self.design)}."]
+        sentences = [f"{self._early_end}Choose {design_words(self.model, self.design)}."]
         if key not in clear or (baseline and baseline.status == "deadlock"):
             value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
             sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
@@ -174,7 +174,7 @@ class OptimizationResult(SearchResult, DesignView):
             return None
         return Focus(self.model, self.design, self.seed, self.settings["until"], self.final_warmup, self.measures)
 
-    def _starred(self) -> int | None:
+    def _pick_row(self) -> int | None:
         if self.design is None or not self.seen or self.seen.columns.keys() != self.model.variables.keys():
             return None
         is_pick = (as_points(self.seen) == as_points(model_and_designs(self.model, self.design)[1])).all(1)
@@ -206,7 +206,7 @@ class OptimizationResult(SearchResult, DesignView):
     @cached_property
     def _throughputs(self) -> tuple[Designs, Estimate]:
         """The pick and some other designs, with throughputs from a short run, shifted to match the pick's estimate."""
-        seen, star = self._simulated()[0], self._starred()
+        seen, star = self._simulated()[0], self._pick_row()
         if star is None or self.model.inventory:
             raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
         most, rows = _PLOTTED if self.engine == "maxplus" else _PLOTTED_IF_SLOW, np.arange(len(seen))
@@ -220,7 +220,7 @@ class OptimizationResult(SearchResult, DesignView):
         return designs, Estimate(rates.mean + shift, rates.low + shift, rates.high + shift)
 
     def plot_frontier(self, cost: str | None = None) -> Figure:
-        """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
+        """Throughput against `cost`, from short runs of some designs seen. `frontier` finds the true frontier."""
         return batches.plot_frontier(self.model, *self._throughputs, cost, stars_first=True)
 
     def plot(self) -> Figure:
@@ -271,11 +271,11 @@ class OptimizationResult(SearchResult, DesignView):
             if name not in hidden
         ]
         best = "Design found" if self._is_local and not self.guaranteed else "Best design"
-        best += " so far" if self._ending else ""
+        best += " so far" if self._early_end else ""
         header = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
         return [
             head,
-            f"{best}: {describe(self.design, len(self.design))}\n{self._ending}{self.statement}",
+            f"{best}: {describe(self.design, len(self.design))}\n{self._early_end}{self.statement}",
             Table(["measure", "value"] if self.engine == "exact" else header, rows, text_columns=1),
             *states_table(self.model, self.measures),
             *self._gain_blocks(),

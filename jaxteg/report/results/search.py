@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN = 20  # contenders in text
-_LISTED = 1000  # and in JSON
+_LISTED = 1000  # contenders in JSON
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,8 +63,8 @@ class SearchResult(Saved):
     """
 
     model: Model
-    _verb: Literal["minimize", "maximize", "meet"]  # the last if the search only looks at the targets
-    _objective_text: str  # or that of the targets
+    _verb: Literal["minimize", "maximize", "meet"]  # "meet" if the search only looks at the targets
+    _objective_text: str  # for "meet", the text of the targets
     _is_local: bool  # whether the method only ever looks near one design
     method: str
     why: str | None
@@ -122,12 +122,12 @@ class SearchResult(Saved):
             return measure_title(self.model, self._objective_text)
         return "cost" if self._is_price else "objective"
 
-    def _starred(self) -> int | None:
-        """The row of the answer among the designs seen."""
+    def _pick_row(self) -> int | None:
+        """The row of the pick in `seen`, if it is there."""
         return None
 
     def plot_ranking(self) -> Figure:
-        """The search's own estimates. A design that was dropped early has a wide interval."""
+        """The best designs by the search's own estimates. A design that was dropped early has a wide interval."""
         designs, value = self._simulated()
         rows, scale = first_rows(np.isfinite(value.mean)), self._objective_scale(value)
         labels, key = design_labels(self.model, designs[rows])
@@ -144,7 +144,7 @@ class SearchResult(Saved):
         scale, (across, up, others) = self._objective_scale(value), heat_sides(self.model, designs, x, y)
         label = capitalised(scale.label(self._objective_title)) + others
         panel = Heat(label, value.mean / scale.size, 1 if self._verb == "maximize" else -1)
-        return heat_maps("The designs that were simulated", across, up, [panel], {}, self._starred())
+        return heat_maps("The designs that were simulated", across, up, [panel], {}, self._pick_row())
 
     def _common_keys(self) -> dict[str, Any]:
         keys = (
@@ -161,6 +161,7 @@ class SearchResult(Saved):
         }
 
     def _closing(self) -> list[Block]:
+        """The last paragraphs of the text: the contenders, the method, what was pruned, and the engine."""
         blocks: list[Block] = []
         if self.contenders:
             more = f"\n… and {len(self.contenders) - _SHOWN:,} more" if len(self.contenders) > _SHOWN else ""
@@ -173,7 +174,7 @@ class SearchResult(Saved):
         return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
 
     @property
-    def _ending(self) -> str:
+    def _early_end(self) -> str:
         if self.status in ("budget", "time_limit"):
             return f"The {self.status.replace('_', ' ')} ended first. "
         return "Interrupted. " if self.status == "interrupted" else ""

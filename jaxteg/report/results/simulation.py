@@ -66,9 +66,10 @@ class SimulationResult(SimulationText, Saved, DesignView):
 
     @property
     def _focused(self) -> int:
+        """The row of the design that the pictures of one design show."""
         return int(self._best_first(self._main_keys[0])[0])
 
-    def _place(self, row: int) -> str:
+    def _name_of(self, row: int) -> str:
         """The design in words, by its name or by what varies."""
         if self.names:
             return self.names[row]
@@ -88,7 +89,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
         if least == most or value.low[rows].max() <= value.high[rows].min():
             about = "about " if len(rows) > 1 else ""
             return f"the {title} is {about}{scale.number(value.mean[rows].mean(), 3)}"
-        return f"the {title} goes from {least} with {self._place(ends[0])} to {most} with {self._place(ends[1])}"
+        return f"the {title} goes from {least} with {self._name_of(ends[0])} to {most} with {self._name_of(ends[1])}"
 
     def headline(self) -> str:
         if (self.status == "deadlock").all():
@@ -214,4 +215,4 @@ class SimulationResult(SimulationText, Saved, DesignView):
             sections.append(Section("The most throughput at each cost", self.plot_frontier))
         some = cut_short(LISTED, len(self), "designs")
         sections.append(Section("Each design", blocks=lambda: [*some, self._short_table()]))
-        return Page([], sections, [self._model_sections(f", with {self._place(self._focused)}")])
+        return Page([], sections, [self._model_sections(f", with {self._name_of(self._focused)}")])

@@ -28,7 +28,7 @@ class Change(NamedTuple):
     before: float
     after: float
     by: Estimate
-    doubt: float = 0.0  # the half-width of both values, where that is not known to be as small as the change's
+    doubt: float = 0.0  # the half-width of `before` and `after`, if it may be larger than that of `by`
 
     @classmethod
     def of(cls, model: Model, key: str, before: float, after: float, by: Estimate, objective: str = "") -> "Change":
@@ -67,7 +67,7 @@ class Change(NamedTuple):
 
     @property
     def amount(self) -> str:
-        """The change with its interval. One that is lost in the values' rounding is given no finer than they are."""
+        """The change with its interval. A change that is lost in the values' rounding is rounded as they are."""
         by, base = self.scale.of(self.by), abs(self.before / self.scale.size)
         if 0 < by.high - by.low <= _EXACT * base:
             return f"{by.mean:+.4g}{self.share}" if self.is_clear else "0"

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from jaxteg.stats.intervals import Estimate
 
 _ROUNDED_DIGITS, _SOLVED_DIGITS = 10, 7  # of a value that only rounding blurs, and of one from a Markov chain
-_ROUNDED, _SOLVED = 1e-12, 1e-9  # the half-widths of those, as a share of the value
+_ROUNDED, _SOLVED = 1e-12, 1e-9  # the half-width of each of those two kinds, as a share of the value
 _LOPSIDED = 0.2  # of the half-width: how far the mean may be off the middle of an interval that is given with ±
 _PLAIN_SIZES, _PLAIN_PLACES = (1e-4, 1e9), 12  # of a number that is written without an exponent
 WIDTH = 100  # of the terminal's lines

@@ -1,4 +1,4 @@
-"""Passes a result's warnings on to a Python caller."""
+"""What a user is told beside a result: its warnings, and why its engine was taken."""
 
 import warnings
 from collections.abc import Iterable

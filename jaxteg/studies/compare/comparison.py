@@ -125,11 +125,11 @@ def _too_short(result: Comparison, asked: Effort, precision: float) -> Iterator[
 
 
 class Aim(NamedTuple):
-    """An objective. `formula` builds it from each scenario's model, whose constants may differ."""
+    """An objective. `formula` builds its function from each scenario's model, whose constants may differ."""
 
     formula: Callable[[Model], Formula]
     maximize: bool
-    spoken: tuple[str, ...]  # its measures, as they were written
+    spoken: tuple[str, ...]  # the objective's measures, as the user wrote them
 
 
 def objective_aim(model: Model) -> Aim | None:
@@ -164,7 +164,7 @@ def compare_cases(cases: Cases, goal: ComparisonGoal, effort: Effort, running: R
     batch_runs = batch_runs_of(cases, texts, effort, running, goal.with_overview)
     runs = Lockstep(batch_runs, [part.rows for part in cases.parts], effort, goal.adds_replications, goal.shortest)
     study = _Study(runs, goal, effort.confidence)
-    lengthen(runs, lambda runs: not (study.look() and runs.can_grow()) and not runs.needs_rare_events(), Lockstep.grown)
+    lengthen(runs, study.is_enough, Lockstep.grown)
     simulations = [
         batch_run.result(estimator.results) for batch_run, estimator in zip(batch_runs, runs.estimators, strict=True)
     ]
@@ -218,7 +218,7 @@ class _Study:
         if self.objective:
             (first if self.objective.spoken else later).append(OBJECTIVE)
         self.judged = list(dict.fromkeys([*first, *later]))
-        self.tail = (1 - confidence) / 2 / (len(self.judged) * (runs.size - 1))
+        self.tail = (1 - confidence) / 2 / (len(self.judged) * (runs.size - 1))  # by Bonferroni's inequality
 
     def _quantity(self, key: str) -> Quantity:
         if key == OBJECTIVE and self.objective:
@@ -229,12 +229,12 @@ class _Study:
         spoken = self.objective.spoken if key == OBJECTIVE and self.objective else self.model.scope.spoken(key)
         return difference(self._quantity(key), self.baseline, tail, spoken, self.goal.negligible)
 
-    def look(self) -> list[str]:
-        """Work the differences out again, and return the measures whose differences are not yet known."""
+    def is_enough(self, runs: Lockstep) -> bool:
+        """The stopping rule. It works the differences out again, and keeps them for `result`."""
         self.baseline = int(np.isnan(self._quantity("cycle_time").value).argmin())
         self.differences = {key: self._difference(key, self.tail) for key in self.judged}
         self.unknown = [key for key, gap in self.differences.items() if not gap.is_known(self.goal.precision).all()]
-        return self.unknown
+        return not (self.unknown and runs.can_grow()) and not runs.needs_rare_events()
 
     def _sense(self, key: str) -> int:
         if key == OBJECTIVE and self.objective:

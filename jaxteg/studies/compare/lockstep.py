@@ -35,7 +35,7 @@ class _SharedRun:
     """Designs of one `BatchRun` that share a run, and what it has shown so far. `warm` is None if the run is finite."""
 
     estimator: Estimator
-    rows: np.ndarray  # in that batch
+    rows: np.ndarray  # in the `BatchRun`
     positions: np.ndarray  # among the designs of all batches
     warm: Warm | None = None
     run: MeasuredRun | None = None  # once it has started, unless it is finite

@@ -26,10 +26,10 @@ class Difference:
     """Each design's value of one measure, less the baseline's."""
 
     values: np.ndarray  # of the measure itself
-    baseline: int  # its row
+    baseline: int  # the baseline's row
     change: Estimate
     negligible: np.ndarray  # the largest change that counts as no difference
-    is_surely_negligible: np.ndarray  # at a level that allows for stopping as soon as it is so
+    is_surely_negligible: np.ndarray  # at a stricter level, since the run may stop at any look that shows this
 
     def is_known(self, precision: float) -> np.ndarray:
         """Whether a longer run is not needed, or would not help."""
@@ -57,7 +57,7 @@ def difference(
 ) -> Difference:
     """The differences in a `quantity`, which is a function of these `measures`.
 
-    `share` of the baseline's value is negligible, if it is given.
+    A change within `share` of the baseline's value is negligible. The default share depends on the measures.
     """
     kinds, base = [Measure.named(name) for name in measures], abs(quantity.value[baseline])
     share = share or (_NEGLIGIBLE_IN_QUEUES if any(measure.is_of_queues for measure in kinds) else _NEGLIGIBLE)
@@ -84,7 +84,7 @@ def _with_unseen(quantity: Quantity, baseline: int, tail: float) -> Estimate:
 
 
 def deciding_measure(verdicts: Mapping[str, Sequence[str]], row: int) -> str:
-    """The first measure that tells this row from the baseline, or might. An objective has the last word."""
+    """The first measure whose verdict for this row is not "no difference", or the objective if that comes first."""
     telling = (key for key, words in verdicts.items() if words[row] != NO_DIFFERENCE or key == OBJECTIVE)
     return next(telling, next(iter(verdicts)))
 

@@ -1,6 +1,7 @@
 """From runs to estimates: warms each design up, and runs it to the precision asked for.
 
-Every decision is made design by design, so a design's result does not depend on its batch.
+Every decision is made design by design, so a design's result does not depend on its batch. The stopping rule is in
+`Estimator.measure_to_precision`, or for runs that end in `Estimator.finite`. `compare` has its own, on differences.
 """
 
 from __future__ import annotations
@@ -43,14 +44,14 @@ from jaxteg.studies.estimation.runs import MeasuredRun, Warm
 from jaxteg.studies.estimation.scarcity import Allowance, unseen_allowances
 
 _BATCH_NUMBERS = 2**23  # numbers held in memory at once for a batch of designs
-_KEPT_BATCH = 4  # times as many, for a run that is kept to go on with
+_KEPT_BATCH = 4  # times `_BATCH_NUMBERS`, for a run that is kept so that it can be lengthened
 _LEAST_BATCH, _BATCH_DESIGNS = 16, 4096
 _NUMBERS_PER_PART = 8  # that a design holds for each place and transition, whatever its replications
 _GPU_BATCH_NUMBERS = 2**29  # 4 GiB
 _ENOUGH_REPLICATIONS = 8
-_OBSERVATIONS = 32  # with fewer replications than that, each is cut into batches to get this many
+_OBSERVATIONS = 32  # below `_ENOUGH_REPLICATIONS`, each replication is cut into batches to get this many
 _SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22  # cycles
-_RARE_EVENTS = 128  # seen in all before an interval is believed
+_RARE_EVENTS = 128  # over all replications, before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
 MOST_FINITE_RUNS = 2**15
 FINITE_GROWTH = 4  # of the replications of a finite run, at each step: it halves the interval
@@ -136,7 +137,7 @@ def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> i
 def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort, sharing: int = 1) -> Estimates:
     """Estimates for the designs flagged `live`; the others get NaN, as do any that a time limit leaves no time for.
 
-    `sharing` is the number of such calls, this one among them, that are still to be made within that limit.
+    `sharing` calls of this function, this one among them, have yet to be made within the time limit.
     """
     results, meter = Estimates.blank(simulator.setup, len(designs)), simulator.setup.meter
     batches = list(_batches(simulator, designs, np.flatnonzero(live), effort, results))
@@ -191,9 +192,9 @@ class Estimator:
         return RunOptions(replications, cycles, effort.substream, precise, whole_periods=effort.warmup is None)
 
     def finite(self, rows: np.ndarray, time_share: float) -> None:
-        """Estimate designs whose runs end. Those cannot be made longer, so precision comes from more replications.
+        """Estimate designs whose runs end. Such runs cannot be made longer, so precision comes from more replications.
 
-        Once each design has an estimate, replications are added only within this share of the time that is left.
+        Once each design has an estimate, replications are added only within `time_share` of the time that is left.
         """
         imprecise = self.results.imprecise
 
@@ -214,12 +215,12 @@ class Estimator:
         for part in np.split(rows, range(size, len(rows), size)):
             options = self.options(replications)
             totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
-            rough = self.record(part, totals, totals.ratios, np.zeros(len(part)))
-            self.results.imprecise[part] = rough & (effort.rtol is not None)
+            is_imprecise = self.record(part, totals, totals.ratios, np.zeros(len(part)))
+            self.results.imprecise[part] = is_imprecise & (effort.rtol is not None)
             self.results.warmup[part] = effort.warmup or 0
 
     def steady(self, rows: np.ndarray, time_share: float) -> None:
-        """Estimate the long run of these designs, in about this share of the time that is left."""
+        """Estimate the long run of these designs, in about `time_share` of the time that is left."""
         waiting, end = len(rows), time.monotonic() + time_share * self.deadline.seconds_left
         for warm in self.warmed(rows, time_share):
             waiting -= len(warm.rows)
@@ -273,10 +274,10 @@ class Estimator:
         def judged(run: MeasuredRun, frozen: Mapping[str, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
             """The run, and which of its designs have to go on."""
             rows = run.warm.rows
-            rough = self.results.imprecise[rows] = self.record_run(run, self.pacing, frozen)
+            is_imprecise = self.results.imprecise[rows] = self.record_run(run, self.stopping_measures, frozen)
             if self.effort.rtol and any(map(np.any, frozen.values())):  # the user is told what was not reached
-                self.results.imprecise[rows] = self.record_run(run, self.pacing)
-            return run, (rough & (run.cycles < most)) | self.needs_rare_events(run)
+                self.results.imprecise[rows] = self.record_run(run, self.stopping_measures)
+            return run, (is_imprecise & (run.cycles < most)) | self.needs_rare_events(run)
 
         def longer(last: tuple[MeasuredRun, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
             run, goes_on = last
@@ -284,17 +285,18 @@ class Estimator:
                 self.record_run(run)
             earlier = run[np.flatnonzero(goes_on)]
             run = earlier.doubled()
-            return judged(run, _frozen(earlier.ratios, run.totals.ratios, self.pacing) if self.batches == 1 else {})
+            frozen = _frozen(earlier.ratios, run.totals.ratios, self.stopping_measures) if self.batches == 1 else {}
+            return judged(run, frozen)
 
         cycles = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, warm.time_scales.period[0])
         first = judged(MeasuredRun.first(warm, cycles, self.batches), {})
         self.record_run(lengthen(first, lambda last: not last[1].any(), longer, self.deadline.within(seconds))[0])
 
     @cached_property
-    def pacing(self) -> set[str]:
-        """The measures whose precision may lengthen a run, and the measures that those are computed from.
+    def stopping_measures(self) -> set[str]:
+        """The measures whose precision may lengthen a run, and the measures that they are computed from.
 
-        A long line has thousands of others, which are worked out only at the end.
+        A long line has thousands of other measures, which are worked out only at the end.
         """
         setup = self.simulator.setup
         names = {name for name in self.results.measures if setup.unasked.get(name, 0) < np.inf}
@@ -331,7 +333,7 @@ class Estimator:
         only: Collection[str] | None = None,
         frozen: Mapping[str, np.ndarray] = MappingProxyType({}),
     ) -> np.ndarray:
-        """Store all estimates or `only` some, and flag the designs that a longer run should make more precise.
+        """Store all estimates or `only` some. Returns which designs a longer run should make more precise.
 
         `frozen` flags, by measure, the designs whose interval a longer run would not narrow.
         """
@@ -345,11 +347,11 @@ class Estimator:
             if growing.any():
                 results.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
         if totals.moments:
-            estimates = self.of_moments(rows, ratios, drift, totals.moments)
+            estimates = self._moment_estimates(rows, ratios, drift, totals.moments)
             sizes = {name: interval.mean for name, interval in estimates.items()}
         else:
             estimates, sizes = self.estimates(rows, ratios, drift, names)
-        rough = np.zeros(len(rows), bool)
+        is_imprecise = np.zeros(len(rows), bool)
         for name, value in estimates.items():
             for part in ("mean", "low", "high"):
                 getattr(results.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
@@ -364,8 +366,8 @@ class Estimator:
                 allowed = (wanted + 2 * drift * results.unsettled[rows]) * sizes[name]
                 is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)
                 is_wide &= ~np.any([frozen[part] for part in parts if part in frozen], 0)
-                rough |= is_wide | np.isinf(value.high - value.mean)
-        return rough & ~stuck & (not self.simulator.is_exact)
+                is_imprecise |= is_wide | np.isinf(value.high - value.mean)
+        return is_imprecise & ~stuck & (not self.simulator.is_exact)
 
     def evidence(
         self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
@@ -402,7 +404,7 @@ class Estimator:
         estimates = {
             name: _widened(name, sample.estimate(confidence), allowances[name]) for name, sample in samples.items()
         }
-        estimates |= self.of_output(rows, estimates["cycle_time"])
+        estimates |= self._output_estimates(rows, estimates["cycle_time"])
         # A part of the cost may be next to nothing.
         sizes = {
             n: (estimates.get("cost", interval) if n.endswith("_cost") else interval).mean
@@ -413,15 +415,16 @@ class Estimator:
             estimates[text] = within_range(expr, self.designs[rows], quantity.estimate(confidence))
         return estimates, sizes
 
-    def of_moments(
+    def _moment_estimates(
         self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, cycle: Moments
     ) -> dict[str, Estimate]:
         """The intervals of a run that has only the moments of its cycle time."""
         off = self.biases(rows, ratios, drift, {"cycle_time": cycle})["cycle_time"]
-        return self.of_output(rows, _widened("cycle_time", cycle.estimate(self.effort.confidence), Allowance(off, off)))
+        interval = _widened("cycle_time", cycle.estimate(self.effort.confidence), Allowance(off, off))
+        return self._output_estimates(rows, interval)
 
-    def of_output(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:
-        """The cycle time and the throughput as each other's inverse, and exact where theory knows them."""
+    def _output_estimates(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:
+        """The cycle time and the throughput as each other's inverse. Both are exact where theory knows them."""
         simulator = self.simulator
         if self.effort.cycles is None and not simulator.is_finite:
             exact = simulator.exact(self.designs[rows], cycle.mean)

@@ -34,7 +34,7 @@ class Warm:
 
 @dataclass(frozen=True)
 class MeasuredRun:
-    """The cycles after a warm-up, in `batches` of about equal length. Each way to lengthen it advances the run."""
+    """The cycles after a warm-up, in `batches` of about equal length. Lengthening also advances `warm.run`."""
 
     warm: Warm
     batches: int
@@ -86,6 +86,7 @@ def _joined(
 
 
 def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """The `earlier` batches joined in pairs, and then the `later` ones. A lone batch is joined with the later one."""
     if earlier.shape[1] == 1:
         return quantiles.combined(earlier, later)
     return np.concatenate([quantiles.combined(earlier[:, ::2], earlier[:, 1::2]), later], 1)

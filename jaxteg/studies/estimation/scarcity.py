@@ -51,6 +51,7 @@ def _for_few(top: np.ndarray, bottom: np.ndarray, least: np.ndarray | float) -> 
 
 
 def _is_always_zero(model: Model, measure: Measure) -> bool:
+    """Whether the structure alone keeps the measure at zero, so that no unseen event could raise it."""
     if measure.kind == "utilization":
         return model.transitions[measure.subject].delay.is_zero
     if measure.kind == "down":

@@ -29,8 +29,8 @@ from jaxteg.stats.quantiles import as_ratio
 from jaxteg.studies.estimation.edges import spread_in_cycles
 
 SHORTEST = 64  # cycles
-QUARTERS = 4  # a warm-up is a multiple of it, so that its last two quarters can be compared
-SHADOWED = 2  # the index, among the three `segments`, of the one in which the copy runs
+QUARTERS = 4  # a warm-up is a multiple of this, so that its last two quarters can be compared
+SHADOWED = 2  # the index, among the three `segments`, of the one in which the restarted copy (the shadow) runs
 RTOL = 0.001  # the precision wanted of a rate, unless a finer one is asked for
 PLACE_RTOL = 0.01  # queues vary far more than rates do
 FEW_REPLICATIONS = 32  # the fewest that can tell an effect of the start from noise
@@ -42,7 +42,7 @@ _LONGEST_SECONDS = 15  # at the kernel's nominal speed, for the replications tha
 _LONGEST_RANGE = 2**17, 2**23
 _REACH = 4  # a rare event is waited for up to this multiple of the longest warm-up
 _PATIENCE = 2**15  # cycles after which theory takes over: an exact cycle time, or a bound on starvation
-_LARGE_NET, _LONG_CLOCK = 50, 4096  # transitions; and the slowest delays that fit in a period of the calendars
+_LARGE_NET, _LONG_CLOCK = 50, 4096  # in transitions; and the calendars' period, in multiples of the slowest delay
 _WARMING_SHARE = 0.25  # of a time limit. The last doubling may take as long again.
 _CLOCKWORK = 0.01  # the variance of the output's count over its mean, below which the net runs like a clock
 _LARGEST_STEP = 8  # the most that a warm-up grows by at once, so that a hopeless design shows itself on the way
@@ -105,7 +105,7 @@ def longest(simulator: Simulator) -> int:
 
 
 def time_scales_of(simulator: Simulator, designs: Designs, periodic: bool = True) -> TimeScales:
-    """What theory says of these designs' runs. Without `periodic`, which takes work, the period may be left at 1."""
+    """What theory says of these designs' runs. Without `periodic`, the costly period may be left at 1."""
     if simulator.is_exact:
         return TimeScales.blank(len(designs))
     # Without randomness the cycle time is known exactly, so only other measures need whole periods.

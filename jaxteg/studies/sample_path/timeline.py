@@ -56,7 +56,7 @@ def _tracks(stays: list[Stay], rounding: float) -> list[Track]:
 
 
 class _Replay:
-    """A log replayed. Arrays have an entry for each iteration: what holds from its starts until the next begins."""
+    """A log replayed. Arrays have an entry for each iteration, which holds from its starts until its finish."""
 
     def __init__(self, log: EventLog) -> None:
         self.log, self.model, self.design = log, log.model, log.design

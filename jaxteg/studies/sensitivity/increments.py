@@ -42,8 +42,8 @@ _GROWTH = 4  # the factor by which a run that is not yet precise enough is lengt
 _USUAL_SHARE = 0.5  # the share of its slope that a whole step is taken to gain, if no run says
 
 
-class Around(NamedTuple):
-    """A design that has been simulated, the length of its run, and the effort that the user asked for."""
+class BaseRun(NamedTuple):
+    """The simulated design that changes are measured from, its run's length, and the effort that the user asked for."""
 
     setup: Setup
     design: Mapping[str, float]
@@ -51,7 +51,7 @@ class Around(NamedTuple):
     effort: Effort
 
     @classmethod
-    def of(cls, setup: Setup, run: Simulation, row: int, effort: Effort) -> Around:
+    def of(cls, setup: Setup, run: Simulation, row: int, effort: Effort) -> BaseRun:
         length = CycleCounts(int(run.warmup[row]), int(run.cycles[row]), int(run.replications[row]))
         return cls(setup, run.designs[row], length, effort)
 
@@ -59,13 +59,13 @@ class Around(NamedTuple):
 class Increments:
     """Raises each of the variables `names` from 0 to 1. With all at 0, `model` is the model that was simulated."""
 
-    def __init__(self, model: Model, names: Sequence[str], around: Around, measures: Sequence[str] = ()) -> None:
+    def __init__(self, model: Model, names: Sequence[str], base: BaseRun, measures: Sequence[str] = ()) -> None:
         self.setup = replace(
-            around.setup, model=model, measures=(*OF_OUTPUT, *measures), compounds={}, shown=(), unasked={}
+            base.setup, model=model, measures=(*OF_OUTPUT, *measures), compounds={}, shown=(), unasked={}
         )
-        self.names, self.length, self.effort = list(names), around.length, around.effort
+        self.names, self.length, self.effort = list(names), base.length, base.effort
         self.simulator = self._simulator_for([])
-        values = {**around.design, **dict.fromkeys(names, 0)}
+        values = {**base.design, **dict.fromkeys(names, 0)}
         self.design = model.space.from_points([[values[name] for name in model.variables]])
 
     def _simulator_for(self, raised: Collection[str]) -> Simulator:
@@ -101,7 +101,7 @@ class Increments:
         return CycleCounts(warmup, counted, replications)
 
     def slopes(self) -> Changes | None:
-        """Each measure's slope by each variable. None without a recursion; NaN where only whole lots of tokens count.
+        """Each measure's slope by each variable. None without a recursion; NaN if tokens count only in multiples.
 
         A run has a kink at a whole number of tokens, past which its slope soon falls. So the slope's mean is taken a
         little way on, where it says more about a whole token.
@@ -137,7 +137,7 @@ class Increments:
         return changes
 
     def _paired(self, rows: Sequence[int], aim: str | None) -> Changes:
-        """The changes by the variables in `rows`, from paired runs. Those grow until the measure `aim` is precise."""
+        """The changes by the variables in `rows`, from paired runs. The runs grow until `aim` is precise."""
         raised, size = {self.names[row]: 1 for row in rows}, len(rows) + 1
         designs = with_each_raised(self.design, raised)
         simulator, confidence = self._simulator_for(raised), self.effort.confidence
@@ -160,7 +160,8 @@ class Increments:
     ) -> tuple[Changes, np.ndarray]:
         """The changes by all the variables, and whether each variable was run.
 
-        Without `slopes` all are run. Otherwise, of each kind, the `most` with the steepest slope of the measure `aim`.
+        Without `slopes` all are run. Otherwise, of each of the variables' `kinds`, the `most` with the steepest slope
+        of the measure `aim` are run. With `lengthens`, the runs grow until the changes in `aim` are precise.
         """
         rows = np.arange(len(self.names))
         if slopes is None:

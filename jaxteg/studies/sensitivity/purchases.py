@@ -1,4 +1,8 @@
-"""What one more slot, machine or card would do for a line."""
+"""What one more slot, machine or card would do for a line.
+
+The line's template declares each purchase as a variable from 0 to 1, in `model/templates/line/values.py`. A new kind
+also needs its words in `_WORDS`.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from jaxteg.model.model import Model
 from jaxteg.model.plant import SAVING, Purchase
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.estimation.estimator import Effort
-from jaxteg.studies.sensitivity.increments import Around, Changes, Increments
+from jaxteg.studies.sensitivity.increments import BaseRun, Changes, Increments
 from jaxteg.studies.simulate.result import Simulation
 
 _WORDS = {
@@ -72,10 +76,10 @@ def line_purchases(
     flows = (station.load * station.capacity for station in loads if station.capacity < np.inf)
     offered = max(flows) if bottleneck(loads) else 0
     keeps_up &= all(station.load < 1 for station in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
-    aim, around = "lead_time" if keeps_up else "throughput", Around.of(setup, run, row, effort)
-    if effort.warmup is None and around.length.warmup < _LONG_WARMUP:  # with more room a line settles more slowly
-        around = around._replace(length=around.length._replace(warmup=2 * around.length.warmup))
-    others, machines = _Offers(model, "others", around), _Offers(model, "machines", around)
+    aim, base = "lead_time" if keeps_up else "throughput", BaseRun.of(setup, run, row, effort)
+    if effort.warmup is None and base.length.warmup < _LONG_WARMUP:  # with more room a line settles more slowly
+        base = base._replace(length=base.length._replace(warmup=2 * base.length.warmup))
+    others, machines = _Offers(model, "others", base), _Offers(model, "machines", base)
     gains: list[Gain] = []
     with suppress(OutOfTimeError):
         slopes = others.increments.slopes() if others.increments.are_many else None
@@ -86,16 +90,16 @@ def line_purchases(
 
 
 class _Offers:
-    """The purchases of one variant of a line."""
+    """A line's purchases of one variant: its further machines, or all the others."""
 
-    def __init__(self, model: Model, variant: Literal["machines", "others"], around: Around) -> None:
+    def __init__(self, model: Model, variant: Literal["machines", "others"], base: BaseRun) -> None:
         assert model.varied is not None and model.line is not None
         varied = model.varied(model.line.variant._replace(purchases=variant))
         assert varied.line is not None
         line = varied.line
         self.measures = ["throughput", "lead_time"] if line.has_arrivals and varied.part_places else ["throughput"]
         self.purchases = list(line.purchases.values())
-        self.increments = Increments(varied, list(line.purchases), around, self.measures[1:])
+        self.increments = Increments(varied, list(line.purchases), base, self.measures[1:])
 
     def gains(self, slopes: Changes | None, aim: str) -> list[Gain]:
         if not self.purchases:
@@ -110,7 +114,7 @@ class _Offers:
 
 
 def _slopes_of_machines(slopes: Changes, others: list[Purchase], machines: list[Purchase]) -> Changes:
-    """Bounds for the machines: another gains no more than if its station took no time, and had one more slot."""
+    """Bounds on the gain from a further machine: as if its station took no time, and had one more slot."""
     worth = {"delay": 1 / SAVING, "buffer": 1, "kanbans": 1}
     weights = np.array([[worth.get(key, 0) * (at == machine.subject) for key, at in others] for machine in machines])
     weights = weights.reshape(len(machines), len(others))

@@ -26,7 +26,7 @@ from jaxteg.model.space.batch import model_and_designs, one_structure
 from jaxteg.model.space.designs import Designs, DesignsLike, describe
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
-from jaxteg.studies.sensitivity.increments import Around
+from jaxteg.studies.sensitivity.increments import BaseRun
 from jaxteg.studies.sensitivity.net_changes import critical_shares, token_values
 from jaxteg.studies.sensitivity.purchases import Gain, line_purchases
 from jaxteg.studies.simulate.batches import Running, run_simulation
@@ -256,18 +256,18 @@ class _NetFigures:
         passes = ["ipa", "autodiff", "variables"] if engine.variables else ["ipa", "autodiff"]
         for rows in (live[first : first + _AT_ONCE] for first in range(0, len(live), _AT_ONCE)):
             setup.meter.share = rows[0] / len(run)
-            arounds = [Around.of(setup, run, row, self.effort) for row in rows]
-            windows = [Window(*around.length) for around in arounds]
+            bases = [BaseRun.of(setup, run, row, self.effort) for row in rows]
+            windows = [Window(*base.length) for base in bases]
             windows = windows if self.effort.cycles else [engine.affordable(window) for window in windows]
             paths = engine.run(run.designs[rows], windows, passes)
-            for row, around, window, sums in zip(rows, arounds, windows, paths, strict=True):
-                self._fill_row(row, around, window, sums)
+            for row, base, window, sums in zip(rows, bases, windows, paths, strict=True):
+                self._fill_row(row, base, window, sums)
 
-    def _fill_row(self, row: int, around: Around, window: Window, sums: PathSums) -> None:
-        samples, has_settled = _samples(around.setup, self.engine.graph, sums), window.warmup == around.length.warmup
+    def _fill_row(self, row: int, base: BaseRun, window: Window, sums: PathSums) -> None:
+        samples, has_settled = _samples(base.setup, self.engine.graph, sums), window.warmup == base.length.warmup
         if self.wanted.duals:
             design = self.run.designs[row : row + 1]
-            samples["transitions", "dual"] = _duals(around.setup, self.engine.graph, design, window)
+            samples["transitions", "dual"] = _duals(base.setup, self.engine.graph, design, window)
         for (part, figure), sample in samples.items():
             sample = sample if self.simulator.is_random else replace(sample, freedom=1)
             estimate = sample.estimate(self.run.confidence, signed=True)
@@ -279,10 +279,10 @@ class _NetFigures:
                 "the net is so large that only ipa and token_value come from a run that has settled. Its other figures "
                 "have no intervals. Give --cycles and --warmup for a longer run."
             ]
-            if (shares := critical_shares(around)) is not None:
+            if (shares := critical_shares(base)) is not None:
                 self._put(row, "transitions", "ipa", shares)
         if self.wanted.token_values:
-            self._put(row, "places", "token_value", token_values(around, self.wanted.details))
+            self._put(row, "places", "token_value", token_values(base, self.wanted.details))
 
     def _put(self, row: int, part: str, figure: str, estimate: Estimate) -> None:
         """Store one design's `figure`. The `estimate` has an entry for each transition, place or variable of `part`."""

@@ -77,7 +77,7 @@ def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, 
 def batch_runs_of(
     cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, with_overview: bool = True
 ) -> list[BatchRun]:
-    """A `BatchRun` for each part of the cases, so that all are checked before any is simulated."""
+    """A `BatchRun` for each part of the cases, so that all parts are checked before any is simulated."""
     meters: list[Meter] = []
 
     def progress(_: int, share: float | None) -> None:
@@ -137,7 +137,7 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
 
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
-    """The parts' warnings, each with the design that it is about. A part of one design does not name it itself."""
+    """The parts' warnings, with the design's name if a part has one design and not all parts warn so."""
     for part, result in zip(cases.parts, results, strict=True):
         row = int(part.rows[0])
         which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
@@ -151,7 +151,7 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Si
 
 
 def _answered(result: Simulation) -> Simulation:
-    """The result as it is. Raises if the time limit has left no estimate at all."""
+    """Pass the result on, or raise `OutOfTimeError` if the time limit has left no estimate at all."""
     if NOT_RUN in result.status and not result.replications.any():
         raise OutOfTimeError
     return result
@@ -185,7 +185,7 @@ class BatchRun:
         simulator, designs, effort, setup = self.simulator, self.designs, self.effort, self.simulator.setup
         dead = ~self.live
         dead[list(estimates.deadlocks)] = True
-        has_recursion = self.engine == "maxplus" and self.reason is None  # which no draws can stop
+        has_recursion = self.engine == "maxplus" and self.reason is None  # then no draws can cause a deadlock
         live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out and not has_recursion))
         latent = {int(live[row]): how for row, how in latent_deadlocks(setup.theory, designs[live]).items()}
         states, residual = np.zeros(len(designs), np.int64), np.zeros(len(designs))
@@ -222,7 +222,7 @@ class BatchRun:
         )
 
     def _deadlock(self, seen: dict[int, str], row: int) -> str:
-        """Why a design deadlocks. The first that was `seen` to in a run also gets the exact mean time until then."""
+        """Why a design deadlocks. The first of the deadlocks `seen` in a run also gets its exact mean time."""
         simulator, design = self.simulator, self.designs[row : row + 1]
         if row not in seen:
             return simulator.deadlock(design)

@@ -13,7 +13,7 @@ _FINEST = 0.01  # the precision wanted of the wip and the lead time. The other m
 def overview(model: Model, designs: int = 1) -> dict[str, float]:
     """The measures of a line's overview, each with the finest precision for which it may lengthen a run.
 
-    Places that are added by hand may hold parts that the line knows nothing of, so such a model has none.
+    Places that are added by hand may hold parts that the line knows nothing of, so such a model has no overview.
     """
     plant = model.line
     if plant is None or not model.measures or designs > MOST_DESIGNS or not all(map(_is_as_written, model.structures)):

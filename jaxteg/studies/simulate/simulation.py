@@ -32,10 +32,10 @@ def checked_effort(
 
 
 def with_warmup(running: Running, warmup: int | str | None, model: Model, designs: DesignsLike = None) -> Running:
-    """With the user's warm-up, which is a time if it is text with a unit.
+    """`running` with the user's warm-up, which is a time if it is text with a unit.
 
-    A run that ends is cut at just that time, unless its cycles are given. Any other discards whole cycles: as many as
-    the fastest of the designs makes in that time, in a short pilot run.
+    A run that ends is cut at just that time, unless its cycles are given. Any other run discards whole cycles:
+    as many as the fastest of the designs makes in that time, in a short pilot run.
     """
     if warmup is None:
         return running
