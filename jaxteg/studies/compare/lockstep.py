@@ -15,14 +15,7 @@ from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, compound_quantity
-from jaxteg.studies.estimation.estimator import (
-    FINITE_GROWTH,
-    MOST_FINITE_RUNS,
-    Effort,
-    Estimator,
-    finite_totals,
-    first_cycles,
-)
+from jaxteg.studies.estimation.estimator import FINITE_GROWTH, MOST_FINITE_RUNS, Effort, Estimator, first_cycles
 from jaxteg.studies.estimation.runs import MeasuredRun, Warm
 from jaxteg.studies.estimation.scarcity import Allowance
 from jaxteg.studies.simulate.batches import BatchRun
@@ -70,12 +63,8 @@ class _SharedRun:
 
     def finish(self, replications: int) -> None:
         """Make whole finite runs in this many `replications`, from the start."""
-        estimator, effort = self.estimator, self.estimator.effort
-        count = replications if estimator.simulator.is_random else 1
-        options, designs = estimator.options(count), estimator.designs[self.rows]
-        totals = finite_totals(estimator.simulator, designs, options, effort.cycles, effort.warmup)
+        totals = self.estimator.run_to_end(self.rows, replications if self.estimator.simulator.is_random else 1)
         self.record(totals, totals.ratios)
-        estimator.results.warmup[self.rows] = effort.warmup or 0
 
     def quantity(self, formula: Formula) -> Quantity:
         quantity = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]

@@ -211,13 +211,18 @@ class Estimator:
 
     def _finish(self, rows: np.ndarray, replications: int) -> None:
         """Make whole finite runs of these rows in this many `replications`, and record their estimates."""
-        effort, size = self.effort, batch_size(self.simulator, self.designs[rows], replications, 1, False)
+        size = batch_size(self.simulator, self.designs[rows], replications, 1, False)
         for part in np.split(rows, range(size, len(rows), size)):
-            options = self.options(replications)
-            totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
+            totals = self.run_to_end(part, replications)
             is_imprecise = self.record(part, totals, totals.ratios, np.zeros(len(part)))
-            self.results.imprecise[part] = is_imprecise & (effort.rtol is not None)
-            self.results.warmup[part] = effort.warmup or 0
+            self.results.imprecise[part] = is_imprecise & (self.effort.rtol is not None)
+
+    def run_to_end(self, rows: np.ndarray, replications: int) -> Totals:
+        """The totals of whole finite runs, less their warm-up."""
+        effort, options = self.effort, self.options(replications)
+        totals = finite_totals(self.simulator, self.designs[rows], options, effort.cycles, effort.warmup)
+        self.results.warmup[rows] = effort.warmup or 0
+        return totals
 
     def steady(self, rows: np.ndarray, time_share: float) -> None:
         """Estimate the long run of these designs, in about `time_share` of the time that is left."""
