@@ -174,3 +174,11 @@ def test_scenarios_are_saved_and_leave_the_hash_alone(tmp_path, suffix):
         "more": {"n": 5},
     }
     assert model.fingerprint == pallets().fingerprint
+
+
+def test_the_cycle_time_is_printed_where_the_throughput_has_no_verdict():
+    model = jaxteg.load(jaxteg.example("inventory"))
+    name, variable = next(iter(model.variables.items()))
+    designs = {name: [variable.default, variable.default + 1]}
+    result = jaxteg.compare(model, designs, measures="cycle_time", cycles=100)
+    assert "throughput" not in result.verdicts and "Cycle time" in str(result)

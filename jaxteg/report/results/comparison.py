@@ -51,7 +51,7 @@ class ComparisonResult(SimulationResult, Comparison):
     def _keys(self) -> list[str]:
         """The measures with a verdict. The cycle time says no more than the throughput, unless it comes first."""
         keys = list(self.verdicts)
-        return [key for key in keys if key != "cycle_time" or keys.index(key) < keys.index("throughput")]
+        return [key for key in keys if key != "cycle_time" or "throughput" not in keys[: keys.index(key)]]
 
     def _change(self, key: str, row: int) -> Change:
         before, after = (float(self.measures[key].mean[scenario]) for scenario in (self.baseline, row))
