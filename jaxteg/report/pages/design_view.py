@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,17 +16,18 @@ from jaxteg.model.measures import measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
 from jaxteg.report.pages.durations import Durations, durations_of
-from jaxteg.report.pages.gantt import DRAWN_EVENTS, Gantt
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Section
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import warm_up
+from jaxteg.report.pictures.gantt import DRAWN_EVENTS, Gantt
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.text.quantities import scale_of
+from jaxteg.report.text.stations import RankedPurchases
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sample_path.log import event_log
-from jaxteg.studies.sensitivity.purchases import Gain, line_purchases
+from jaxteg.studies.sensitivity.purchases import line_purchases
 from jaxteg.studies.sensitivity.study import Wanted, sensitivity
 from jaxteg.studies.simulate.batches import Running, run_simulation
 from jaxteg.studies.simulate.result import Simulation
@@ -55,10 +56,10 @@ class Focus:
     seed: int
     until: float | None
     warmup: int
-    measures: Mapping[str, Estimate] = field(default_factory=dict)
+    measures: Mapping[str, Estimate]
 
     @cached_property
-    def plain(self) -> tuple[Model, dict[str, Any]]:
+    def structure(self) -> tuple[Model, dict[str, Any]]:
         """The one structure that the design chooses, and the values of that structure's variables."""
         if self.whole.inventory:
             raise NothingToDrawError("an inventory has no net.")
@@ -66,11 +67,11 @@ class Focus:
         return structure, {name: designs[0][name] for name in structure.variables}
 
     @property
-    def small(self) -> tuple[Model, dict[str, Any]]:
-        """As `plain`, for the pictures whose runs would take too long on a large net."""
-        if len(self.plain[0].transitions) > _LARGEST:
+    def small_structure(self) -> tuple[Model, dict[str, Any]]:
+        """The structure and its values, unless the net is so large that further runs would take too long."""
+        if len(self.structure[0].transitions) > _LARGEST:
             raise NothingToDrawError(f"this picture needs a net of up to {_LARGEST} transitions.")
-        return self.plain
+        return self.structure
 
     @property
     def is_finite(self) -> bool:
@@ -78,35 +79,33 @@ class Focus:
 
     @cached_property
     def line(self) -> LineView:
-        return LineView(*self.plain, self.measures)
+        return LineView(*self.structure, self.measures)
 
     def _measured(self, measures: Sequence[str]) -> Simulation:
-        model, designs = model_and_designs(*self.small)
+        model, designs = model_and_designs(*self.small_structure)
         cycles = None if self.is_finite else max(_DURATION_CYCLES, self.warmup)
         simulator = make_simulator(model, measures, seed=self.seed, until=self.until)
         return run_simulation(simulator, designs, Effort(cycles, self.warmup, _DURATION_REPLICATIONS))
 
     @cached_property
     def durations(self) -> list[Durations]:
-        return [
-            Durations(*self.plain, measure, self._measured, self.measures) for measure in durations_of(self.plain[0])
-        ]
+        model, design = self.structure
+        return [Durations(model, design, measure, self._measured, self.measures) for measure in durations_of(model)]
 
     @cached_property
-    def purchases(self) -> tuple[Model, list[Gain], float]:
-        """The model, the gain from each possible purchase, and the throughput without any."""
+    def purchases(self) -> RankedPurchases:
         whole, designs = model_and_designs(self.whole, self.design)
-        if self.is_finite or not LineView(*self.small).loads or whole.varied is None:
+        if self.is_finite or not LineView(*self.small_structure).loads or whole.varied is None:
             raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
         simulator = make_simulator(whole, seed=self.seed)
         run = run_simulation(simulator, designs, _PURCHASES)
         gains = line_purchases(whole, simulator.setup, run, 0, self.line.loads, _PURCHASES)
-        return whole, gains, float(run["throughput"].mean[0])
+        return RankedPurchases(whole, gains, float(run["throughput"].mean[0]))
 
     @cached_property
     def heat(self) -> tuple[dict[str, float], str]:
         """Each transition's share of the critical path, or else its utilization; and a caption that says which."""
-        model, design = self.small
+        model, design = self.small_structure
         running = Running(self.until, self.seed, asked=Effort(_HEAT_CYCLES, self.warmup, _HEAT_REPLICATIONS))
         fixed = model.with_values(**design)
         if structural_obstacle(fixed) is None and make_simulator(fixed).is_recursion and not self.is_finite:
@@ -124,7 +123,7 @@ class Focus:
     @cached_property
     def settling(self) -> tuple[np.ndarray, Estimate, int, float, str]:
         """The arguments of `warm_up`, from a run of about twice the warm-up."""
-        model, designs = model_and_designs(*self.small)
+        model, designs = model_and_designs(*self.small_structure)
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
         length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
@@ -136,20 +135,19 @@ class Focus:
 
     @cached_property
     def gantt(self) -> Gantt:
-        _, design = self.small
+        _, design = self.small_structure
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
         model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
-        per_transition = (
-            _EVENTS_TO_REPAIR
-            if any(transition.delay.fails for transition in model.transitions.values())
-            else _GANTT_EVENTS
-        )
-        events = min(per_transition * len(model.transitions), DRAWN_EVENTS)
+        fails = any(transition.delay.fails for transition in model.transitions.values())
+        events = min((_EVENTS_TO_REPAIR if fails else _GANTT_EVENTS) * len(model.transitions), DRAWN_EVENTS)
         return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
 
 
 class DesignView:
-    """A mixin with the pictures of one design, which the result chooses in `focus`."""
+    """A mixin with the pictures of one design, which the result chooses in `focus`.
+
+    A picture is drawn in `pictures/`, takes its data from `Focus`, and reaches the report as a `Section` below.
+    """
 
     def focus(self) -> Focus | None:
         """The design that the pictures of one design show. It is None if no design runs."""
@@ -177,11 +175,11 @@ class DesignView:
 
     def plot_purchases(self) -> Figure:
         """What one more slot, machine or card would do for a line."""
-        return plot_purchases(*self._focus.purchases)
+        return plot_purchases(self._focus.purchases)
 
     def plot_net(self) -> Figure:
         """The net, with its bottlenecks coloured."""
-        return net_picture(*self._focus.plain, *self._focus.heat)
+        return net_picture(*self._focus.structure, *self._focus.heat)
 
     def plot_warmup(self) -> Figure:
         """The cycle time against the cycle, with the warm-up that was used."""
@@ -193,9 +191,9 @@ class DesignView:
 
     def _plant_sections(self, of: str = "") -> list[Section]:
         """The sections on the line, its states, its times and its purchases. `of` is appended to each title."""
-        if (focus := self.focus() and self._focus) is None or focus.whole.inventory:
+        if self.focus() is None or (focus := self._focus).whole.inventory:
             return []
-        purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(*focus.purchases))
+        purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(focus.purchases))
         times = [durations.section(of) for durations in focus.durations]
         return [focus.line.line_section(of), focus.line.states_section(of), *times, purchases]
 

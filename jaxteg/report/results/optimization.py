@@ -81,7 +81,7 @@ class OptimizationResult(SearchResult, DesignView):
     @property
     def near_ties(self) -> list[dict[str, Any]]:
         """The designs within the tolerance of the pick, each with the `difference` of its objective from the pick's."""
-        return self.rivals.listed(self.rivals.is_tie | self.rivals.is_ahead) if self.rivals else []
+        return self.rivals.near_ties() if self.rivals else []
 
     @cached_property
     def _main_keys(self) -> list[str]:
@@ -121,24 +121,15 @@ class OptimizationResult(SearchResult, DesignView):
         clear = {
             name: change for name, change in self._changes().items() if name in (key, OBJECTIVE) and change.is_clear
         }
-        sentences = [f"{self._ending}Choose {design_words(self.model, self.design)}."]
+        sentences = [f"{self._early_end}Choose {design_words(self.model, self.design)}."]
         if key not in clear or (baseline and baseline.status == "deadlock"):
             value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
             sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
         if baseline and baseline.status == "pick":
             sentences.append(f"That is the same as {baseline.title}.")
-        elif baseline and baseline.status == "deadlock":
-            sentences.append(f"With {baseline.title} it deadlocks.")
-        elif baseline and clear:
+        elif baseline and baseline.status != "deadlock" and clear:
             sentences.append(f"Against {baseline.title}, {', and '.join(change.words() for change in clear.values())}.")
-        return " ".join([*sentences, *self._baseline_faults()])
-
-    def _baseline_faults(self) -> list[str]:
-        if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
-            return []
-        if self.baseline.status == "overloaded":
-            return [f"With {self.baseline.title} a queue grows without limit."]
-        return [f"With {self.baseline.title} a target is missed."] if self.baseline.targets == MISSED else []
+        return " ".join([*sentences, *(baseline.faults if baseline else ())])
 
     def _against_baseline(self, pick: str) -> Table | None:
         if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
@@ -148,33 +139,31 @@ class OptimizationResult(SearchResult, DesignView):
         return Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True)
 
     def _gain_blocks(self) -> list[Block]:
-        if (table := self._against_baseline("pick")) is not None:
-            return [table, *self._baseline_faults()]
-        words = {"pick": "The pick is the same as {}.", "deadlock": "With {} it deadlocks."}
-        return [words[self.baseline.status].format(self.baseline.title)] if self.baseline else []
+        if self.baseline is None:
+            return []
+        if self.baseline.status == "pick":
+            return [f"The pick is the same as {self.baseline.title}."]
+        table = self._against_baseline("pick")
+        return [table, *self.baseline.faults] if table else [*self.baseline.faults]
 
     def _apart_from_pick(self, design: dict[str, Any]) -> str:
         return describe({name: value for name, value in design.items() if (self.design or {}).get(name) != value})
 
     def _ties(self, most: int | None = None) -> list[Block]:
-        if self.rivals is None or self.objective is None:
+        if self.rivals is None or self.objective is None or not (rows := self.rivals.near_rows):
             return []
-        rivals, scale = self.rivals, self._objective_scale(self.objective)
-        rows = np.flatnonzero(rivals.is_tie | rivals.is_ahead).tolist()
-        if not rows:
-            return []
-        shown = rows[:most]
+        rivals, scale, shown = self.rivals, self._objective_scale(self.objective), rows[:most]
         columns = {
             "near-ties, as they differ from the pick": [self._apart_from_pick(rivals.designs[row]) for row in shown],
             f"change in {self._objective_title}": [scale.interval(rivals.change[row], signed=True) for row in shown],
         }
         if rivals.targets:
             columns["targets"] = [_TARGETS[rivals.targets[row]] for row in shown]
-        blocks: list[Block] = [Table(list(columns), list(zip(*columns.values(), strict=True)), 1)]
+        blocks: list[Block] = [Table.of_columns(columns.items(), 1)]
         if len(rows) > len(shown):
             blocks.append(f"… and {len(rows) - len(shown)} more near-ties.")
         if ahead := rivals.is_ahead.sum():
-            if rivals.targets and "met" not in np.array(rivals.targets)[rivals.is_ahead]:
+            if rivals.targets and MET not in np.array(rivals.targets)[rivals.is_ahead]:
                 blocks.append(f"{ahead} of these have a better objective, but were not shown to meet the targets.")
             else:
                 blocks.append(f"{ahead} of these did better than the pick in a last run.")
@@ -185,7 +174,7 @@ class OptimizationResult(SearchResult, DesignView):
             return None
         return Focus(self.model, self.design, self.seed, self.settings["until"], self.final_warmup, self.measures)
 
-    def _starred(self) -> int | None:
+    def _pick_row(self) -> int | None:
         if self.design is None or not self.seen or self.seen.columns.keys() != self.model.variables.keys():
             return None
         is_pick = (as_points(self.seen) == as_points(model_and_designs(self.model, self.design)[1])).all(1)
@@ -217,7 +206,7 @@ class OptimizationResult(SearchResult, DesignView):
     @cached_property
     def _throughputs(self) -> tuple[Designs, Estimate]:
         """The pick and some other designs, with throughputs from a short run, shifted to match the pick's estimate."""
-        seen, star = self._simulated()[0], self._starred()
+        seen, star = self._simulated()[0], self._pick_row()
         if star is None or self.model.inventory:
             raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
         most, rows = _PLOTTED if self.engine == "maxplus" else _PLOTTED_IF_SLOW, np.arange(len(seen))
@@ -231,7 +220,7 @@ class OptimizationResult(SearchResult, DesignView):
         return designs, Estimate(rates.mean + shift, rates.low + shift, rates.high + shift)
 
     def plot_frontier(self, cost: str | None = None) -> Figure:
-        """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
+        """Throughput against `cost`, from short runs of some designs seen. `frontier` finds the true frontier."""
         return batches.plot_frontier(self.model, *self._throughputs, cost, stars_first=True)
 
     def plot(self) -> Figure:
@@ -282,11 +271,11 @@ class OptimizationResult(SearchResult, DesignView):
             if name not in hidden
         ]
         best = "Design found" if self._is_local and not self.guaranteed else "Best design"
-        best += " so far" if self._ending else ""
+        best += " so far" if self._early_end else ""
         header = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
         return [
             head,
-            f"{best}: {describe(self.design, len(self.design))}\n{self._ending}{self.statement}",
+            f"{best}: {describe(self.design, len(self.design))}\n{self._early_end}{self.statement}",
             Table(["measure", "value"] if self.engine == "exact" else header, rows, text_columns=1),
             *states_table(self.model, self.measures),
             *self._gain_blocks(),
@@ -314,25 +303,21 @@ class OptimizationResult(SearchResult, DesignView):
             return [key, *self._ties()] if key else self._ties()
 
         asked = {*question_measures(self.model), self._objective_text}
-        has_targets, is_line = (
-            any(constraint.measures for constraint in self.model.constraints),
-            self.model.line is not None,
-        )
         ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
         frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
         # A net has no pictures of stations to lead with, so it takes those that bear on its question.
         leading = []
-        if not is_line and not self._is_price:
+        if self.model.line is None and not self._is_price:
             leading.append(ranking)
-        if not is_line and asked & set(OF_OUTPUT):
+        if self.model.line is None and asked & set(OF_OUTPUT):
             leading.append(frontier)
-        search = [self._closing_section()]
+        search = [Section("", blocks=self._closing)]
         search += [section for section in (ranking, frontier) if section not in leading or self.design is None]
-        if not has_targets:
+        if not any(constraint.measures for constraint in self.model.constraints):
             search.append(Section("The designs that were simulated", self.plot_heatmap))
         search.append(Section("Designs still in the running", self.plot_eliminations))
         search.append(Section("The path of the search", self.plot_path))
         if self.design is None:
-            return Page(self.model.name, folded=[("How the search went", search)])
+            return Page(folded=[("How the search went", search)])
         folded = [("How the search went", search), self._model_sections()]
-        return Page(self.model.name, self._summary(), [*self._plant_sections(), *leading], folded)
+        return Page(self._summary(), [*self._plant_sections(), *leading], folded)

@@ -13,7 +13,7 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.report.pages.batches import design_labels, first_rows, heat_sides
-from jaxteg.report.pages.page import Saved, Section
+from jaxteg.report.pages.page import Saved
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.heat import Heat, heat_maps
 from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN = 20  # contenders in text
-_LISTED = 1000  # and in JSON
+_LISTED = 1000  # contenders in JSON
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,8 +63,8 @@ class SearchResult(Saved):
     """
 
     model: Model
-    _verb: Literal["minimize", "maximize", "meet"]  # the last if the search only looks at the targets
-    _objective_text: str  # or that of the targets
+    _verb: Literal["minimize", "maximize", "meet"]  # "meet" if the search only looks at the targets
+    _objective_text: str  # for "meet", the text of the targets
     _is_local: bool  # whether the method only ever looks near one design
     method: str
     why: str | None
@@ -122,21 +122,18 @@ class SearchResult(Saved):
             return measure_title(self.model, self._objective_text)
         return "cost" if self._is_price else "objective"
 
-    def _starred(self) -> int | None:
-        """The row of the answer among the designs seen."""
+    def _pick_row(self) -> int | None:
+        """The row of the pick in `seen`, if it is there."""
         return None
 
     def plot_ranking(self) -> Figure:
-        """The search's own estimates. A design that was dropped early has a wide interval."""
+        """The best designs by the search's own estimates. A design that was dropped early has a wide interval."""
         designs, value = self._simulated()
         rows, scale = first_rows(np.isfinite(value.mean)), self._objective_scale(value)
         labels, key = design_labels(self.model, designs[rows])
-        panel = Panel(
-            f"{scale.label(self._objective_title)}, as the search estimated it", scale.of(value[rows]), [""] * len(rows)
-        )
-        return rows_of_intervals(
-            f"The best {len(rows)} of {len(designs):,} designs simulated. {key}", labels, [panel], {"": PLAIN}
-        )
+        label = f"{scale.label(self._objective_title)}, as the search estimated it"
+        title = f"The best {len(rows)} of {len(designs):,} designs simulated. {key}"
+        return rows_of_intervals(title, labels, [Panel(label, scale.of(value[rows]), [""] * len(rows))], {"": PLAIN})
 
     def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Figure:
         """The objective of the designs that were simulated, over the variables `x` and `y`.
@@ -145,18 +142,9 @@ class SearchResult(Saved):
         """
         designs, value = self._simulated()
         scale, (across, up, others) = self._objective_scale(value), heat_sides(self.model, designs, x, y)
-        label, sense = (
-            capitalised(scale.label(self._objective_title)) + others,
-            1 if self._verb == "maximize" else -1,
-        )
-        return heat_maps(
-            "The designs that were simulated",
-            across,
-            up,
-            [Heat(label, value.mean / scale.size, sense)],
-            {},
-            self._starred(),
-        )
+        label = capitalised(scale.label(self._objective_title)) + others
+        panel = Heat(label, value.mean / scale.size, 1 if self._verb == "maximize" else -1)
+        return heat_maps("The designs that were simulated", across, up, [panel], {}, self._pick_row())
 
     def _common_keys(self) -> dict[str, Any]:
         keys = (
@@ -173,6 +161,7 @@ class SearchResult(Saved):
         }
 
     def _closing(self) -> list[Block]:
+        """The last paragraphs of the text: the contenders, the method, what was pruned, and the engine."""
         blocks: list[Block] = []
         if self.contenders:
             more = f"\n… and {len(self.contenders) - _SHOWN:,} more" if len(self.contenders) > _SHOWN else ""
@@ -184,11 +173,8 @@ class SearchResult(Saved):
         lines.append("Engine exact." if self.engine == "exact" else f"Engine {self.engine}{work}.")
         return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
 
-    def _closing_section(self) -> Section:
-        return Section("", blocks=self._closing)
-
     @property
-    def _ending(self) -> str:
+    def _early_end(self) -> str:
         if self.status in ("budget", "time_limit"):
             return f"The {self.status.replace('_', ' ')} ended first. "
         return "Interrupted. " if self.status == "interrupted" else ""

@@ -66,9 +66,10 @@ class SimulationResult(SimulationText, Saved, DesignView):
 
     @property
     def _focused(self) -> int:
+        """The row of the design that the pictures of one design show."""
         return int(self._best_first(self._main_keys[0])[0])
 
-    def _place(self, row: int) -> str:
+    def _name_of(self, row: int) -> str:
         """The design in words, by its name or by what varies."""
         if self.names:
             return self.names[row]
@@ -88,7 +89,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
         if least == most or value.low[rows].max() <= value.high[rows].min():
             about = "about " if len(rows) > 1 else ""
             return f"the {title} is {about}{scale.number(value.mean[rows].mean(), 3)}"
-        return f"the {title} goes from {least} with {self._place(ends[0])} to {most} with {self._place(ends[1])}"
+        return f"the {title} goes from {least} with {self._name_of(ends[0])} to {most} with {self._name_of(ends[1])}"
 
     def headline(self) -> str:
         if (self.status == "deadlock").all():
@@ -194,7 +195,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
             columns[label] = [number(setting) for setting in values.tolist()]
         columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
         columns |= {label: [with_interval(scale.of(self[key][row])) for row in rows] for key, label, scale in shown}
-        return Table(list(columns), list(zip(*columns.values(), strict=True)), int(bool(self.names)))
+        return Table.of_columns(columns.items(), int(bool(self.names)))
 
     def page(self) -> Page:
         if len(self) == 1 and not self._axes:
@@ -202,12 +203,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
             at = [f"This is with {design_words(self.model, self.designs[0])}."] if self.designs.columns else []
             summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at]
             stretches = Section("Through the calendar", blocks=lambda: self._by_stretch()[0])
-            return Page(
-                self.model.name,
-                summary if self.focus() else [],
-                [stretches, *self._plant_sections()],
-                [self._model_sections()],
-            )
+            return Page(summary if self.focus() else [], [stretches, *self._plant_sections()], [self._model_sections()])
         names = joined_with_and([variable_title(self.model, name) for name in self._axes])
         ranked = self.designs[self._best_first(self._main_keys[0])[: batches.RANKED]]
         key = "" if self.names else batches.design_labels(self.model, ranked)[1]
@@ -219,4 +215,4 @@ class SimulationResult(SimulationText, Saved, DesignView):
             sections.append(Section("The most throughput at each cost", self.plot_frontier))
         some = cut_short(LISTED, len(self), "designs")
         sections.append(Section("Each design", blocks=lambda: [*some, self._short_table()]))
-        return Page(self.model.name, [], sections, [self._model_sections(f", with {self._place(self._focused)}")])
+        return Page([], sections, [self._model_sections(f", with {self._name_of(self._focused)}")])

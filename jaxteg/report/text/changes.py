@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.model import Model
-from jaxteg.report.text.layout import with_interval
 from jaxteg.report.text.quantities import Scale, readable_scale
 from jaxteg.report.text.wording import capitalised, measure_title, value_text, variable_title
 from jaxteg.stats.intervals import Estimate
@@ -29,7 +28,7 @@ class Change(NamedTuple):
     before: float
     after: float
     by: Estimate
-    doubt: float = 0.0  # the half-width of both values, where that is not known to be as small as the change's
+    doubt: float = 0.0  # the half-width of `before` and `after`, if it may be larger than that of `by`
 
     @classmethod
     def of(cls, model: Model, key: str, before: float, after: float, by: Estimate, objective: str = "") -> "Change":
@@ -68,13 +67,13 @@ class Change(NamedTuple):
 
     @property
     def amount(self) -> str:
-        """The change with its interval. One that is lost in the values' rounding is given no finer than they are."""
+        """The change with its interval. A change that is lost in the values' rounding is rounded as they are."""
         by, base = self.scale.of(self.by), abs(self.before / self.scale.size)
         if 0 < by.high - by.low <= _EXACT * base:
             return f"{by.mean:+.4g}{self.share}" if self.is_clear else "0"
         if 0 < (reach := max(abs(by.low), abs(by.high))) < _FINEST * base and not self.is_clear:
             return f"0 ± {10.0 ** math.ceil(math.log10(reach)):.12f}".rstrip("0").rstrip(".")
-        return ("+" if by.mean > 0 else "") + with_interval(by) + self.share
+        return Scale().interval(by, signed=True) + self.share
 
     @property
     def _is_rough(self) -> bool:

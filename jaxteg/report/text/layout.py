@@ -5,13 +5,13 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from jaxteg.stats.intervals import Estimate
 
 _ROUNDED_DIGITS, _SOLVED_DIGITS = 10, 7  # of a value that only rounding blurs, and of one from a Markov chain
-_ROUNDED, _SOLVED = 1e-12, 1e-9  # the half-widths of those, as a share of the value
+_ROUNDED, _SOLVED = 1e-12, 1e-9  # the half-width of each of those two kinds, as a share of the value
 _LOPSIDED = 0.2  # of the half-width: how far the mean may be off the middle of an interval that is given with ±
 _PLAIN_SIZES, _PLAIN_PLACES = (1e-4, 1e9), 12  # of a number that is written without an exponent
 WIDTH = 100  # of the terminal's lines
@@ -26,6 +26,12 @@ class Table:
     text_columns: int = 0  # how many of the first columns are aligned left
     is_ordered: bool = False  # whether the order of its rows has a meaning, so that a page does not offer to sort them
     ends_in_words: bool = False  # whether the last column is aligned left too
+
+    @classmethod
+    def of_columns(cls, columns: Iterable[tuple[str, Sequence[str]]], text_columns: int = 0) -> Table:
+        """The table of these columns, each of which is a title and its cells."""
+        header, cells = zip(*columns, strict=True)
+        return cls(header, list(zip(*cells, strict=True)), text_columns)
 
     def is_text(self, column: int) -> bool:
         return column < self.text_columns or (self.ends_in_words and column == len(self.header) - 1)

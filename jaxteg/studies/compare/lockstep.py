@@ -15,14 +15,7 @@ from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, compound_quantity
-from jaxteg.studies.estimation.estimator import (
-    FINITE_GROWTH,
-    MOST_FINITE_RUNS,
-    Effort,
-    Estimator,
-    finite_totals,
-    first_cycles,
-)
+from jaxteg.studies.estimation.estimator import FINITE_GROWTH, MOST_FINITE_RUNS, Effort, Estimator, first_cycles
 from jaxteg.studies.estimation.runs import MeasuredRun, Warm
 from jaxteg.studies.estimation.scarcity import Allowance
 from jaxteg.studies.simulate.batches import BatchRun
@@ -35,7 +28,7 @@ class _SharedRun:
     """Designs of one `BatchRun` that share a run, and what it has shown so far. `warm` is None if the run is finite."""
 
     estimator: Estimator
-    rows: np.ndarray  # in that batch
+    rows: np.ndarray  # in the `BatchRun`
     positions: np.ndarray  # among the designs of all batches
     warm: Warm | None = None
     run: MeasuredRun | None = None  # once it has started, unless it is finite
@@ -70,12 +63,8 @@ class _SharedRun:
 
     def finish(self, replications: int) -> None:
         """Make whole finite runs in this many `replications`, from the start."""
-        estimator, effort = self.estimator, self.estimator.effort
-        count = replications if estimator.simulator.is_random else 1
-        options, designs = estimator.options(count), estimator.designs[self.rows]
-        totals = finite_totals(estimator.simulator, designs, options, effort.cycles, effort.warmup)
+        totals = self.estimator.run_to_end(self.rows, replications if self.estimator.simulator.is_random else 1)
         self.record(totals, totals.ratios)
-        estimator.results.warmup[self.rows] = effort.warmup or 0
 
     def quantity(self, formula: Formula) -> Quantity:
         quantity = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]
@@ -113,12 +102,12 @@ class Lockstep:
                 "some of the designs come to an end, and others run for ever. Set `until` to compare them."
             )
         self.groups: list[_SharedRun] = []
-        for estimator, batch_run, places in zip(self.estimators, batch_runs, positions, strict=True):
+        for estimator, batch_run, among_all in zip(self.estimators, batch_runs, positions, strict=True):
             if len(rows := np.flatnonzero(batch_run.live)) and self.is_finite:
-                self.groups.append(_SharedRun(estimator, rows, places[rows]))
+                self.groups.append(_SharedRun(estimator, rows, among_all[rows]))
             elif len(rows):
                 self.groups += [
-                    _SharedRun(estimator, warm.rows, places[warm.rows], warm) for warm in estimator.warmed(rows)
+                    _SharedRun(estimator, warm.rows, among_all[warm.rows], warm) for warm in estimator.warmed(rows)
                 ]
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
         first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
@@ -134,19 +123,13 @@ class Lockstep:
 
     def can_grow(self) -> bool:
         if self.is_finite:
-            return (
-                self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
-            )
-        within = (
+            simulators = [estimator.simulator for estimator in self.estimators]
+            seconds = sum(simulator.setup.meter.firings / simulator.speed for simulator in simulators)
+            has_time = self.effort.seconds is None or FINITE_GROWTH * seconds <= self.effort.seconds * self.size
+            return self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and has_time
+        return self.effort.cycles is None and all(
             group.run and group.run.cycles < group.estimator.most_cycles(group.run.warm.warmup) for group in self.groups
         )
-        return self.effort.cycles is None and all(within)
-
-    def _has_spent_its_time(self) -> bool:
-        seconds = sum(
-            estimator.simulator.setup.meter.firings / estimator.simulator.speed for estimator in self.estimators
-        )
-        return self.effort.seconds is not None and FINITE_GROWTH * seconds > self.effort.seconds * self.size
 
     def grown(self) -> Lockstep:
         """Run twice the cycles, or for a finite run four times the replications."""

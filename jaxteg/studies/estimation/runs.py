@@ -28,18 +28,13 @@ class Warm:
     time_scales: TimeScales
     drift: np.ndarray  # the share by which the start may still bias each design's rates
 
-    @property
-    def lead(self) -> list[int]:
-        """The segment of warm-up that the run has yet to make, if any."""
-        return lead_in(self.warmup - self.run.position)
-
     def __getitem__(self, kept: np.ndarray) -> Warm:
         return Warm(self.rows[kept], self.run[kept], self.warmup, self.time_scales[kept], self.drift[kept])
 
 
 @dataclass(frozen=True)
 class MeasuredRun:
-    """The cycles after a warm-up, in `batches` of about equal length. Each way to lengthen it advances the run."""
+    """The cycles after a warm-up, in `batches` of about equal length. Lengthening also advances `warm.run`."""
 
     warm: Warm
     batches: int
@@ -53,7 +48,7 @@ class MeasuredRun:
 
         With `may_reduce` the kernel may return only moments over the replications, by which designs cannot be paired.
         """
-        lead = warm.lead
+        lead = lead_in(warm.warmup - warm.run.position)  # the part of the warm-up that the run has yet to make
         segments = lead + batch_lengths(cycles, batches)
         if may_reduce and not keep and batches == 1 and isinstance(warm.run, Reduces):
             totals = warm.run.advance_reduced(segments)
@@ -91,6 +86,7 @@ def _joined(
 
 
 def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """The `earlier` batches joined in pairs, and then the `later` ones. A lone batch is joined with the later one."""
     if earlier.shape[1] == 1:
         return quantiles.combined(earlier, later)
     return np.concatenate([quantiles.combined(earlier[:, ::2], earlier[:, 1::2]), later], 1)

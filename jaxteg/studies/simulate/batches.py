@@ -70,20 +70,14 @@ class Running(NamedTuple):
 
 def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
     batch_runs = batch_runs_of(cases, measures, effort, running)
-    results = []
-    for index, batch_run in enumerate(batch_runs):
-        results.append(
-            batch_run.result(
-                estimate(batch_run.simulator, batch_run.designs, batch_run.live, effort, len(batch_runs) - index)
-            )
-        )
+    results = [batch_run.run(sharing=len(batch_runs) - index) for index, batch_run in enumerate(batch_runs)]
     return _answered(gathered(cases, results))
 
 
 def batch_runs_of(
     cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, with_overview: bool = True
 ) -> list[BatchRun]:
-    """A `BatchRun` for each part of the cases, so that all are checked before any is simulated."""
+    """A `BatchRun` for each part of the cases, so that all parts are checked before any is simulated."""
     meters: list[Meter] = []
 
     def progress(_: int, share: float | None) -> None:
@@ -143,7 +137,7 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
 
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
-    """The parts' warnings, each with the design that it is about. A part of one design does not name it itself."""
+    """The parts' warnings, with the design's name if a part has one design and not all parts warn so."""
     for part, result in zip(cases.parts, results, strict=True):
         row = int(part.rows[0])
         which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
@@ -152,13 +146,12 @@ def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
             yield warning if is_plain else f"{which}: {warning}"
 
 
-def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engine: str = "auto") -> Simulation:
-    batch_run = BatchRun(simulator, designs, effort, engine)
-    return _answered(batch_run.result(estimate(simulator, designs, batch_run.live, effort)))
+def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:
+    return _answered(BatchRun(simulator, designs, effort, "auto").run())
 
 
 def _answered(result: Simulation) -> Simulation:
-    """The result as it is. Raises if the time limit has left no estimate at all."""
+    """Pass the result on, or raise `OutOfTimeError` if the time limit has left no estimate at all."""
     if NOT_RUN in result.status and not result.replications.any():
         raise OutOfTimeError
     return result
@@ -184,11 +177,15 @@ class BatchRun:
             lanes = self.live.sum() * ((effort.replications or REPLICATIONS) if simulator.is_random else 1)
             setup.meter.expected = self.before + lanes * (effort.cycles + effort.warmup) * len(setup.model.transitions)
 
+    def run(self, sharing: int = 1) -> Simulation:
+        """Simulate the batch. `sharing` batches, this one among them, have yet to run within the time limit."""
+        return self.result(estimate(self.simulator, self.designs, self.live, self.effort, sharing))
+
     def result(self, estimates: Estimates) -> Simulation:
         simulator, designs, effort, setup = self.simulator, self.designs, self.effort, self.simulator.setup
         dead = ~self.live
         dead[list(estimates.deadlocks)] = True
-        has_recursion = self.engine == "maxplus" and self.reason is None  # which no draws can stop
+        has_recursion = self.engine == "maxplus" and self.reason is None  # then no draws can cause a deadlock
         live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out and not has_recursion))
         latent = {int(live[row]): how for row, how in latent_deadlocks(setup.theory, designs[live]).items()}
         states, residual = np.zeros(len(designs), np.int64), np.zeros(len(designs))
@@ -225,7 +222,7 @@ class BatchRun:
         )
 
     def _deadlock(self, seen: dict[int, str], row: int) -> str:
-        """Why a design deadlocks. The first that was `seen` to in a run also gets the exact mean time until then."""
+        """Why a design deadlocks. The first of the deadlocks `seen` in a run also gets its exact mean time."""
         simulator, design = self.simulator, self.designs[row : row + 1]
         if row not in seen:
             return simulator.deadlock(design)
