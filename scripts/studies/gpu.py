@@ -83,8 +83,7 @@ def _bytes_per_step(task: FusedTask) -> tuple[int, int]:
     if plan is None:
         rings = len(program.graph.arcs) + len(program.graph.nodes) + 2 * len(program.pairs)
         return size * rings, size * program.rows + 16 * len(program.pairs)
-    reads = sum(one.kind == "ring" for firing in plan.firings for one in firing.inputs)
-    return size * (reads + len(plan.ringed)), size * program.rows
+    return size * (len(plan.lagged) + len(plan.ringed)), size * program.rows
 
 
 def _waits_in_blocks(calls: list[Call]) -> int:

@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
+from jaxteg.kernels.maxplus.step_plan import Input, StepPlan
 from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS
 from jaxteg.runtime.assembler import CACHE_LINE, WORD, Compiled, Function, Value, VectorType, register_bytes
 
@@ -26,7 +26,7 @@ class WrittenOutForm(NamedTuple):
     element: str
     lanes: int  # of a group
     width: int  # the lanes of one design
-    lags: str  # as in `Lanes`
+    lags: str  # as in `Schedule`
     has_margin: bool
 
     @property
@@ -38,6 +38,7 @@ class WrittenOutArguments(NamedTuple):
     """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them.
 
     The fields hold the values that the code reads. The caller passes integers in the same order.
+    A group is the designs that run side by side in one set of lanes.
     """
 
     first: Value
@@ -52,14 +53,14 @@ class WrittenOutArguments(NamedTuple):
     scratch: Value
     sums: Value
     records: Value
-    base: Value
-    mask: Value
-    lag: Value
-    further: Value
-    scale: Value
-    shift: Value
-    ahead: Value
-    depth: Value
+    base: Value  # (groups, nodes): the first row of each ring
+    mask: Value  # (groups, nodes): each ring's size less 1
+    lag: Value  # (groups, arcs): the least in the group
+    further: Value  # (groups, arcs, lanes): the rest of the lag, if lanes differ
+    scale: Value  # (groups, nodes), and then the lanes if they differ
+    shift: Value  # as `scale`
+    ahead: Value  # (groups, nodes): with a margin, the steps by which each node's draws lie further on in the slab
+    depth: Value  # (groups, nodes): with forks, the firings that each ring must keep
 
 
 class _Ring(NamedTuple):
@@ -80,25 +81,13 @@ class _GroupWriter:
         self.args = args = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
         self.kind, self.lane = VectorType(form.element, form.block), block * form.block
         self.rings = {node: self._ring(node, block) for node in {*plan.carried, *plan.ringed}}
-        drawn = [firing.node for firing in plan.firings if firing.draw is not None]
-        self.scales = {node: self._per_lane(args.scale, node) for node in drawn}
-        self.shifts = {
-            firing.node: self._per_lane(args.shift, firing.node) for firing in plan.firings if firing.shifted
-        }
-        self.ahead = {node: self._rows(args.ahead, node) * plan.draws for node in drawn if form.has_margin}
-        self.moved = {
-            firing.node: self._count(args.depth, firing.node) - 1 for firing in plan.firings if self._moves(firing)
-        }
-        self.lags = {
-            incoming.arc: self._lags(incoming.arc)
-            for firing in plan.firings
-            for incoming in firing.inputs
-            if incoming.kind == "ring"
-        }
+        self.scales = {node: self._per_lane(args.scale, node) for node in plan.drawn}
+        self.shifts = {node: self._per_lane(args.shift, node) for node in plan.shifted}
+        self.ahead = {node: self._rows(args.ahead, node) * plan.draws for node in plan.drawn if form.has_margin}
+        skipping = (firing.node for firing in plan.firings if firing.turn is not None)
+        self.moved = {node: self._count(args.depth, node) - 1 for node in skipping if node in plan.ringed}
+        self.lags = {arc: self._lags(arc) for arc in plan.lagged}
         self.k, self.draws = args.first, args.scratch  # of the step that is being written, in bytes
-
-    def _moves(self, firing: PlannedFiring) -> bool:
-        return firing.turn is not None and firing.node in self.form.plan.ringed
 
     def _count(self, table: Value, node: int) -> Value:
         """The group's number for `node`, in a table of shape (groups, nodes)."""
@@ -165,8 +154,8 @@ class _GroupWriter:
     def shift(self, node: int) -> Value:
         return self.shifts[node]
 
-    def keep(self, firing: PlannedFiring, value: Value, fires: Value | None) -> Value:
-        code, ring, size = self.arithmetic, self.rings[firing.node], self.kind.bytes
+    def keep(self, node: int, value: Value, fires: Value | None) -> Value:
+        code, ring, size = self.arithmetic, self.rings[node], self.kind.bytes
         code.store(value, ring.at(self.k))
         if fires is not None:  # as in `rings.kept_in_step`
 
@@ -176,7 +165,7 @@ class _GroupWriter:
                 code.store(code.blend(fires, newer[0], older), ring.at(k))
                 return [older]
 
-            code.repeat(self.moved[firing.node], move, [code.load(self.kind, ring.at(self.k - size))])
+            code.repeat(self.moved[node], move, [code.load(self.kind, ring.at(self.k - size))])
         return value
 
     def advance(self) -> None:

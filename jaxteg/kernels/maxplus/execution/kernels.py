@@ -12,8 +12,7 @@ from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.cpu import native, native_table
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.execution.tables import chunk_tables
-from jaxteg.kernels.maxplus.step import StepTables
+from jaxteg.kernels.maxplus.execution.tables import entry_tables, step_tables
 from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.kernels.maxplus.traced.rings import KernelCall, Memory, RingState, TracedState
 from jaxteg.runtime.assembler import Compiled, aligned_zeros
@@ -48,12 +47,12 @@ class Kernel(Protocol[Memory]):
 def kernel_for(
     batch: Batch, schedule: Schedule, chunk: Chunk, replications: int, device: Device
 ) -> Kernel[np.ndarray] | Kernel[Array]:
-    tables = chunk_tables(batch, schedule, chunk)
-    if isinstance(tables, StepTables):
-        return _Native(batch, schedule, chunk, tables, replications)
-    if schedule.is_native_table:
-        return _NativeTable(schedule, chunk, tables)
-    return _XlaKernel(schedule, chunk, jax.device_put(tables, device), device)
+    if schedule.plan is not None:
+        return _Native(batch, schedule, chunk, replications)
+    tables = entry_tables(batch, schedule, chunk)
+    if schedule.is_compiled_by_xla:
+        return _XlaKernel(schedule, chunk, jax.device_put(tables, device), device)
+    return _NativeTable(schedule, chunk, tables)
 
 
 def _once(key: object, compile_it: Callable[[], Code]) -> Code:
@@ -70,7 +69,7 @@ def _once(key: object, compile_it: Callable[[], Code]) -> Code:
 class _Native:
     """A `Kernel` of written-out machine code. The code checks no index, so its arrays are all laid out here."""
 
-    def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, tables: StepTables, replications: int) -> None:
+    def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, replications: int) -> None:
         assert schedule.plan is not None
         self.capacity, self.margin, (lanes,) = chunk.capacity, batch.margin, schedule.shape
         self.form = form = native.WrittenOutForm(
@@ -79,7 +78,7 @@ class _Native:
         self.code = _once(form, lambda: native.compile_kernel(form))
         self.args: dict[str, np.ndarray | int] = {
             name: np.ascontiguousarray(table, schedule.dtype if table.dtype.kind == "f" else np.int32)
-            for name, table in tables._asdict().items()
+            for name, table in step_tables(batch, schedule, chunk).items()
             if table is not None
         }
         self.args["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])

@@ -91,7 +91,7 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         part = slice(start, stop)
         needed = capacity._replace(groups=stop - start, rows=tuple(np.maximum(totals[stop - 1] - before, 1).tolist()))
         needed = needed._replace(entries=capacity.entries // capacity.groups * needed.groups)
-        chunk_capacity = needed if schedule.is_native or schedule.is_native_table else capacity
+        chunk_capacity = capacity if schedule.is_compiled_by_xla else needed
         yield Chunk(members[part], used[part], order[part], buffer, base, size[part], chunk_capacity)
         start = stop
 
@@ -137,10 +137,9 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
 def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     """The sizes of a chunk's arrays, given the most `rows` that one group needs in each buffer."""
     program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
-    is_compiled_by_xla = schedule.plan is None and not schedule.is_native_table
-    draws = power_of_two(program.rows) if is_compiled_by_xla else program.rows
+    draws = power_of_two(program.rows) if schedule.is_compiled_by_xla else program.rows
     steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
-    if few_share_draws(batch) and lanes < LANES and not is_compiled_by_xla:
+    if few_share_draws(batch) and lanes < LANES and not schedule.is_compiled_by_xla:
         # Drawing then takes most of the time, and is quicker for many steps at once.
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
     if schedule.dtype == np.float32 and schedule.plan is not None:
@@ -150,7 +149,7 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     if schedule.plan is not None:
         most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
         return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
-    if schedule.is_native_table:
+    if not schedule.is_compiled_by_xla:
         most = max(_NATIVE_TABLE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
         return Capacity(groups, (most,), groups * entries, slab)
     room, largest, table_rows = max(_TABLE_ENTRIES, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS

@@ -61,12 +61,9 @@ class Schedule:
         return (next(lanes for lanes in (1, _LEAST_WIDTH, LANES // 2, LANES) if used <= lanes),)
 
     @property
-    def is_native(self) -> bool:
-        return self.plan is not None and not self.is_fused
-
-    @property
-    def is_native_table(self) -> bool:
-        return self.plan is None and self.slots == 1 and not self.is_fused
+    def is_compiled_by_xla(self) -> bool:
+        """Whether this is the CPU's table kernel for groups of several designs. Its other kernels are native code."""
+        return self.plan is None and self.slots > 1 and not self.is_fused
 
     @property
     def is_fused(self) -> bool:
@@ -74,7 +71,7 @@ class Schedule:
 
     @property
     def has_spare_rows(self) -> bool:
-        """Whether its buffer has the `SPARE_ROWS` of XLA's table kernel."""
+        """Whether its buffer has the `SPARE_ROWS` of the CPU's table kernels."""
         return self.plan is None and not self.is_fused
 
     def __str__(self) -> str:
@@ -101,7 +98,7 @@ def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str
     unroll = _is_worth_writing_out(batch, work, layout) if kernel is None else kernel == "unrolled"
     unroll &= layout != "fused" or len(program.graph.nodes) <= _NATIVE_NODES  # a launch has 4 KiB for its parameters
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
-    plan = step_plan(program, batch.lags, traced=False) if unroll and not recorded else None
+    plan = step_plan(program, batch.lags) if unroll and not recorded else None
     features = TableFeatures(
         any(arc.role == "cap" for arc in program.graph.arcs), bool(program.forks), program.recorded
     )

@@ -2,25 +2,29 @@
 
 import numpy as np
 
-from jaxteg.kernels.maxplus import step
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.packing import GROUPS, Chunk, entries_per_node
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.traced import tabled
 
 
-def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.StepTables | tabled.EntryTables:
+def step_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np.ndarray | None]:
+    """The tables of the written-out step, as `native.WrittenOutArguments` names and explains them."""
+    tables = dict(zip(("lag", "further", "scale", "shift"), _design_tables(batch, schedule, chunk), strict=True))
+    ahead = batch.ahead[chunk.members[:, 0]] if batch.margin else None
+    depth = batch.depth[chunk.members].max(1) if batch.program.forks else None
+    return tables | {"base": chunk.base, "mask": np.maximum(chunk.size - 1, 0), "ahead": ahead, "depth": depth}
+
+
+def _design_tables(
+    batch: Batch, schedule: Schedule, chunk: Chunk
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
+    """For each group: the least lags, the rest of each lane's lags if those differ, the scales and the shifts."""
     lags = batch.lags[chunk.members]
     least = lags.min(1)
     further = None if schedule.lags == "shared" else _in_lanes(schedule, lags - least[:, None])
     scale, shift = (_in_lanes(schedule, t[chunk.members].astype(schedule.dtype)) for t in (batch.scale, batch.shift))
-    if schedule.plan is None:
-        return _entry_tables(batch, schedule, chunk, least, further, scale, shift)
-    base, mask = chunk.base.astype(np.int32), np.maximum(chunk.size - 1, 0).astype(np.int32)
-    ahead = batch.ahead[chunk.members[:, 0]] if batch.margin else None
-    depth = batch.depth[chunk.members].max(1) if batch.program.forks else None
-    parts = (base, base, mask, least, further, scale, shift, ahead, depth)
-    return step.StepTables._make(_padded(part, chunk.capacity.groups) for part in parts)
+    return least, further, scale, shift
 
 
 def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
@@ -53,17 +57,10 @@ def table_entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return node, np.array(inputs), np.append(np.diff(node) > 0, True)
 
 
-def _entry_tables(
-    batch: Batch,
-    schedule: Schedule,
-    chunk: Chunk,
-    lag: np.ndarray,
-    further: np.ndarray | None,
-    scale: np.ndarray,
-    shift: np.ndarray,
-) -> tabled.EntryTables:
+def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> tabled.EntryTables:
     """The table kernel's tables. `tabled` names their columns."""
     program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
+    lag, further, scale, shift = _design_tables(batch, schedule, chunk)
     groups, nodes = chunk.base.shape
     group = np.arange(groups)[:, None]
     node, inputs, final = table_entries(batch)

@@ -17,7 +17,7 @@ from jaxteg.kernels.maxplus.execution.tables import table_entries
 from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, text_of, unit
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
+from jaxteg.kernels.maxplus.step_plan import Input, StepPlan
 from jaxteg.kernels.maxplus.traced.tabled import DEGREE
 from jaxteg.runtime.gpu.c_code import Code, CppValue, Struct, constants
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
@@ -86,22 +86,6 @@ class FusedForm(NamedTuple):
         return cls(schedule.plan, schedule.in_shared_memory, has_margin, bool(batch.program.forks))
 
 
-class _Kept(NamedTuple):
-    """The nodes and the arcs whose numbers a written-out step keeps in registers."""
-
-    drawn: list[int]
-    shifted: list[int]
-    lagged: list[int]
-
-    @classmethod
-    def of(cls, plan: StepPlan) -> _Kept:
-        return cls(
-            [firing.node for firing in plan.firings if firing.draw is not None],
-            [firing.node for firing in plan.firings if firing.shifted],
-            [incoming.arc for firing in plan.firings for incoming in firing.inputs if incoming.kind == "ring"],
-        )
-
-
 @lru_cache(maxsize=256)
 def advance_unit(form: FusedForm) -> tuple[SourceUnit, Struct]:
     """The kernel `advance` for one form, and the struct of its arguments."""
@@ -128,10 +112,10 @@ def _written_out(form: FusedForm, plan: StepPlan) -> tuple[list[object], dict[st
 
     The rings' places are passed as arguments, which take no registers.
     """
-    code, kept = Code(), _Kept.of(plan)
+    code = Code()
     with code.block("DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& registers, int k)"):
         last = {node: code.let(f"registers.last[{index}]") for index, node in enumerate(plan.carried)}
-        last, stays = step(plan, _CudaOperands(code, plan, kept, form.has_margin), last)
+        last, stays = step(plan, _CudaOperands(code, plan, form.has_margin), last)
         for index, value in enumerate(last.values()):
             code.line(f"registers.last[{index}] = {value};")
         for index, stay in enumerate(stays):
@@ -141,25 +125,24 @@ def _written_out(form: FusedForm, plan: StepPlan) -> tuple[list[object], dict[st
     sizes = constants(
         CARRIED=len(plan.carried),
         PAIRS=len(plan.pairs),
-        DRAWN=len(kept.drawn),
-        SHIFTED=len(kept.shifted),
-        LAGGED=len(kept.lagged),
-        STAGGERED=len(kept.drawn) if form.has_margin else 0,
+        DRAWN=len(plan.drawn),
+        SHIFTED=len(plan.shifted),
+        LAGGED=len(plan.lagged),
+        STAGGERED=len(plan.drawn) if form.has_margin else 0,
         OUTPUT=plan.carried.index(plan.output),
         ROWS=plan.draws,
     )
     arguments = dict.fromkeys(("carried_before", "carried_after"), f"int[{len(plan.carried)}]")
-    arguments |= dict.fromkeys(
-        ("ring_base", "ring_mask", "ring_depth") if plan.ringed else (), f"int[{len(plan.ringed)}]"
-    )
+    if plan.ringed:  # C++ has no empty arrays
+        arguments |= dict.fromkeys(("ring_base", "ring_mask", "ring_depth"), f"int[{len(plan.ringed)}]")
     return [sizes], arguments, [text_of("written_out"), code]
 
 
 class _CudaOperands:
     """The `Operands` of a step, as C++."""
 
-    def __init__(self, code: Code, plan: StepPlan, kept: _Kept, has_margin: bool) -> None:
-        self.arithmetic, self.plan, self.kept, self.has_margin = code, plan, kept, has_margin
+    def __init__(self, code: Code, plan: StepPlan, has_margin: bool) -> None:
+        self.arithmetic, self.plan, self.has_margin = code, plan, has_margin
 
     def _ring(self, node: int) -> str:
         index = self.plan.ringed.index(node)
@@ -169,25 +152,24 @@ class _CudaOperands:
         return self.arithmetic.named("real(0)")
 
     def past(self, incoming: Input) -> CppValue:
-        return self.arithmetic.let(
-            f"firing({self._ring(incoming.source)}, k - registers.lag[{self.kept.lagged.index(incoming.arc)}])"
-        )
+        lag = f"registers.lag[{self.plan.lagged.index(incoming.arc)}]"
+        return self.arithmetic.let(f"firing({self._ring(incoming.source)}, k - {lag})")
 
     def drawn(self, row: int, node: int | None = None) -> CppValue:
-        ahead = f" + registers.ahead[{self.kept.drawn.index(node)}]" if node is not None and self.has_margin else ""
+        ahead = f" + registers.ahead[{self.plan.drawn.index(node)}]" if node is not None and self.has_margin else ""
         return self.arithmetic.let(f"drawn(lane, {row}{ahead})")
 
     def scale(self, node: int) -> CppValue:
-        return self.arithmetic.named(f"registers.scale[{self.kept.drawn.index(node)}]")
+        return self.arithmetic.named(f"registers.scale[{self.plan.drawn.index(node)}]")
 
     def shift(self, node: int) -> CppValue:
-        return self.arithmetic.named(f"registers.shift[{self.kept.shifted.index(node)}]")
+        return self.arithmetic.named(f"registers.shift[{self.plan.shifted.index(node)}]")
 
-    def keep(self, firing: PlannedFiring, value: CppValue, fires: CppValue | None) -> CppValue:
-        ring = self._ring(firing.node)
+    def keep(self, node: int, value: CppValue, fires: CppValue | None) -> CppValue:
+        ring = self._ring(node)
         self.arithmetic.line(f"firing({ring}, k) = {value};")
         if fires is not None:
-            depth = f"given.ring_depth[{self.plan.ringed.index(firing.node)}]"
+            depth = f"given.ring_depth[{self.plan.ringed.index(node)}]"
             self.arithmetic.line(f"if ({fires} == 0) keep_in_step({ring}, {depth}, k);")
         return value
 
@@ -203,14 +185,14 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
     """The arguments that are the same in every launch of a task."""
     designs, plan, program = chunk.members[0], schedule.plan, batch.program
     rings = _RingPlaces(chunk.base[0], chunk.size[0] - 1, batch.depth[designs].max(0))
-    every = list(range(len(program.graph.nodes)))
-    kept = _Kept(every, every, list(range(len(program.graph.arcs)))) if plan is None else _Kept.of(plan)
+    # A written-out step gets only the rows that it keeps in registers.
+    drawn, shifted, lagged = [slice(None)] * 3 if plan is None else map(list, (plan.drawn, plan.shifted, plan.lagged))
     arrays = {
         "shape": np.unique(batch.shapes[designs], return_inverse=True)[1].astype(np.int32),
-        "scale": batch.scale[designs].T[kept.drawn].astype(schedule.dtype),
-        "shift": batch.shift[designs].T[kept.shifted].astype(schedule.dtype),
-        "lag": batch.lags[designs].T[kept.lagged].astype(np.int32),
-        "ahead": (batch.ahead[designs].T[kept.drawn] * program.rows).astype(np.int32),
+        "scale": batch.scale[designs].T[drawn].astype(schedule.dtype),
+        "shift": batch.shift[designs].T[shifted].astype(schedule.dtype),
+        "lag": batch.lags[designs].T[lagged].astype(np.int32),
+        "ahead": (batch.ahead[designs].T[drawn] * program.rows).astype(np.int32),
         "limits": np.array([measure.limit[designs] for measure in asked], float),
         "asked": _asked_table(asked, program.recorded),
     }

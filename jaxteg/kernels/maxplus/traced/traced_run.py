@@ -16,9 +16,9 @@ from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.draws.slabs import SlabForm, SlabKey, node_delays, traced_rows
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
-from jaxteg.kernels.maxplus.step import StepTables
+from jaxteg.kernels.maxplus.step import step
 from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
-from jaxteg.kernels.maxplus.traced.unrolled import Latest, Rings, traced_step
+from jaxteg.kernels.maxplus.traced.unrolled import JaxOperands, Latest, Rings, updating_in_place
 from jaxteg.kernels.random.draws import Wears, unworn
 from jaxteg.kernels.random.streams import Key
 from jaxteg.model.expressions.ranges import value_range
@@ -52,7 +52,8 @@ class TracedRun:
         lags = np.array([value_range(arc.lag, ranges) for arc in program.graph.arcs], float).reshape(-1, 2)
         self.longest_lag = int(max(most_tokens, lags[np.isfinite(lags)].max(initial=1)))
         is_small = len(program.graph.nodes) <= _UNROLLED_NODES
-        self.plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1), traced=True) if is_small else None
+        plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1)) if is_small else None
+        self.plan = plan and updating_in_place(plan)
         # An unfolded graph has arcs only for the tokens that the variables' ranges allow.
         is_unfolded = any(len(copies) > 1 for copies in program.graph.copies)
         self.bounded = {
@@ -182,19 +183,14 @@ class _Path:
         return (jax.tree.map(lambda times: times - offset, history), wear), offset.mean()
 
     def unrolled(self, history: tuple[Latest, Rings], slab: Slab, first: Array, length: int) -> tuple[Latest, Rings]:
-        plan = self.plan
+        plan, design = self.plan, (self.lag, self.scale, self.shift, self.batch.ahead[0])
         assert plan is not None
-        base = np.zeros(len(self.scale), np.int32)
-        mask = base + np.int32(power_of_two(self.most + 1) - 1)
-        design = StepTables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
 
-        def step(history: tuple[Latest, Rings], i: Index) -> tuple[tuple[Latest, Rings], None]:
-            def drawn(index: int, ahead: Index) -> Row:
-                return slab[i + ahead, index]
+        def advance(history: tuple[Latest, Rings], i: Index) -> tuple[tuple[Latest, Rings], None]:
+            operands = JaxOperands(plan, *design, slab, i, first + i, dict(history[1]))
+            return (step(plan, operands, history[0])[0], operands.rings), None
 
-            return traced_step(plan, design, first + i, drawn, history)[:2], None
-
-        return lax.scan(step, history, jnp.arange(length, dtype=jnp.int32))[0]
+        return lax.scan(advance, history, jnp.arange(length, dtype=jnp.int32))[0]
 
     def step_in_traced_order(
         self, history: Annotated[Array, "nodes ages lanes"], delay: Annotated[Array, "nodes lanes"]

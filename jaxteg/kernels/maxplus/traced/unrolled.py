@@ -1,70 +1,76 @@
 """The written-out step on JAX's arrays, which the pure function differentiates. It takes no net with forks."""
 
-from collections.abc import Callable
+from collections import Counter
 from dataclasses import dataclass
+from typing import Annotated
 
 from jaxteg.kernels.maxplus.recursion import TRACED, Arithmetic
-from jaxteg.kernels.maxplus.step import StepTables, step
-from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
-from jaxteg.kernels.maxplus.traced.rings import (
-    past,
-    row,
-    with_row,
-)
+from jaxteg.kernels.maxplus.step_plan import Input, StepPlan
+from jaxteg.kernels.maxplus.traced.rings import row, with_row
 from jaxteg.runtime.deferred import jnp
-from jaxteg.runtime.shapes import Buffer, Index, Row
+from jaxteg.runtime.shapes import Array, Buffer, Index, Operand, Row
 
 Latest = dict[int, Row]  # by node: the values that are carried from one step to the next
-Rings = dict[int, Buffer]  # by node
+Rings = dict[int, Buffer]  # by node. Their sizes are powers of two, so `row` and `with_row` wrap an index around.
 
 
 @dataclass
-class _JaxOperands:
-    """The `Operands` of a step, as JAX's arrays."""
+class JaxOperands:
+    """The `Operands` of step `k` of one design, as JAX's arrays. `keep` changes the `rings`."""
 
-    design: StepTables
+    plan: StepPlan
+    lags: Annotated[Array, "arcs"]
+    scales: Annotated[Array, "nodes"]
+    shifts: Annotated[Array, "nodes"]
+    ahead: Annotated[Operand, "nodes"]  # as in `Batch`
+    slab: Annotated[Array, "steps rows lanes"]
+    step_in_slab: Index
     k: Index
-    slab_row: Callable[[int, Index], Row]
     rings: Rings
-    any_row: Row
     arithmetic: Arithmetic[Row] = TRACED
 
     def zero(self) -> Row:
-        return jnp.zeros_like(self.any_row)
+        return jnp.zeros(self.slab.shape[-1], self.slab.dtype)
 
     def past(self, incoming: Input) -> Row:
-        design = self.design
-        place = design.base[incoming.source], design.mask[incoming.source]
-        return past(self.rings[incoming.source], *place, self.k - design.lag[incoming.arc], None)
+        return row(self.rings[incoming.source], self.k - self.lags[incoming.arc])
 
     def drawn(self, row: int, node: int | None = None) -> Row:
-        return self.slab_row(row, 0 if node is None or self.design.ahead is None else self.design.ahead[node])
+        return self.slab[self.step_in_slab + (0 if node is None else self.ahead[node]), row]
 
     def scale(self, node: int) -> Row:
-        return self.design.scale[node]
+        return self.scales[node]
 
     def shift(self, node: int) -> Row:
-        return self.design.shift[node]
+        return self.shifts[node]
 
-    def keep(self, firing: PlannedFiring, value: Row, fires: Row | None) -> Row:
-        design, node, k = self.design, firing.node, self.k
-        base, mask = design.base[node], design.mask[node]
-        self.rings[node] = with_row(self.rings[node], value, base + (k & mask))
-        return row(self.rings[node], design.base_again[node] + (k & mask)) if firing.read_back else value
+    def keep(self, node: int, value: Row, fires: Row | None) -> Row:
+        self.rings[node] = with_row(self.rings[node], value, self.k)
+        return row(self.rings[node], self.k) if node in self.plan.read_back else value
 
 
-def traced_step(
-    plan: StepPlan,
-    design: StepTables,
-    k: Index,
-    slab_row: Callable[[int, Index], Row],
-    state: tuple[Latest, Rings],
-) -> tuple[Latest, Rings, list[Row]]:
-    """One step: from the carried values and the rings to their next values, with each pair's difference.
+def updating_in_place(plan: StepPlan) -> StepPlan:
+    """The plan, changed so that XLA can update all history in place.
 
-    `slab_row(row, ahead)` gives a row of the draws of the step that lies `ahead` steps further on.
+    XLA copies a whole buffer unless every read of its old contents is known to come before the write.
+    So as many arcs as possible run forward and read after the write; each arc that is left runs backward
+    against a path of forward arcs, which orders its read before the write. A value that several nodes
+    need is stored, or XLA would compute it again inside each of them.
     """
-    last, rings = state
-    operands = _JaxOperands(design, k, slab_row, dict(rings), last[plan.output])
-    last, stays = step(plan, operands, last)
-    return last, operands.rings, stays
+    readers = Counter(
+        incoming.source for firing in plan.firings for incoming in firing.inputs if incoming.kind == "now"
+    )
+    ringed, copied = set(plan.ringed), set()
+    carried = {*plan.carried, *(node for node, count in readers.items() if count > 1 and node not in ringed)}
+    fused: dict[int, set[Input]] = {}  # what each node reads, through the nodes that are computed inside it
+    for node, inputs, draw, turn in plan.firings:
+        inner = [incoming for incoming in inputs if incoming.kind == "now" and incoming.source not in carried | ringed]
+        fused[node] = set(inputs).difference(inner).union(*(fused[incoming.source] for incoming in inner))
+        rings_read = {incoming.source for incoming in fused[node] if incoming.kind == "ring"}
+        if node in rings_read:
+            carried.add(node)
+        elif node in carried and rings_read and turn is None and len(fused[node]) + (draw is not None) == 1:
+            copied.add(node)  # XLA would repeat so cheap a read in each reader, unless they read it back
+    return plan._replace(
+        carried=tuple(sorted(carried)), ringed=tuple(sorted(ringed | copied)), read_back=(*(ringed - carried), *copied)
+    )
