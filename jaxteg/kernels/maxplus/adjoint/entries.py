@@ -9,7 +9,9 @@ import numpy as np
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.kernels.maxplus.adjoint.lags import LinearLags, RetimedLags
 from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.execution.tables import entry_order
 from jaxteg.kernels.maxplus.traced import tabled
+from jaxteg.kernels.maxplus.traced.rings import rows_to_hold
 
 PerEntry = Annotated[np.ndarray, "entries"]
 
@@ -98,23 +100,20 @@ class Entries:
         older_lags = lags + np.pad(self.varies * self.lags.periods, (0, SPARE_ROWS))
         depth = np.ones(len(graph.nodes) + SPARE_ROWS, int)
         np.maximum.at(depth, self.sources, older_lags[self.inputs])
-        size = 2 ** np.ceil(np.log2(depth + 1)).astype(int)
+        size = rows_to_hold(depth + 1)
         size[-SPARE_ROWS:] = 1
         rings = RingLayout(np.cumsum(size) - size, size)
 
-        ranked = np.argsort(np.argsort(marking.order)[self.nodes], kind="stable")
-        nodes, is_last, inputs, sources = (
-            column[ranked] for column in (self.nodes, self.is_last, self.inputs, self.sources)
-        )
+        ranked = entry_order(marking.order, self.nodes)
+        nodes, is_last = self.nodes[ranked], self.is_last[ranked]
+        inputs, sources = self.inputs[ranked], self.sources[ranked]
         written = np.where(is_last, nodes, len(graph.nodes) + SCRATCH)
         entries = np.zeros((len(nodes), tabled.ENTRY_COLUMNS), np.int32)
         for part, column in enumerate((rings.base[sources], size[sources] - 1, lags[inputs])):
             entries[:, part : tabled.CONTINUES : tabled.PER_INPUT] = column
         entries[:, tabled.BASE], entries[:, tabled.MASK] = rings.base[written], size[written] - 1
-        entries[:, tabled.DRAW], entries[:, tabled.TURN] = (
-            self.draw_rows[nodes],
-            program.first_turn + self.strands[nodes],
-        )
+        entries[:, tabled.DRAW] = self.draw_rows[nodes]
+        entries[:, tabled.TURN] = program.first_turn + self.strands[nodes]
         entries[:, tabled.DEPTH] = np.where(self.strands[nodes], depth[written], 1)  # the first strand has every turn
 
         pairs = [

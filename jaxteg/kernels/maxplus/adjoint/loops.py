@@ -25,8 +25,7 @@ class SweepCode(TableCode):
 
     def older_ring(self, entry: Value, k: Value) -> Value:
         """The address of what the second input would read with one more token."""
-        base, mask = (self.column(entry, tabled.PER_INPUT * _SECOND + part) for part in range(2))
-        return self.row(self.args.buffer, base + ((k - self.cell(self.args.older_lags, 1, entry, 0)) & mask))
+        return self.ring(entry, tabled.PER_INPUT * _SECOND)(k - self.cell(self.args.older_lags, 1, entry, 0))
 
 
 class Taping(Forward, SweepCode):
@@ -67,7 +66,7 @@ class Backward(SweepCode):
 
     def pass_on(self, entry: Value, step: Value) -> None:
         code, args, k, zero = self.code, self.args, self.args.first + step, self.constant(0)
-        cause, address = self.load(self.on_tape(entry, step)), self.node_ring(entry, k)
+        cause, address = self.load(self.on_tape(entry, step)), self.ring(entry)(k)
         adjoint = self.load(address)
         code.store(zero, address)
 
@@ -93,14 +92,14 @@ class Backward(SweepCode):
 
     def _move_back(self, entry: Value, k: Value, adjoint: Value, fires: Value) -> None:
         """Move the adjoints back down, in the lanes without a turn, where the forward loop moved the ring's rows up."""
-        code, base, mask = self.code, self.column(entry, tabled.BASE), self.column(entry, tabled.MASK)
+        code, ring = self.code, self.ring(entry)
         depth, waits = self.column(entry, tabled.DEPTH), self.constant(1) - fires
 
         def move(age: Value, newer: list[Value]) -> list[Value]:
-            address = self.row(self.args.buffer, base + ((k - age - 1) & mask))
+            address = ring(k - age - 1)
             stored = self.load(address)
             code.store(stored * fires + newer[0] * waits, address)  # a blend would be a masked store, slow on AMD's
             return [stored]
 
         (oldest,) = code.repeat(depth - 1, move, [adjoint])
-        self.add(oldest * waits, self.row(self.args.buffer, base + ((k - depth) & mask)))
+        self.add(oldest * waits, ring(k - depth))

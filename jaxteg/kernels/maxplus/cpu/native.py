@@ -7,7 +7,7 @@ block's draws are first copied together, to stay in the cache while every group 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -71,6 +71,17 @@ class _Ring(NamedTuple):
 
     def at(self, k: Value) -> Value:
         return self.start + (k & self.mask)
+
+
+def keep_in_step(code: Function, address: Callable[[Value], Value], rows: Value, fires: Value, latest: Value) -> None:
+    """Write `rings.kept_in_step` for some `rows`. `address(n)` is the row n steps back, and `latest` is at n = 1."""
+
+    def move(age: Value, newer: list[Value]) -> list[Value]:
+        older = code.load(latest.kind, address(age + 2))
+        code.store(code.blend(fires, newer[0], older), address(age + 1))
+        return [older]
+
+    code.repeat(rows, move, [latest])
 
 
 class _GroupWriter:
@@ -157,15 +168,9 @@ class _GroupWriter:
     def keep(self, node: int, value: Value, fires: Value | None) -> Value:
         code, ring, size = self.arithmetic, self.rings[node], self.kind.bytes
         code.store(value, ring.at(self.k))
-        if fires is not None:  # as in `rings.kept_in_step`
-
-            def move(age: Value, newer: list[Value]) -> list[Value]:
-                k = self.k - (age + 1) * size
-                older = code.load(self.kind, ring.at(k - size))
-                code.store(code.blend(fires, newer[0], older), ring.at(k))
-                return [older]
-
-            code.repeat(self.moved[node], move, [code.load(self.kind, ring.at(self.k - size))])
+        if fires is not None:
+            latest = code.load(self.kind, ring.at(self.k - size))
+            keep_in_step(code, lambda back: ring.at(self.k - back * size), self.moved[node], fires, latest)
         return value
 
     def advance(self) -> None:

@@ -6,8 +6,10 @@ A row of lanes is one vector, so reading an entry is paid for once for all of th
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxteg.kernels.maxplus.cpu.native import keep_in_step
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.runtime.assembler import WORD, Function, Value, VectorType
@@ -90,14 +92,15 @@ class TableCode(ABC):
     def add(self, value: Value, address: Value) -> None:
         self.code.store(self.code.load(value.kind, address) + value, address)
 
-    def node_ring(self, entry: Value, k: Value) -> Value:
-        """The address of the entry's value in step `k`."""
-        return self.row(self.args.buffer, self.column(entry, tabled.BASE) + (k & self.column(entry, tabled.MASK)))
+    def ring(self, entry: Value, base_column: int = tabled.BASE) -> Callable[[Value], Value]:
+        """The address of each step's row in one of the entry's rings: by default, that of its own node."""
+        base, mask = self.column(entry, base_column), self.column(entry, base_column + 1)
+        return lambda k: self.row(self.args.buffer, base + (k & mask))
 
     def input_ring(self, entry: Value, position: int, k: Value) -> Value:
         """The address of what the entry reads in step `k`: of an input, or at position `DEGREE` of its cap."""
-        base, mask, lag = (self.column(entry, tabled.PER_INPUT * position + part) for part in range(tabled.PER_INPUT))
-        return self.row(self.args.buffer, base + ((k - lag) & mask))
+        base_column = tabled.PER_INPUT * position
+        return self.ring(entry, base_column)(k - self.column(entry, base_column + 2))
 
 
 class Forward(TableCode):
@@ -125,24 +128,14 @@ class Forward(TableCode):
         cap = self.load(self.input_ring(entry, tabled.DEGREE, k)) if features.caps else None
         scaled = self.drawn(step, self.column(entry, tabled.DRAW)) * self.in_all_lanes(args.scale, entry)
         fires = self.drawn(step, self.column(entry, tabled.TURN)) if features.forks else None
-        latest = self.load(self.node_ring(entry, k - 1)) if features.forks else None
+        latest = self.load(self.ring(entry)(k - 1)) if features.forks else None
         value = fire(code, inputs, scaled + self.in_all_lanes(args.shift, entry), cap, fires, latest)
         self.note(entry, step, inputs, cap, fires)
-        code.store(value, self.node_ring(entry, k))
+        code.store(value, self.ring(entry)(k))
         if fires is not None and latest is not None:
-            self._keep_in_step(entry, k, fires, latest)
+            ring = self.ring(entry)
+            keep_in_step(code, lambda back: ring(k - back), self.column(entry, tabled.DEPTH) - 1, fires, latest)
         return value
-
-    def _keep_in_step(self, entry: Value, k: Value, fires: Value, latest: Value) -> None:
-        """In the lanes that do not fire, move the ring's older rows up, as `rings.kept_in_step` does."""
-        code, base, mask = self.code, self.column(entry, tabled.BASE), self.column(entry, tabled.MASK)
-
-        def move(age: Value, newer: list[Value]) -> list[Value]:
-            older = self.load(self.row(self.args.buffer, base + ((k - age - 2) & mask)))
-            code.store(code.blend(fires, newer[0], older), self.row(self.args.buffer, base + ((k - age - 1) & mask)))
-            return [older]
-
-        code.repeat(self.column(entry, tabled.DEPTH) - 1, move, [latest])
 
     def _stay(self, pair: Value, step: Value) -> Value:
         def column(index: int) -> Value:

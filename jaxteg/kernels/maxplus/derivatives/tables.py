@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.traced.rings import row
+from jaxteg.kernels.maxplus.traced.rings import row, rows_to_hold
 from jaxteg.runtime.shapes import Array, Index, Operand
 from jaxteg.runtime.sizes import power_of_two
 
@@ -91,7 +91,7 @@ class PathLayout:
                 self.owners[index] = owners[node.name]
         position, needed = np.argsort(self.order), np.ones(len(self.like), int)
         np.maximum.at(needed, self.sources, self.lags + (position[self.sources] < position[self.targets]))
-        size = 1 << np.ceil(np.log2(needed)).astype(int)
+        size = rows_to_hold(needed)
         self.rings = np.column_stack([np.cumsum(size) - size, size - 1, 0 * size])
         self.scratch, self.rows = (size.sum(), 0, 0), power_of_two(max(size.sum() + 1, 2 * _LEAST_ROWS))
         self.tables, self.sizes = self._tables()

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.schedule import LANES, Schedule, few_share_draws
+from jaxteg.kernels.maxplus.traced.rings import rows_to_hold
 from jaxteg.kernels.maxplus.traced.tabled import DEGREE, SPARE_ROWS
 from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import row_labels
@@ -126,8 +127,7 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
     depth = batch.depth[members].max(1)
     if program.forks:  # `kept_in_step` moves the older rows, which takes one more
         depth = np.where(depth > 1, depth + 1, depth)
-    needed = np.maximum(np.maximum(needed, depth), 1)
-    size = 1 << np.ceil(np.log2(needed)).astype(np.int64)
+    size = rows_to_hold(np.maximum(np.maximum(needed, depth), 1))
     if plan is not None:
         nodes = np.arange(size.shape[1])
         size = np.where(np.isin(nodes, plan.ringed), size, np.isin(nodes, plan.carried))

@@ -57,6 +57,11 @@ def table_entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return node, np.array(inputs), np.append(np.diff(node) > 0, True)
 
 
+def entry_order(node_orders: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """For each firing order of the nodes, that of the entries. `nodes` has the node of each entry."""
+    return np.argsort(np.argsort(node_orders)[..., nodes], kind="stable")
+
+
 def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> tabled.EntryTables:
     """The table kernel's tables. `tabled` names their columns."""
     program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
@@ -64,7 +69,7 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> tabled.Entry
     groups, nodes = chunk.base.shape
     group = np.arange(groups)[:, None]
     node, inputs, final = table_entries(batch)
-    ranked = np.argsort(np.argsort(chunk.order, 1)[:, node], 1, kind="stable")
+    ranked = entry_order(chunk.order, node)
     node, inputs, final = node[ranked], inputs[ranked], final[ranked]
 
     end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)  # where the `SPARE_ROWS` begin

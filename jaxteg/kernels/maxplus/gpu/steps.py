@@ -13,7 +13,7 @@ from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.durations import MIXER, Asked
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.execution.tables import table_entries
+from jaxteg.kernels.maxplus.execution.tables import entry_order, table_entries
 from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, text_of, unit
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.kernels.maxplus.step import step
@@ -246,7 +246,7 @@ def _entry_tables(batch: Batch, designs: np.ndarray, rings: _RingPlaces) -> Name
     stays = {"base": rings.base[ends], "mask": rings.mask[ends], "turn": [pair.turn or 0 for pair in program.pairs]}
     arrays = {
         "entries": _ENTRY.filled(entries, node.shape),
-        "orders": np.argsort(np.argsort(batch.orders.orders[labels], 1)[:, node], 1, kind="stable").astype(np.int32),
+        "orders": entry_order(batch.orders.orders[labels], node).astype(np.int32),
         "order": order.astype(np.int32),
         "stays": _STAY.filled(stays, (len(ends),)),
     }

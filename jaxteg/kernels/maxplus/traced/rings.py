@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Annotated, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from jaxteg.kernels.maxplus.recursion import TRACED
 from jaxteg.runtime.compilation import stored
 from jaxteg.runtime.deferred import jnp, lax
@@ -33,6 +35,11 @@ class RingState(NamedTuple, Generic[Memory]):
 
 
 TracedState = tuple[tuple[Buffer, ...], Array, Array | None]  # a `RingState` inside a kernel
+
+
+def rows_to_hold(firings: np.ndarray) -> np.ndarray:
+    """The size of a ring for each number of `firings`: a power of two, so that a mask wraps an index around."""
+    return 1 << np.ceil(np.log2(firings)).astype(np.int64)
 
 
 def _in_range(rows: Annotated[Operand, "rows ..."], index: Index) -> Index:
