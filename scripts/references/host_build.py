@@ -20,7 +20,7 @@ from scripts.references.conflict_free import ALL_DELAYS, Case, random_line, rand
 _KINDS = (random_net, False), (random_net, True), (random_line, "batch"), (random_line, "scrap")
 _REPLICATIONS = 35  # a warp and a bit
 _PARTS = (37,), (1,), (150, 113)  # the segments of each call of `advance`
-_SHORT_BLOCKS = 50, 50  # steps in a launch, so that a segment takes several
+_SHORT_LAUNCHES = 50, 50  # steps in a launch, so that a segment takes several
 _TOLERANCE = 2e-4
 
 
@@ -75,7 +75,7 @@ def compared(setup: KernelSetup, with_cpu: bool = True, device: str = "cpu") -> 
         cpu = make_simulator(model, names, schedule="table", device="cpu")
         with (
             mock.patch.object(layout, "_LEAST_RESIDENT", 1 if setup.in_shared_memory else 2**40),
-            mock.patch.object(layout, "_USUAL_BLOCKS", _SHORT_BLOCKS),
+            mock.patch.object(layout, "_USUAL_STEPS", _SHORT_LAUNCHES),
         ):
             fused_sums = _sums(fused, designs, setup.precise)
         cpu_sums = _sums(cpu, designs, setup.precise) if with_cpu else fused_sums

@@ -66,10 +66,6 @@ class Readings:
         )
 
     @property
-    def is_reduced(self) -> bool:
-        return self.deviations is not None
-
-    @property
     def cycles(self) -> np.ndarray:
         return np.diff(self.bounds).astype(float)[None, :, None]
 

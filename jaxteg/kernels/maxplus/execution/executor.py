@@ -18,8 +18,8 @@ _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker
 _WORTH_DRAWING = 8  # groups, for each worker: each makes the same draws again
 
 
-def execute(outcome: JobResult, schedule: Schedule, devices: Devices) -> None:
-    """Fill in the outcome of its job."""
+def execute(job: Job, schedule: Schedule, devices: Devices) -> JobResult:
+    outcome = JobResult(job, schedule)
     kind: Callable[..., Task] = SlabTask
     if schedule.is_fused:
         from jaxteg.kernels.maxplus.gpu.task import FusedTask
@@ -29,7 +29,8 @@ def execute(outcome: JobResult, schedule: Schedule, devices: Devices) -> None:
     def work(task: tuple[Chunk, int], device: Device | Card, check: Callable[[], None]) -> None:
         kind(outcome, schedule, *task, device).run(check)
 
-    devices.run(work, _tasks(outcome.job, schedule, devices.workers))
+    devices.run(work, _tasks(job, schedule, devices.workers))
+    return outcome
 
 
 def _tasks(job: Job, schedule: Schedule, workers: int) -> Iterator[tuple[Chunk, int]]:

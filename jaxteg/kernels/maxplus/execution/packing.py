@@ -47,7 +47,6 @@ class Chunk:
 
     members: np.ndarray  # (groups, slots): rows of the batch; spare slots repeat the first
     used: np.ndarray  # (groups, slots): false for the spare slots
-    order: np.ndarray  # (groups, nodes): the firing order, for a table kernel
     buffer: np.ndarray  # (nodes,): the buffer that holds each ring
     base: np.ndarray  # (groups, nodes): each ring's first row
     size: np.ndarray  # (groups, nodes): each ring's rows; 0 for a node that keeps no history
@@ -64,11 +63,8 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     """The chunks of a batch for the CPU: at least `pieces` of them, if there are that many groups."""
     members, used = _groups(batch, schedule)
     graph, plan = batch.program.graph, schedule.plan
-    if plan is None:
-        order = batch.orders.orders[batch.orders.labels[members[:, 0]]]
-    else:
-        order = np.broadcast_to([firing.node for firing in plan.firings], (len(members), len(graph.nodes)))
-    size = ring_sizes(batch, schedule, members, forward_arcs(batch, order))
+    forward = forward_arcs(batch, schedule)[batch.orders.labels[members[:, 0]] if plan is None else 0]
+    size = ring_sizes(batch, schedule, members, forward)
     buffer = np.zeros(len(graph.nodes), np.int64)
     if plan is not None:
         buffer[list(plan.ringed)] = 1 + np.arange(len(plan.ringed))
@@ -89,11 +85,10 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         for b in range(rows.shape[1]):
             sizes = size[start:stop, buffer == b]
             base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(sizes, 1) - sizes
-        part = slice(start, stop)
-        needed = capacity._replace(groups=stop - start, rows=tuple(np.maximum(totals[stop - 1] - before, 1).tolist()))
-        needed = needed._replace(entries=capacity.entries // capacity.groups * needed.groups)
+        part, chunk_rows = slice(start, stop), tuple(np.maximum(totals[stop - 1] - before, 1).tolist())
+        needed = Capacity(stop - start, chunk_rows, capacity.entries // capacity.groups * (stop - start), capacity.slab)
         chunk_capacity = capacity if schedule.is_compiled_by_xla else needed
-        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], chunk_capacity)
+        yield Chunk(members[part], used[part], buffer, base, size[part], chunk_capacity)
         start = stop
 
 
@@ -113,8 +108,9 @@ def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     return np.where(members >= 0, members, members[:, :1]), members >= 0
 
 
-def forward_arcs(batch: Batch, orders: np.ndarray) -> np.ndarray:
-    """Whether each arc's source fires before its target, of shape (orders, arcs)."""
+def forward_arcs(batch: Batch, schedule: Schedule) -> np.ndarray:
+    """Whether each arc's source fires before its target: a row for each of the batch's orders, or for the plan's."""
+    orders = batch.orders.orders if schedule.plan is None else [[firing.node for firing in schedule.plan.firings]]
     position, graph = np.argsort(orders, 1), batch.program.graph
     return position[:, graph.sources] < position[:, graph.targets]
 

@@ -15,6 +15,7 @@ from jaxteg.kernels.maxplus.execution.executor import execute
 from jaxteg.kernels.maxplus.execution.job import Job, JobResult
 from jaxteg.kernels.maxplus.execution.schedule import GPU_LAYOUTS, Schedule, Wishes, cpu_schedule, parse_schedule
 from jaxteg.kernels.maxplus.gpu.layout import Room, fused_schedule
+from jaxteg.kernels.maxplus.readings import Readings
 from jaxteg.runtime.compilation import tuning_cautions
 from jaxteg.runtime.devices import Devices, Hardware, cores, cpus, jax_gpus, missing_gpu
 from jaxteg.runtime.gpu import first_run
@@ -48,10 +49,10 @@ def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> JobResult:
     devices = Devices(hardware.cards, len(hardware.cards))
     if FUSED not in first_run.failures:
         with first_run.given_up_on_failure(FUSED):
-            schedule = fused_schedule(job, wishes, room_on(devices))
+            shared = min(card.shared_memory for card in hardware.cards)
+            schedule = fused_schedule(job, wishes, Room(len(hardware.cards), devices.memory, shared))
             first_run.check_once(_kernel_of(job, schedule), partial(check_on, job, schedule, devices))
-            execute(outcome := JobResult(job, schedule), schedule, devices)
-            return outcome
+            return execute(job, schedule, devices)
     return run_on_cpu(job, wishes._replace(schedule="auto"))
 
 
@@ -86,13 +87,7 @@ def run_on_cpu(job: Job, wishes: Wishes) -> JobResult:
         schedule = fused_schedule(job, wishes, Room(devices.workers, devices.memory, _HOST_SHARED_MEMORY))
     else:
         schedule = cpu_schedule(job.batch, job.replications, wishes)
-    execute(outcome := JobResult(job, schedule), schedule, devices)
-    return outcome
-
-
-def room_on(devices: Devices) -> Room:
-    shared = min((member.shared_memory for member in devices.members if isinstance(member, Card)), default=0)
-    return Room(len(devices.members), devices.memory, shared)
+    return execute(job, schedule, devices)
 
 
 def _kernel_of(job: Job, schedule: Schedule) -> Hashable:
@@ -108,40 +103,35 @@ def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
     asked = {name: measure.of(rows) for name, measure in job.asked.items()}
     replications, segments = _CHECKED_REPLICATIONS, _CHECKED_SEGMENTS
     small = Job(job.batch[rows], job.key, replications, 0, segments, None, False, sums_work=job.sums_work, asked=asked)
-    expected = run_on_cpu(small, Wishes(sum(segments), schedule.dtype == np.float64, "table"))
+    expected = run_on_cpu(small, Wishes(sum(segments), schedule.dtype == np.float64, "table")).readings
     schedule = replace(schedule, slots=len(rows), width=replications)
     for device, may_reduce in itertools.product(devices.members, {False, job.may_reduce}):
-        execute(actual := JobResult(replace(small, may_reduce=may_reduce), schedule), schedule, Devices((device,), 1))
-        compared = _compared_moments if actual.readings.is_reduced else _compared
+        actual = execute(replace(small, may_reduce=may_reduce), schedule, Devices((device,), 1)).readings
+        compared = _compared if actual.deviations is None else _compared_moments
         first_run.require_agreement(compared(actual, expected))
 
 
-def _compared_moments(
-    actual: JobResult, expected: JobResult
-) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+def _compared_moments(actual: Readings, expected: Readings) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
     """As `_compared`, for reduced readings. The scale allows for one lane that strays, by a share of the spread."""
-    times, deviations = expected.readings.output_elapsed(), actual.readings.deviations
+    times, deviations = expected.output_elapsed(), actual.deviations
     assert deviations is not None
     allowed = _STRAY_ALLOWANCE * times.std(2, keepdims=True) + times.mean(2, keepdims=True)
-    yield "mean times", actual.readings.output_elapsed(), times.mean(2, keepdims=True), allowed
+    yield "mean times", actual.output_elapsed(), times.mean(2, keepdims=True), allowed
     yield "spreads", np.sqrt(deviations[..., :1] / times.shape[2]), times.std(2, keepdims=True), allowed
 
 
-def _compared(actual: JobResult, expected: JobResult) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
+def _compared(actual: Readings, expected: Readings) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
     """What must agree: its name, both values, and their scale. Times are in each design's unit."""
-    ours, theirs = actual.readings, expected.readings
-    yield "clocks", ours.clocks, theirs.clocks, 1
-    yield "waits", ours.stays, theirs.stays, sum(_CHECKED_SEGMENTS)
-    for shape in theirs.work:
-        yield "sums of draws", ours.work[shape], theirs.work[shape], 1
-    for name, top in theirs.tops.items():
+    yield "clocks", actual.clocks, expected.clocks, 1
+    yield "waits", actual.stays, expected.stays, sum(_CHECKED_SEGMENTS)
+    for shape in expected.work:
+        yield "sums of draws", actual.work[shape], expected.work[shape], 1
+    for name, top in expected.tops.items():
         if is_distribution(top):
-            actual_times, expected_times = (
-                distribution["times"][..., POINTS // 2] for distribution in (ours.tops[name], top)
-            )  # at the level
-            yield "percentiles", actual_times, expected_times, _BIN_ALLOWANCE * expected_times.max()
+            at_level, expected_at_level = actual.tops[name]["times"][..., POINTS // 2], top["times"][..., POINTS // 2]
+            yield "percentiles", at_level, expected_at_level, _BIN_ALLOWANCE * expected_at_level.max()
         else:
-            yield "service levels", ours.tops[name], top, 1
+            yield "service levels", actual.tops[name], top, 1
 
 
 def placement_cautions(setup: Setup) -> list[str]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -51,14 +52,17 @@ class SlabTask(Task[Operand]):
     def advance(
         self, states: list[RingState[Operand]], segment: int, check: Callable[[], None]
     ) -> list[RingState[Operand]]:
-        job, period = self.job, self.job.batch.program.rebase_every
+        job, period, cycles = self.job, self.job.batch.program.rebase_every, self.readings.bounds[segment + 1]
         work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
         tallies = {name: DurationTally(asked, self.designs, self.count) for name, asked in job.asked.items()}
-        for turn, (slab, steps) in enumerate(self._slabs_of(segment)):
+        for slabs in itertools.count(1):  # at least one, even if the segment needs no step
             check()
+            block, self.stream = self.slabs.block(self.stream, self.done, cycles, self.most)
+            slab, self.stream = self.slabs.drawn(block, self.stream)
+            steps = int(block.steps)
             if work is not None:
                 work = self.slabs.added(work, slab, steps)
-                if turn == 0:
+                if slabs == 1:
                     self._note_margin(slab, segment, 0)
             if steps:
                 rebases = job.batch.rebases and self.done % period + steps >= period
@@ -68,6 +72,8 @@ class SlabTask(Task[Operand]):
             if tallies and steps:
                 self._tally(tallies.values(), states[0], steps)
             self.report(steps, len(states))
+            if self.slabs.has_made(self.stream, self.done, cycles):
+                break
         if job.sums_work:
             self.note_work(self.shape, segment, np.asarray(work))
             self._note_margin(slab, segment + 1, steps)
@@ -75,18 +81,6 @@ class SlabTask(Task[Operand]):
         for name, tally in tallies.items():
             self.note_durations(name, segment, tally)
         return states
-
-    def _slabs_of(self, segment: int) -> Iterator[tuple[Slab, int]]:
-        """The slabs of a segment, each with its number of steps. There is one even if the segment needs no step."""
-        batch, cycles, goes_on = self.job.batch, self.readings.bounds[segment + 1], True
-        while goes_on:
-            remaining = self.most if batch.program.forks else batch.steps_to(cycles) - self.done
-            most = min(remaining, self.most)
-            block, self.stream = self.slabs.block(self.stream, self.done, cycles, most)
-            slab, self.stream = self.slabs.drawn(block, self.stream)
-            steps = int(block.steps)
-            goes_on = not self.slabs.has_made(self.stream, self.done + steps, cycles)
-            yield slab, steps
 
     def _tally(self, tallies: Iterable[DurationTally], state: RingState[Operand], steps: int) -> None:
         pairs = self.job.batch.program.recorded

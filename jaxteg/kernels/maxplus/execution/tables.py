@@ -69,7 +69,7 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> tabled.Entry
     groups, nodes = chunk.base.shape
     group = np.arange(groups)[:, None]
     node, inputs, final = table_entries(batch)
-    ranked = entry_order(chunk.order, node)
+    ranked = entry_order(batch.orders.orders[batch.orders.labels[chunk.members[:, 0]]], node)
     node, inputs, final = node[ranked], inputs[ranked], final[ranked]
 
     end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)  # where the `SPARE_ROWS` begin

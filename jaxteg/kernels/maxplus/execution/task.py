@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from operator import itemgetter
 from typing import Generic
 
@@ -29,7 +28,7 @@ class Task(ABC, Generic[Memory]):
 
     def __init__(self, outcome: JobResult, schedule: Schedule, chunk: Chunk, first_replication: int) -> None:
         self.outcome, self.job, self.readings, self.chunk = outcome, outcome.job, outcome.readings, chunk
-        self.schedule = replace(schedule, slots=chunk.members.shape[1])
+        self.schedule = schedule
         self.group, self.slot = np.nonzero(chunk.used)
         self.designs = chunk.members[chunk.used]
         self.columns = slice(first_replication, min(first_replication + schedule.width, self.job.replications))
@@ -68,9 +67,7 @@ class Task(ABC, Generic[Memory]):
             states = [state, self.new_state(None)] if index == job.shadowed else [state]
             if index == job.shadowed and job.reads_spans:
                 out.spans[0][here] = self.spans(state)
-            self.unreported = job.segments[index]
-            state, *shadow = self.advance(states, index, check)
-            self.report(self.unreported, len(states))
+            state, *shadow = self.run_segment(states, index, check)
             clocks, stays = self.read(state)
             out.clocks[:, index + 1][here], out.stays[:, index][here] = self.offset + clocks, stays - stayed
             stayed = stays
@@ -83,6 +80,15 @@ class Task(ABC, Generic[Memory]):
             for rows, buffer, at in self.addresses(end):
                 end.values[rows, self.columns] = self.held(state, buffer)[at]
             self.save_streams(end)
+
+    def run_segment(
+        self, states: list[RingState[Memory]], segment: int, check: Callable[[], None]
+    ) -> list[RingState[Memory]]:
+        """`advance`, with just the segment's cycles reported as progress, however many steps they take."""
+        self.unreported = self.job.segments[segment]
+        states = self.advance(states, segment, check)
+        self.report(self.unreported, len(states))
+        return states
 
     def report(self, steps: int, copies: int) -> None:
         """Report progress, by at most what is left of the segment."""

@@ -14,7 +14,7 @@ from jaxteg.model.rounding import ceil_div
 from jaxteg.runtime.gpu.cuda import BLOCK
 from jaxteg.stats.quantiles import BINS
 
-_USUAL_BLOCKS = 1024, 8192  # steps of the fused kernel in one launch
+_USUAL_STEPS = 1024, 8192  # steps of the fused kernel in one launch
 _CACHED_SLAB, _LARGEST_SLAB = 2**24, 2**30  # bytes: a part of a card's L2 cache, and the most for many shapes
 _SUM_BYTES, _BIN_BYTES = 8, 16  # a float64; a count and a sample
 _MOST_BYTES = 2**31  # of a task's state, which also passes through the host
@@ -39,8 +39,8 @@ def fused_schedule(job: Job, wishes: Wishes, room: Room) -> Schedule:
     size, itemsize = _ring_sizes(batch, schedule), schedule.dtype.itemsize
     per_lane = 2 * (itemsize * int(size.sum()) + _SUM_BYTES * (1 + len(program.pairs)))  # with a shadow
     per_lane += _BIN_BYTES * BINS * sum(asked.is_percentile for asked in job.asked.values())
-    per_lane += itemsize * program.rows * _USUAL_BLOCKS[0] * len(np.unique(batch.shapes)) // len(batch)
-    updates = max(len(size), len(program.graph.arcs), program.rows) * _USUAL_BLOCKS[0]  # of a lane in one launch
+    per_lane += itemsize * program.rows * _USUAL_STEPS[0] * len(np.unique(batch.shapes)) // len(batch)
+    updates = max(len(size), len(program.graph.arcs), program.rows) * _USUAL_STEPS[0]  # of a lane in one launch
     lanes = max(min(min(room.memory, _MOST_BYTES) // per_lane, _MOST_UPDATES // updates), 1)
     # With fewer designs than devices, the replications are shared out.
     blocks = max(ceil_div(job.replications, lanes), min(room.devices // len(batch), job.replications // BLOCK))
@@ -49,11 +49,11 @@ def fused_schedule(job: Job, wishes: Wishes, room: Room) -> Schedule:
     return replace(schedule, slots=lanes // width, width=width, in_shared_memory=fits)
 
 
-def fused_block(batch: Batch, schedule: Schedule, streams: int) -> int:
+def steps_per_launch(batch: Batch, schedule: Schedule, streams: int) -> int:
     """The most steps in one launch of the fused kernel. `streams` is the shapes times the replications."""
     step_bytes = streams * batch.program.rows * schedule.dtype.itemsize
     updates = schedule.slots * schedule.width * len(batch.program.graph.nodes)
-    usual = np.clip(min(_CACHED_SLAB // step_bytes, _MOST_UPDATES // updates), *_USUAL_BLOCKS)
+    usual = np.clip(min(_CACHED_SLAB // step_bytes, _MOST_UPDATES // updates), *_USUAL_STEPS)
     return max(min(int(usual), _LARGEST_SLAB // step_bytes), 1)
 
 
@@ -64,24 +64,17 @@ def ring_rows(schedule: Schedule, size: np.ndarray) -> int:
 
 def _ring_sizes(batch: Batch, schedule: Schedule) -> np.ndarray:
     """For each node, a ring size that serves every design."""
-    plan = schedule.plan
-    orders = batch.orders.orders if plan is None else np.array([[firing.node for firing in plan.firings]])
-    forward = forward_arcs(batch, orders).max(0)
-    return ring_sizes(batch, schedule, np.arange(len(batch))[None], forward)[0]
+    return ring_sizes(batch, schedule, np.arange(len(batch))[None], forward_arcs(batch, schedule).max(0))[0]
 
 
 def pack_fused(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     """Chunks of one group each, and of even sizes. Where there are enough designs, a multiple of `pieces` of them."""
-    size, plan = _ring_sizes(batch, schedule), schedule.plan
+    size, ringed = _ring_sizes(batch, schedule), () if schedule.plan is None else schedule.plan.ringed
     # There is one buffer, which begins with the `ring_rows`.
-    ringed = () if plan is None else plan.ringed
-    by_row, (buffer, base) = (
-        np.argsort(~np.isin(np.arange(len(size)), ringed), kind="stable"),
-        np.zeros((2, len(size)), int),
-    )
+    by_row = np.argsort(~np.isin(np.arange(len(size)), ringed), kind="stable")
+    buffer, base = np.zeros((2, len(size)), int)
     base[by_row] = np.cumsum(size[by_row]) - size[by_row]
     capacity = Capacity(1, (int(size.sum()),), 0, (0, batch.program.rows, schedule.width))
     chunks = min(ceil_div(len(batch), schedule.slots * pieces) * pieces, len(batch))
     for designs in np.array_split(np.argsort(batch.shapes, kind="stable"), chunks):
-        order = batch.orders.orders[batch.orders.labels[designs[:1]]] if plan is None else np.zeros((1, 0), int)
-        yield Chunk(designs[None], np.ones((1, len(designs)), bool), order, buffer, base[None], size[None], capacity)
+        yield Chunk(designs[None], np.ones((1, len(designs)), bool), buffer, base[None], size[None], capacity)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
-from jaxteg.kernels.maxplus.gpu.layout import fused_block, ring_rows
+from jaxteg.kernels.maxplus.gpu.layout import ring_rows, steps_per_launch
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, processor_of
 from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, linked, text_of, unit
 from jaxteg.kernels.maxplus.gpu.slabs import DrawSource, FusedSlab, draw_unit
@@ -28,7 +29,7 @@ from jaxteg.runtime.gpu.cuda import BLOCK, Card
 from jaxteg.runtime.shapes import Device
 from jaxteg.stats.quantiles import BINS
 
-_QUEUED_BLOCKS = 4  # between two waits, so that progress is true and Ctrl-C is heeded
+_QUEUED_LAUNCHES = 4  # between two waits, so that progress is true and Ctrl-C is heeded
 _SPARE_SHARE, _SPARE_STEPS = 1.1, 64  # with forks, beyond the mean need: most segments then need no further launch
 _LEAST_SHARE = 1e-6  # a floor on the share of steps in which the output fires
 _TALLIED_DESIGNS = 16  # whose bins the host holds at once
@@ -58,7 +59,8 @@ class FusedTask(Task[Buffer]):
         self, outcome: JobResult, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device | Card
     ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
-        self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
+        self.schedule = replace(schedule, slots=len(self.designs), width=self.count)
+        self.processor = processor_of(device)
         shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
         self.shapes: list[int] = shapes.tolist()
         self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
@@ -77,7 +79,7 @@ class FusedTask(Task[Buffer]):
     def run(self, check: Callable[[], None]) -> None:
         job, processor = self.job, self.processor
         longest = self._steps_for(max(job.segments) + self._behind().max())
-        self.most = min(fused_block(job.batch, self.schedule, len(self.sources) * self.count), longest)
+        self.most = min(steps_per_launch(job.batch, self.schedule, len(self.sources) * self.count), longest)
         with processor.in_use():
             self.slab = FusedSlab(processor, job.batch, self.sources, self.columns, self.most, self.schedule.dtype)
             arrays, self.values = advance_tables(job.batch, self.schedule, self.chunk, list(job.asked.values()))
@@ -93,11 +95,9 @@ class FusedTask(Task[Buffer]):
         clocks = self.processor.zeros(self.schedule.shape, np.dtype(float))
         if job.start is not None:
             self._moments_since(clocks, state, job.position)
-        for index, cycles in enumerate(job.segments):
-            self.unreported = cycles
-            self.advance([state], index, check)
-            self.report(self.unreported, 1)
-            moments = self._moments_since(clocks, state, readings.bounds[index + 1])
+        for index, cycles in enumerate(readings.bounds[1:]):
+            self.run_segment([state], index, check)
+            moments = self._moments_since(clocks, state, cycles)
             readings.clocks[self.designs, index + 1] = readings.clocks[self.designs, index] + moments[:, :1, None]
             deviations[self.designs, index] = moments[:, 1:]
 
@@ -136,17 +136,20 @@ class FusedTask(Task[Buffer]):
         work_shape = job.batch.program.first_turn, len(self.sources), self.count
         work = zeros(work_shape, np.dtype(float)) if job.sums_work else None
         bins = zeros((len(self.designs), first_bin_rows(list(job.asked.values()))[-1], self.count), np.dtype(np.uint64))
-        for turn, steps in enumerate(self._blocks_to(cycles)):
+        for launches in itertools.count(1):  # at least one, even if the segment needs no step
             check()
+            steps = min(self._steps_left(cycles), self.most)
             self.slab.draw(self.program, self.done, steps, cycles, work)
             for state in states if steps else ():
                 self._launch(state, steps, bins if state is states[0] else None)
-            if job.sums_work and turn == 0:
+            if job.sums_work and launches == 1:
                 self._note_margin(segment, 0)
-            if (turn + 1) % _QUEUED_BLOCKS == 0:
+            if launches % _QUEUED_LAUNCHES == 0:
                 self.processor.wait()
             self.done += steps
             self.report(steps, len(states))
+            if not self._steps_left(cycles):
+                break
         self.processor.wait()
         if work is not None:
             for shape, sums in zip(self.shapes, np.asarray(work).swapaxes(0, 1), strict=True):
@@ -155,13 +158,6 @@ class FusedTask(Task[Buffer]):
         self.note_turns(segment + 1)
         self._note_bins(bins, segment)
         return states
-
-    def _blocks_to(self, cycles: int) -> Iterator[int]:
-        """The steps of each launch up to these cycles. There is one even if the segment needs no step."""
-        while True:
-            yield min(self._steps_left(cycles), self.most)
-            if not self._steps_left(cycles):
-                return
 
     def _steps_left(self, cycles: int) -> int:
         """The steps up to these cycles. With forks it is a guess, but 0 only once every replication is there."""
