@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -76,7 +75,8 @@ class Batch:
         return batch._staggered() if program.recursion.is_staggered and not program.forks else batch
 
     def _staggered(self) -> Batch:
-        drawn, behind = list(self.program.draw_rows), self.net_offsets[:, [self.program.recursion.probe]]
+        """The batch with its head start, and with the place in a slab of each node's draws. For a net without forks."""
+        drawn, behind = list(self.program.draw_rows), self.output_offsets[:, None]
         leads, ahead = behind - self.offsets[:, drawn], self.ahead.copy()
         ahead[:, drawn] = leads - leads.min()
         margin = power_of_two(max(ahead.max(), _LEAST_MARGIN)) if ahead.any() else 0
@@ -89,10 +89,13 @@ class Batch:
         return len(self.designs)
 
     def __getitem__(self, rows: np.ndarray) -> Batch:
-        parts: dict[str, Any] = {part.name: getattr(self, part.name) for part in fields(self)}
-        for name in [name for name, part in parts.items() if isinstance(part, np.ndarray | Designs)]:
-            parts[name] = parts[name][rows]
-        return Batch(**parts)
+        parts = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return replace(self, **{name: part[rows] for name, part in parts if isinstance(part, np.ndarray | Designs)})
+
+    @property
+    def output_offsets(self) -> np.ndarray:
+        """For each design, the turns of its strand that pass before the output first fires."""
+        return self.net_offsets[:, self.program.recursion.probe]
 
     def steps_to(self, cycles: int) -> int:
         """The steps that a run without forks needs to complete `cycles` cycles."""

@@ -77,7 +77,7 @@ class Program:
         names = [graph.nodes[nodes[0]].name for nodes in self.drawn]
         firings = [Fraction(len(nodes), graph.nodes[nodes[0]].period) for nodes in self.drawn]
         self.draws = DrawPlan(list(zip(names, self.standards, strict=True)), firings)
-        self.draw_rows = {self.drawn[index][turn]: row for row, (index, turn) in enumerate(self.draws.rows)}
+        self.draw_rows = {self.drawn[index][copy]: row for row, (index, copy) in enumerate(self.draws.rows)}
         self.first_turn = len(self.draw_rows)
         first_gate = self.first_turn + (self.forks.strands if self.forks else 0)
         for row, gate in enumerate(self.gates, first_gate):
@@ -98,8 +98,21 @@ class Program:
     def output_period(self) -> int:
         return self.period(self.recursion.probe)
 
+    @property
+    def output_strand(self) -> int:
+        return self.net.nodes[self.net.output].strand
+
+    def output_at(self, cycle: int) -> int:
+        """Which of the `outputs` ends this cycle, counted from 1."""
+        return self.outputs[(cycle - 1) % len(self.outputs)]
+
     def turn_row(self, node: int) -> int | None:
         return self.first_turn + self.graph.nodes[node].strand if self.forks else None
+
+    @cached_property
+    def stacked(self) -> list[list[int]]:
+        """For each stack of `draws`, a node of each of its delays."""
+        return [[self.drawn[index][0] for index in members] for members in self.draws.members]
 
     @cached_property
     def watched_columns(self) -> dict[int, int]:

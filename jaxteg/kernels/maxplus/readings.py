@@ -37,7 +37,6 @@ class Readings:
     @classmethod
     def blank(cls, batch: Batch, bounds: list[int], lanes: int, shadows: bool, spans: bool, work: bool) -> Readings:
         program, designs, count = batch.program, len(batch), len(bounds)
-
         shadowed, spanned = designs if shadows else 0, len(program.waited_for) if spans else 0
 
         def by_shape(is_needed: object, *size: int) -> dict[int, np.ndarray]:
@@ -80,26 +79,24 @@ class Readings:
     def output_elapsed(self) -> np.ndarray:
         """The time that each segment took at the output. It may end with any of the output's firings in a step."""
         program = self.batch.program
-        columns = [
-            program.watched.index(program.outputs[(cycles - 1) % len(program.outputs)]) for cycles in self.bounds
-        ]
+        columns = [program.watched_columns[program.output_at(cycles)] for cycles in self.bounds]
         return np.diff(self.clocks[:, np.arange(len(columns)), columns], axis=1)
 
-    def _steps(self, strand: int, period: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
+    def _firings(self, strand: int, period: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
         """The firings in each segment of a node with this `period`, which runs `offsets` turns behind its `strand`."""
         batch = self.batch
         if batch.program.forks:
             turns = np.stack([self.turns[shape][:, strand, lanes] for shape in batch.shapes[rows].tolist()])
         else:
-            spare = batch.head_start - batch.net_offsets[rows, batch.program.recursion.probe].astype(int)
+            spare = batch.head_start - batch.output_offsets[rows].astype(int)  # steps before the design's first
             turns = (np.array([batch.steps_to(cycles) for cycles in self.bounds]) - spare[:, None])[..., None]
         return np.diff(ceil_div((turns - offsets[rows, None, None]).clip(min=0), period), axis=1)
 
     def fired(self, original: int, rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
         """The number of firings of the net's node `original` in each segment."""
         program, offsets = self.batch.program, self.batch.net_offsets[:, original]
-        steps = self._steps(program.net.nodes[original].strand, program.period(original), offsets, rows, lanes)
-        return steps * float(len(program.graph.copies_of(original)))
+        per_copy = self._firings(program.net.nodes[original].strand, program.period(original), offsets, rows, lanes)
+        return per_copy * float(len(program.graph.copies_of(original)))
 
     def stayed(self, stays: Iterable[str], rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
         """The number of tokens whose stay was timed."""
@@ -114,7 +111,7 @@ class Readings:
         """The number of firings of one of the graph's nodes, and the sum of their standard draws."""
         batch, row = self.batch, self.batch.program.draw_rows.get(node)
         strand, period = batch.program.graph.nodes[node].strand, batch.program.graph.nodes[node].period
-        count = self._steps(strand, period, batch.offsets[:, node], rows, _ALL)
+        count = self._firings(strand, period, batch.offsets[:, node], rows, _ALL)
         if row is None:
             return count, np.zeros(1)
         shapes = batch.shapes[rows].tolist()

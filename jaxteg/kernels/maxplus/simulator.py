@@ -76,7 +76,7 @@ class MaxPlusSimulator(Simulator):
 
     def screen(self, designs: Designs) -> np.ndarray:
         graph, model, dead = self.derivation.net, self.setup.model, self.circuits.dead(designs)
-        paced = [n for n in graph.timed if self._upstream[n]]
+        paced = [n for n in graph.timed if graph.holds_up_output[n]]
         idle = ~dead & ~(graph.means(designs)[:, paced] > 0).any(1)
         if idle.any() and not model.runs_out:
             at = f" at {describe(designs[int(idle.argmax())])}" if paced else ""
@@ -86,10 +86,6 @@ class MaxPlusSimulator(Simulator):
                 model.transitions[model.output].where,
             )
         return dead
-
-    @cached_property
-    def _upstream(self) -> np.ndarray:
-        return self.derivation.net.holds_up_output
 
     def deadlock(self, design: Designs) -> str:
         return self.circuits.deadlock(design)
@@ -269,9 +265,8 @@ class MaxPlusRun:
         random.sort(key=lambda delay: -len(delay[0]) * moments(program.graph.nodes[delay[0][0]].delay, design).mean)
         controls = [np.empty((0, *readings.clocks[0, 1:, 0].shape))]
         for nodes, standard in random[: min(_CONTROLS, self.options.replications // _REPLICATIONS_PER_CONTROL)]:
-            counts, work = (
-                np.sum(per_node, 0) for per_node in zip(*(readings.drawn(n, first) for n in nodes), strict=True)
-            )
+            per_node = [readings.drawn(node, first) for node in nodes]
+            counts, work = (np.sum(column, 0) for column in zip(*per_node, strict=True))
             if spread := np.sqrt(standard.variance * counts.mean(2).sum()):
                 controls.append((work - standard.mean * counts) / spread)
         return np.concatenate(controls)

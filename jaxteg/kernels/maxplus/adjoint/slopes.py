@@ -101,8 +101,9 @@ class Sweeper:
         self.block_steps = int(np.clip(power_of_two(_BLOCK_ENTRIES // len(self.entries.nodes)), *_BLOCK_STEPS))
         shape = self.block_steps + batch.margin, program.rows, LANES
         self.form = SlabForm.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
-        output = program.net.nodes[program.recursion.probe]
-        self.cycles_per_step = float(program.forks.shares(batch.designs)[0, output.strand]) / program.output_period
+        self.cycles_per_step = (
+            float(program.forks.shares(batch.designs)[0, program.output_strand]) / program.output_period
+        )
         self._timings: dict[Key, DelaySlopes] = {}
 
     def timing(self, key: Key) -> DelaySlopes:

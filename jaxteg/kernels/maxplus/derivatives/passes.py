@@ -100,8 +100,8 @@ class Sweeps:
 
     def _output(self, block: int) -> np.int32:
         """The row of the output's last firing in the block."""
-        (first, steps, goal), outputs = self._blocks[block], self.slabs.batch.program.outputs
-        return np.int32(ring_row(self.layout.rings[outputs[(goal - 1) % len(outputs)]], first + steps - 1))
+        first, steps, goal = self._blocks[block]
+        return np.int32(ring_row(self.layout.rings[self.slabs.batch.program.output_at(goal)], first + steps - 1))
 
     def _call(
         self, kernel: Callable[..., Carried], state: Carried, inputs: object, block: int, slope: int = 0

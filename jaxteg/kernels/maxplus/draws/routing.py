@@ -48,7 +48,7 @@ def routing_plan(batch: Batch) -> RoutingPlan:
     program, gates = batch.program, batch.program.recursion.gates
     forks = tuple(ForkStrands(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
     lookahead = 1 + max((gate.ahead for gate in gates), default=0)
-    return RoutingPlan(forks, gates, program.net.nodes[program.net.output].strand, lookahead)
+    return RoutingPlan(forks, gates, program.output_strand, lookahead)
 
 
 def odds_of(batch: Batch, design: int, key: Key) -> Odds:

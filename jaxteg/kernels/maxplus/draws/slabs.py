@@ -20,7 +20,6 @@ from jaxteg.kernels.maxplus.draws.routing import (
     odds_of,
     routing_plan,
 )
-from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.traced.rings import repeat, row
 from jaxteg.kernels.random.draws import Stacks, Wears, consecutive_firings, draw_stacks, start_wear, thinned
 from jaxteg.kernels.random.samplers import Firings
@@ -43,15 +42,10 @@ class SlabForm(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: DType) -> SlabForm:
-        program = batch.program
-        strands = tuple(tuple(program.graph.nodes[node].strand for node in nodes) for nodes in stacked_nodes(program))
+        program, nodes = batch.program, batch.program.graph.nodes
+        strands = tuple(tuple(nodes[node].strand for node in stack) for stack in program.stacked if program.forks)
         margin = batch.margin if program.recursion.is_staggered else None
         return cls(shape, np.dtype(dtype), program.draws.repeats, program.draws.periods, margin, strands)
-
-
-def stacked_nodes(program: Program) -> list[list[int]]:
-    """For each stack, the node of each of its delays. Empty in a net without forks."""
-    return [[program.drawn[index][0] for index in members] for members in program.draws.members if program.forks]
 
 
 class Stream(NamedTuple):
@@ -187,8 +181,8 @@ class Slabs:
         self._add = _add.for_shapes()
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
-            offsets = tuple(batch.offsets[design, nodes].astype(np.int64) for nodes in stacked_nodes(program))
-            self.plan, self.output_offset = routing_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
+            offsets = tuple(batch.offsets[design, nodes].astype(np.int64) for nodes in program.stacked)
+            self.plan, self.output_offset = routing_plan(batch), int(batch.output_offsets[design])
             self.odds, self.offsets = odds_of(batch, design, key), jax.device_put(offsets, device)
 
     def first(self, steady: bool) -> Stream:

@@ -132,7 +132,7 @@ class Task(ABC, Generic[Memory]):
             for node, values in zip(batch.program.begun, batch.initial[self.designs].T, strict=True):
                 has_past = chunk.size[:, node].all()  # a node that is only read in the same step has no rows
                 for back in range(1, batch.program.graph.nodes[node].period + 1) if has_past else ():
-                    rows = self.row_of(self.group, np.array(node), self.done - back)
+                    rows = self.row_of(self.group, node, self.done - back)
                     self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
         return buffers
 
@@ -158,7 +158,7 @@ class Task(ABC, Generic[Memory]):
             in_buffer = self.chunk.buffer[node] == buffer
             yield stored[in_buffer], buffer, (rows[in_buffer], self.slot[design[in_buffer]])
 
-    def row_of(self, group: np.ndarray, node: np.ndarray, firing: np.ndarray | int) -> np.ndarray:
+    def row_of(self, group: np.ndarray | int, node: np.ndarray | int, firing: np.ndarray | int) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
 
     def read(self, state: RingState[Memory]) -> tuple[np.ndarray, np.ndarray]:
@@ -178,9 +178,7 @@ class Task(ABC, Generic[Memory]):
         held = {buffer: self.held(state, buffer) for buffer in set(self.chunk.buffer[nodes].tolist())}
         for column, node in enumerate(nodes):
             depth, rings = np.maximum(self.job.batch.depth[self.designs, node], 1), held[self.chunk.buffer[node]]
-            latest, oldest = (
-                rings[self.row_of(self.group, np.array(node), self.done - back), self.slot] for back in (1, depth)
-            )
+            latest, oldest = (rings[self.row_of(self.group, node, self.done - back), self.slot] for back in (1, depth))
             spans[:, column] = np.where(depth[:, None] > 1, latest - oldest, 0)
         return spans
 

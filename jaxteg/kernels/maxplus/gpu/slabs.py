@@ -103,13 +103,13 @@ class FusedSlab:
         self.rows = (steps + batch.margin) * batch.program.rows
         self.buffer = processor.zeros((ceil_div(self.streams, TILE) * self.rows, TILE), dtype)
         progress = np.hstack([_as_rows(source.stream, self.width) for source in sources])
-        tables = [_delay_tables(batch, sources), _fork_tables(batch, sources, len(progress))]
+        of_delays, of_forks = _delay_tables(batch, sources), _fork_tables(batch, sources, len(progress))
         earlier = np.zeros((batch.program.forks.strands, self.streams))
-        arrays = {"progress": np.vstack([progress, earlier]), **tables[0].arrays, **tables[1].arrays}
+        arrays = {"progress": np.vstack([progress, earlier]), **of_delays.arrays, **of_forks.arrays}
         self.tables = {name: processor.put(array) for name, array in arrays.items()}
         self.values = {
-            **tables[0].values,
-            **tables[1].values,
+            **of_delays.values,
+            **of_forks.values,
             **{name: buffer.address for name, buffer in self.tables.items()},
             **{"slab": self.buffer.address, "slab_rows": self.rows, "rows": batch.program.rows},
             **{"streams": self.streams, "width": self.width, "first_replication": columns.start},
@@ -165,30 +165,17 @@ def _from_rows(rows: np.ndarray, like: Stream) -> Stream:
 def _delay_tables(batch: Batch, sources: Sequence[DrawSource]) -> NamedArguments:
     program, plan = batch.program, batch.program.draws
     rows, numbers, first_row, first_number, first_wear = [], [np.zeros((len(sources), 0))], 0, 0, 0
-    for form, (members, *firings) in enumerate(zip(plan.members, plan.repeats, plan.periods, strict=True)):
-        nodes, wear_count = (
-            [program.drawn[index][0] for index in members],
-            len(jax.tree.leaves(sources[0].stream.wear[form])),
-        )
+    for form, (nodes, repeats, period) in enumerate(zip(program.stacked, plan.repeats, plan.periods, strict=True)):
+        wear_count = len(jax.tree.leaves(sources[0].stream.wear[form]))
         per_source = np.stack(
             [np.c_[batch.offsets[s.design, nodes], delays.numbers_of(s.stacks[form])] for s in sources]
         )
         for position, node in enumerate(nodes):
             first_of_delay, strand = first_number + position * per_source.shape[2] + 1, program.graph.nodes[node].strand
-            rows.append(
-                (
-                    form,
-                    first_of_delay,
-                    first_row + position,
-                    len(nodes),
-                    *firings,
-                    strand,
-                    first_wear + position,
-                    wear_count,
-                )
-            )
+            row, wear_row = first_row + position, first_wear + position
+            rows.append((form, first_of_delay, row, len(nodes), repeats, period, strand, wear_row, wear_count))
         numbers.append(per_source.reshape(len(sources), -1))
-        first_row, first_wear = first_row + plan.repeats[form] * len(nodes), first_wear + wear_count * len(nodes)
+        first_row, first_wear = first_row + repeats * len(nodes), first_wear + wear_count * len(nodes)
         first_number += per_source[0].size
     arrays = {"delays": np.array(rows, _DRAWN.dtype), "numbers": np.hstack(numbers)}
     return NamedArguments(arrays, {"delay_count": len(rows), "number_count": first_number})
@@ -203,7 +190,7 @@ def _fork_tables(batch: Batch, sources: Sequence[DrawSource], stream_rows: int) 
         "key": [source_odds.keys[..., 0].transpose(1, 2, 0) for source_odds in odds],
         "per_weight": [source_odds.per_weight[..., 0] for source_odds in odds],
     }
-    output_offsets = batch.net_offsets[[source.design for source in sources], program.recursion.probe]
+    output_offsets = batch.output_offsets[[source.design for source in sources]]
     arrays = {
         "odds": _ODDS.filled(by_branch, (len(odds), branches, forks)),
         "offsets": np.c_[[source_odds.offsets for source_odds in odds], output_offsets].astype(np.int64),

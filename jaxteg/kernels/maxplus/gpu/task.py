@@ -64,6 +64,7 @@ class FusedTask(Task[Buffer]):
         shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
         self.shapes: list[int] = shapes.tolist()
         self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
+        self.behind = self.job.batch.output_offsets[self.designs[firsts]].astype(int)  # for each source
         stepping, self.arguments = advance_unit(FusedForm.of(self.job.batch, schedule))
         self.program = linked(schedule.dtype, draw_unit(self.job.batch, self.sources[0]), stepping, _moments_unit())
         self.ring_rows = ring_rows(schedule, chunk.size[0])
@@ -78,7 +79,7 @@ class FusedTask(Task[Buffer]):
 
     def run(self, check: Callable[[], None]) -> None:
         job, processor = self.job, self.processor
-        longest = self._steps_for(max(job.segments) + self._behind().max())
+        longest = self._steps_for(max(job.segments) + self.behind.max())
         self.most = min(steps_per_launch(job.batch, self.schedule, len(self.sources) * self.count), longest)
         with processor.in_use():
             self.slab = FusedSlab(processor, job.batch, self.sources, self.columns, self.most, self.schedule.dtype)
@@ -106,8 +107,7 @@ class FusedTask(Task[Buffer]):
 
         The `state` must have reached that cycle. The `clocks` are moved on to it.
         """
-        outputs, (buffer,) = self.job.batch.program.outputs, state.buffers
-        row = int(self.row_of(np.array(0), np.array(outputs[(cycles - 1) % len(outputs)]), self.done - 1))
+        (buffer,), row = state.buffers, int(self.row_of(0, self.job.batch.program.output_at(cycles), self.done - 1))
         moments = self.processor.zeros((len(self.designs), 3), np.dtype(float))
         arguments = {"latest": buffer.address_of(row), "offsets": state.sums.address, "clocks": clocks.address}
         arguments |= {"moments": moments.address, "designs": len(self.designs), "width": self.count}
@@ -164,21 +164,16 @@ class FusedTask(Task[Buffer]):
         batch = self.job.batch
         if not batch.program.forks:
             return batch.steps_to(cycles) - self.done
-        made = self.slab.counts()[batch.program.net.nodes[batch.program.net.output].strand] - self._behind()[:, None]
+        made = self.slab.counts()[batch.program.output_strand] - self.behind[:, None]
         return self._steps_for(lacking) if cycles and (lacking := cycles - int(made.min())) > 0 else 0
-
-    def _behind(self) -> np.ndarray:
-        """For each source: the turns that pass before the output first fires."""
-        batch = self.job.batch
-        return batch.net_offsets[[source.design for source in self.sources], batch.program.recursion.probe].astype(int)
 
     def _steps_for(self, cycles: int) -> int:
         """The steps for `cycles` further cycles, with some to spare. With forks they may still be too few."""
-        batch, forks, net = self.job.batch, self.job.batch.program.forks, self.job.batch.program.net
+        batch, forks = self.job.batch, self.job.batch.program.forks
         if not forks:
             return batch.steps_to(cycles) + 1
         shares = forks.shares(batch.designs[np.array([source.design for source in self.sources])])
-        share = max(shares[:, net.nodes[net.output].strand].min(), _LEAST_SHARE)
+        share = max(shares[:, batch.program.output_strand].min(), _LEAST_SHARE)
         return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
 
     def _launch(self, state: RingState[Buffer], steps: int, bins: Buffer | None) -> None:

@@ -128,8 +128,8 @@ class _Path:
             self.valid &= ((position[graph.sources] < position[graph.targets]) | (lag > 0)).all()
 
     def cycle_time(self, warmup: int, cycles: int) -> Array:
-        batch, outputs = self.batch, self.batch.program.outputs
-        first, last = (outputs[(count - 1) % len(outputs)] for count in (warmup, warmup + cycles))
+        batch = self.batch
+        first, last = batch.program.output_at(warmup), batch.program.output_at(warmup + cycles)
         state = self.first_history(), unworn(self.dtype, self.samplers, self.replication, True)
         state, _ = self.advance(state, 0, warmed := batch.steps_to(warmup), first)
         state, elapsed = self.advance(state, warmed, batch.steps_to(warmup + cycles) - warmed, last)
