@@ -58,17 +58,12 @@ class AlternativesSimulator(Simulator):
         return [Refusal(rows[refusal.rows], refusal.cause) for rows, refusal in refusals]
 
     def start(self, designs: Designs, options: RunOptions) -> SplitRun:
-        return SplitRun(
-            [(rows, simulator.start(designs[rows], options)) for simulator, rows in self._parts(designs)],
-            self._complete,
-        )
+        runs = [(rows, simulator.start(designs[rows], options)) for simulator, rows in self._parts(designs)]
+        return SplitRun(runs, self._complete)
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
-        return self._complete(
-            joined_totals(
-                [(rows, simulator.finish(designs[rows], options, cycles)) for simulator, rows in self._parts(designs)]
-            )
-        )
+        totals = [(rows, simulator.finish(designs[rows], options, cycles)) for simulator, rows in self._parts(designs)]
+        return self._complete(joined_totals(totals))
 
     def floors(self, designs: Designs) -> np.ndarray:
         return self._per_design(designs, lambda simulator, rows: simulator.floors(designs[rows]))

@@ -31,11 +31,8 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
         return f"{name} needs the marking at every instant"
     if kind in (*OF_PARTS, "waited", *OF_DURATION) and is_finite:
         return f"{name} needs each part to be followed in a run that ends"
-    if (
-        base.kind == "lead_time"
-        and (cause := order_obstacle(model))
-        and (kind in OF_DURATION or not keeps_count(model))
-    ):
+    cause = order_obstacle(model) if base.kind == "lead_time" else None
+    if cause and (kind in OF_DURATION or not keeps_count(model)):
         return f"{name} needs each part to be followed, since {cause}"
     places = [model.places[place] for place in model.places_behind(str(measure)) if base.kind in ("wait", "waited")]
     for place in places:
@@ -53,9 +50,8 @@ class RecursionMeasures:
     def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:
         self.model, self.flow, self.measures = model, part_flow(model), [Measure.named(name) for name in names]
         self.carried = parts_carried(model, self.flow)
-        self.follows_parts = any(measure.base.kind == "lead_time" for measure in self.measures) and not order_obstacle(
-            model
-        )
+        has_lead_time = any(measure.base.kind == "lead_time" for measure in self.measures)
+        self.follows_parts = has_lead_time and not order_obstacle(model)
         self.stays = {name for measure in self.measures for name in self._stays_of(measure)}
         self.recorded = [
             name for measure in self.measures if measure.kind in OF_DURATION for name in self._stays_of(measure)
@@ -115,9 +111,8 @@ class RecursionMeasures:
         elapsed = readings.elapsed(_timer(program.forks, node))
         if not (strand := program.net.nodes[node].strand):
             return elapsed
-        return np.where(
-            program.forks.shares(batch.designs)[:, strand, None, None] > 0, elapsed, readings.output_elapsed()
-        )
+        has_turns = program.forks.shares(batch.designs)[:, strand, None, None] > 0
+        return np.where(has_turns, elapsed, readings.output_elapsed())
 
     def _of_transition(self, measure: Measure, readings: Readings) -> Ratio:
         batch, name = readings.batch, measure.subject or self.model.output

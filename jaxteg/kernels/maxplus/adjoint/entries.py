@@ -81,12 +81,10 @@ class Entries:
         """The node's arcs, without a server loop that is never the latest, as when a machine also waits to be free."""
         lags = np.where(self.varies, np.inf, self.lags.at_anchor)
         arcs = [arc for arc in graph.feeding[node] if graph.sources[arc] != node]
-        soonest = np.inf
+        soonest = np.inf  # the least lag at which the node waits for one that directly follows it
         for arc in (arc for arc in arcs if graph.sources[arc] not in graph.caps):
-            source = graph.nodes[graph.sources[arc]]
-            follows = any(
-                graph.sources[inflow] == node and lags[inflow] == 0 for inflow in graph.feeding[graph.sources[arc]]
-            )
+            source, inflows = graph.nodes[graph.sources[arc]], graph.feeding[graph.sources[arc]]
+            follows = any(graph.sources[inflow] == node and lags[inflow] == 0 for inflow in inflows)
             if follows and source.role != "gate" and source.strand == graph.nodes[node].strand:
                 soonest = min(soonest, lags[arc])
         loops = (arc for arc in graph.feeding[node] if graph.sources[arc] == node)

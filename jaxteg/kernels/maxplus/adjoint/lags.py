@@ -42,6 +42,7 @@ class LinearLags:
         if self.retimes:
             self.graph, self.pairs = _with_leaf_nodes(self.graph, self.pairs)
             lags = np.pad(lags, ((0, 0), (0, len(self.graph.arcs) - lags.shape[1])))
+        self._read_together = [(pair.left, pair.came) for pair in self.pairs]
         # An arc from a node with a period reads only its firings.
         self.periods = np.array([self.graph.nodes[arc.source].period for arc in self.graph.arcs])
         self.at_anchor, per_token = lags[0], lags[1:] - lags[0]
@@ -50,10 +51,6 @@ class LinearLags:
             per_token[fits] = retimed_lags(self.graph, per_token, offsets)[fits]
         self.varies, self.per_token = per_token.any(0), csr_array(per_token.astype(float))  # (variables, arcs)
         self._per_arc = self.per_token.T.tocsr()
-
-    @property
-    def _read_together(self) -> list[tuple[int, int]]:
-        return [(pair.left, pair.came) for pair in self.pairs]
 
     def at(self, counts: Counts, earlier: RetimedLags | None) -> RetimedLags | None:
         """The lags for `counts`, retimed as little as possible from `earlier`. None if a circuit has too few tokens."""

@@ -69,10 +69,8 @@ class Relaxation:
     """A net whose tokens may be fractional. The `measures` may be any of the recursion's but those of distributions."""
 
     def __init__(self, setup: Setup, measures: Iterable[str] = ()) -> None:
-        self.setup, self.measured = (
-            setup,
-            RecursionMeasures(setup.model, tuple(dict.fromkeys((*OF_OUTPUT, *measures))), False),
-        )
+        names = tuple(dict.fromkeys((*OF_OUTPUT, *measures)))
+        self.setup, self.measured = setup, RecursionMeasures(setup.model, names, is_finite=False)
         self.derivation = Derivation(setup.model, self.measured.stays, purpose="fractions")
 
     def in_lots(self, design: Designs) -> list[str]:
@@ -182,9 +180,8 @@ def sweep_once(
             program = sweeper.batch.program
             kernel = _GPU_SWEEP, loop_form(sweeper.entries, sweeper.form.dtype.name, 1), program.draws.forms
             first_run.check_once(kernel, lambda: _check_on(card, sweeper, counts, width))
-            return _in_blocks(
-                card, sweeper, substream, counts, lengths._replace(cycles=lengths.cycles * lanes // width), width, width
-            )
+            shorter = lengths._replace(cycles=lengths.cycles * lanes // width)
+            return _in_blocks(card, sweeper, substream, counts, shorter, width, width)
     return _in_blocks(cpus(), sweeper, substream, counts, lengths, lanes, LANES)
 
 
@@ -218,6 +215,5 @@ def _check_on(card: Devices, sweeper: Sweeper, counts: np.ndarray, width: int) -
     expected = _in_blocks(cpus(), sweeper, 0, counts, lengths, min(width, 2 * LANES), LANES) or {}
     for name, on_cpu in expected.items():
         size = abs(on_cpu).max(initial=0) * (_TIE_ALLOWANCE if name == "cycle_time" else _BLOCK_ALLOWANCE)
-        first_run.require_agreement(
-            [(f"slopes of {name}", on_card[name][:, : on_cpu.shape[1]], on_cpu, size / first_run.RTOL)]
-        )
+        same_lanes = on_card[name][:, : on_cpu.shape[1]]
+        first_run.require_agreement([(f"slopes of {name}", same_lanes, on_cpu, size / first_run.RTOL)])

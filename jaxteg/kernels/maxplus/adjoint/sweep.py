@@ -53,9 +53,8 @@ class SweepSums(NamedTuple):
 
 def loop_form(entries: Entries, element: str, lanes: int) -> native_table.TableForm:
     program = entries.batch.program
-    return native_table.TableForm(
-        tabled.TableFeatures(bool(program.graph.caps), bool(program.forks), 0), element, lanes
-    )
+    features = tabled.TableFeatures(bool(program.graph.caps), bool(program.forks), recorded=0)
+    return native_table.TableForm(features, element, lanes)
 
 
 class SweptRun:
@@ -206,10 +205,8 @@ class BackwardSweep:
         by_step = is_counted and self.timing.needs_draws
         worth, shares = run.zeros(results, entries), run.zeros(results, run.block_steps if by_step else 1, entries)
         arguments = self.table.arguments | {"first": first, "steps": run.block_steps, "share_rows": entries * by_step}
-        for arrays in zip(self.adjoints, self.seeds, worth, shares, strict=True):
-            run.backward(
-                **arguments, **dict(zip(("buffer", "seeds", "worth", "shares"), arrays, strict=True)), tape=tape
-            )
+        for row, (adjoints, seeds) in enumerate(zip(self.adjoints, self.seeds, strict=True)):
+            run.backward(**arguments, tape=tape, buffer=adjoints, seeds=seeds, worth=worth[row], shares=shares[row])
         if is_counted:
             self.worth += worth
         if is_counted and self.timing.names:

@@ -16,7 +16,7 @@ from jaxteg.kernels.maxplus.derivatives.tables import (
     PathTables,
     Turns,
     ring_row,
-    turns_in,
+    turn_of,
 )
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
 from jaxteg.kernels.maxplus.traced.rings import added, repeat, row, with_row
@@ -37,12 +37,9 @@ def operands(features: PathFeatures) -> list[int]:
     return [part for part, is_needed in needed.items() if is_needed]
 
 
-def _fired(
-    features: PathFeatures, step: Step, turns: Annotated[Array, "nodes lanes"] | None, values: Sequence[Row], delay: Row
-) -> Row:
+def _fired(features: PathFeatures, step: Step, fires: Row | None, values: Sequence[Row], delay: Row) -> Row:
     read = dict(zip(operands(features), values, strict=True))
     cap = jnp.where(step[DELAY, 1] != 0, read[CAPPED], jnp.inf) if features.caps else None
-    fires = row(turns, step[DELAY, 0]) if features.turns and turns is not None else None
     return fire(TRACED, [read[EARLIER], read[LATER]], delay, cap, fires, read.get(LATEST))
 
 
@@ -74,8 +71,8 @@ def plain_block(
         if tapes:
             values = list(map(stored, values))
             tapes = tuple(with_row(tape, value, position) for tape, value in zip(tapes, values, strict=True))
-        delay, turns = row(row(timing.delays, i), step[DELAY, 0]), turns_in(timing.turns, i)
-        return with_row(ends, _fired(features, step, turns, values, delay), at(RESULT)), tapes
+        delay, fires = row(row(timing.delays, i), step[DELAY, 0]), turn_of(timing.turns, i, step[DELAY, 0])
+        return with_row(ends, _fired(features, step, fires, values, delay), at(RESULT)), tapes
 
     return _over_steps(tables, span, forward, state)
 
@@ -91,8 +88,8 @@ def reverse_block(
 
     def backward(i: Index, position: Index, step: Step, at: Callable[[int], Index], state: Backward) -> Backward:
         cotangents, shares = state
-        values = [row(tape, position) for tape in tapes]
-        _, pull = jax.vjp(lambda *primals: _fired(features, step, turns_in(turns, i), *primals), values, 0 * values[0])
+        values, fires = [row(tape, position) for tape in tapes], turn_of(turns, i, step[DELAY, 0])
+        _, pull = jax.vjp(lambda *primals: _fired(features, step, fires, *primals), values, 0 * values[0])
         to_values, to_delay = jax.tree.map(stored, pull(row(cotangents, at(RESULT))))
         # A zero that depends on what was read, or XLA would copy the rings before it clears the row.
         cotangents = with_row(cotangents, 0 * sum(to_values, to_delay), at(RESULT))

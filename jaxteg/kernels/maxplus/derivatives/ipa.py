@@ -13,7 +13,7 @@ from jaxteg.kernels.maxplus.derivatives.tables import (
     PathFeatures,
     PathTables,
     ring_row,
-    turns_in,
+    turn_of,
 )
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
 from jaxteg.kernels.maxplus.traced.rings import added, repeat, row, with_row
@@ -36,12 +36,9 @@ def ipa_block(features: PathFeatures, state: State, tables: PathTables, timing: 
 
     def fire_node(node: Annotated[Array, "columns"], i: Index, state: State) -> State:
         (ends, slopes, (*leads, idle)), k = state, span.first + i
-        server_row, places = (
-            ring_row(row(tables.inputs, node[FIRST_INPUT]), k),
-            (node[FIRST_INPUT] + 1, node[END_INPUT]),
-        )
-        server, turns = row(ends, server_row), turns_in(timing.turns, i)
-        fires = row(turns, node[NODE]) if features.turns and turns is not None else None
+        server_row = ring_row(row(tables.inputs, node[FIRST_INPUT]), k)
+        places = node[FIRST_INPUT] + 1, node[END_INPUT]  # the range of the inputs after the server
+        server, fires = row(ends, server_row), turn_of(timing.turns, i, node[NODE])
 
         def counted(value: Row) -> Row:
             return value if fires is None else jnp.where(fires != 0, value, 0)
@@ -58,13 +55,9 @@ def ipa_block(features: PathFeatures, state: State, tables: PathTables, timing: 
                 added(idle, counted(jnp.maximum(ready - server, 0)), index),
             )
 
-        start = (
-            server,
-            jnp.full_like(server, -jnp.inf),
-            jnp.full(server.shape, node[FIRST_INPUT]),
-            row(slopes, server_row),
-        )
-        latest, second, trigger, slope, idle = jax.lax.fori_loop(*places, compare, (*start, idle))
+        second, trigger = jnp.full_like(server, -jnp.inf), jnp.full(server.shape, node[FIRST_INPUT])
+        start = server, second, trigger, row(slopes, server_row), idle
+        latest, second, trigger, slope, idle = jax.lax.fori_loop(*places, compare, start)
 
         def count(index: Array, leads: tuple[PerInput, PerInput]) -> tuple[PerInput, PerInput]:
             chosen = counted(trigger == index)

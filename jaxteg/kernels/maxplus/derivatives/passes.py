@@ -65,7 +65,7 @@ def _rebased(times: Buffer, output: Index) -> tuple[Buffer, Row]:
 
 
 @dataclass(frozen=True)
-class Sweeps:
+class Passes:
     """The passes over one block of replications. All cut the run alike and round alike, so they meet the same ties."""
 
     layout: PathLayout
@@ -127,11 +127,8 @@ class Sweeps:
     def ipa(self, timings: Timings, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over the window: the time, its derivatives for `count` transitions from `first` on, and the inputs' sums."""
         most = sum(self._blocks[-1][:2]) * np.bincount(self.layout.owners + 1)[1:].max()  # firings of one transition
-        slopes = self._zeros(
-            self.layout.rows,
-            math.ceil(count / _SLOPE_STEP) * _SLOPE_STEP,
-            dtype=np.uint16 if most < 2**16 else np.uint32,
-        )
+        padded = math.ceil(count / _SLOPE_STEP) * _SLOPE_STEP
+        slopes = self._zeros(self.layout.rows, padded, dtype=np.uint16 if most < 2**16 else np.uint32)
         ends, stream, inputs = self._first_ends(), self._start, len(self.layout.tables.inputs)
         elapsed, arcs, before = np.zeros(LANES), np.zeros((3, inputs, LANES)), np.zeros(1)
         for block in range(len(self._blocks)):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.derivatives.passes import LANES, Sweeps, Window
+from jaxteg.kernels.maxplus.derivatives.passes import LANES, Passes, Window
 from jaxteg.kernels.maxplus.derivatives.tables import BlockDelays, PathLayout
 from jaxteg.kernels.maxplus.draws.slabs import SlabForm, SlabKey, Slabs, Stream, node_delays, traced_rows
 from jaxteg.kernels.maxplus.program import Program
@@ -128,10 +128,8 @@ class PathEngine:
         return Window(min(half, window.warmup), half, LANES)
 
     def run(self, designs: Designs, windows: Sequence[Window], passes: Sequence[str]) -> list[PathSums]:
-        batches, transitions = (
-            [self._batch(designs[d : d + 1]) for d in range(len(designs))],
-            self.setup.model.transitions,
-        )
+        batches = [self._batch(designs[d : d + 1]) for d in range(len(designs))]
+        transitions = self.setup.model.transitions
         owners = {name: index for index, name in enumerate(transitions)}
         layouts = [PathLayout(batch, owners) for batch in batches]
         sizes = {name: len(self.variables if name == "variables" else transitions) for name in passes}
@@ -154,16 +152,16 @@ class PathEngine:
 
         def work(task: tuple[int, int, str, int], device: Device, check: Callable[[], None]) -> None:
             d, first, name, slope = task
-            sweeps = self._sweeps(batches[d], layouts[d], windows[d], first, device, check)
-            self._pass(sweeps, sums[d], slice(first, min(first + LANES, windows[d].replications)), name, slope)
+            on_path = self._passes(batches[d], layouts[d], windows[d], first, device, check)
+            self._pass(on_path, sums[d], slice(first, min(first + LANES, windows[d].replications)), name, slope)
 
         cpus().run(work, tasks)
         return sums
 
-    def _sweeps(
+    def _passes(
         self, batch: Batch, layout: PathLayout, window: Window, first: int, device: Device, check: Callable[[], None]
-    ) -> Sweeps:
-        """The `Sweeps` of one design, for the block of replications that begins at `first`."""
+    ) -> Passes:
+        """The `Passes` of one design, for the block of replications that begins at `first`."""
         program, key = batch.program, seed_key(self.setup.seed, window.substream)
         length = int(np.clip(_TAPED_STEPS // len(layout.tables.steps), _SHORTEST_BLOCK, _LONGEST_BLOCK))
         shape = length + batch.margin, power_of_two(program.rows), LANES
@@ -175,11 +173,11 @@ class PathEngine:
             check()
             self.setup.meter.add(steps * firings)
 
-        return Sweeps(layout, Slabs(batch, 0, key, stacks, lanes, form, device), window, length, report)
+        return Passes(layout, Slabs(batch, 0, key, stacks, lanes, form, device), window, length, report)
 
-    def _pass(self, sweeps: Sweeps, out: PathSums, columns: slice, name: str, slope: int) -> None:
+    def _pass(self, passes: Passes, out: PathSums, columns: slice, name: str, slope: int) -> None:
         """Make the pass `name`, and write the derivatives from number `slope` on into these `columns` of `out`."""
-        slabs, layout, batch = sweeps.slabs, sweeps.layout, sweeps.slabs.batch
+        slabs, layout, batch = passes.slabs, passes.layout, passes.slabs.batch
         nodes, unit = jax.device_put(_Nodes.of(batch, layout, slabs.form.dtype)), float(batch.unit[0])
         count, slopes = columns.stop - columns.start, out.slopes[name]
         width, values = min(len(slopes) - slope, _SLOPES), {n: float(v[0]) for n, v in batch.designs.columns.items()}
@@ -189,23 +187,23 @@ class PathEngine:
             if name != "variables":
                 slab, stream = slabs.drawn(block, stream)
                 return _timing(slabs.form, slab, nodes, block, done), stream
-            design = values, unit, seed_key(self.setup.seed, sweeps.window.substream), slabs.replication
+            design = values, unit, seed_key(self.setup.seed, passes.window.substream), slabs.replication
             directions = np.eye(len(slopes))[slope : slope + width]
             timing, wear = self._varied(batch.program, slabs.form, design, directions, nodes, stream.wear, block, done)
             return timing, stream._replace(wear=wear)
 
         if name == "autodiff":
-            shares, owned = sweeps.reverse(timings), np.flatnonzero(layout.owners >= 0)
+            shares, owned = passes.reverse(timings), np.flatnonzero(layout.owners >= 0)
             np.add.at(slopes[:, columns], layout.owners[owned], shares[owned, :count])
             return
         if name == "ipa":
-            elapsed, derivatives, inputs = sweeps.ipa(timings, slope, width)
+            elapsed, derivatives, inputs = passes.ipa(timings, slope, width)
             if not slope:
                 origins = self._origins(batch, layout)
                 arc_sums = inputs[np.flatnonzero(origins >= 0), :, :count] * np.array([1, unit, unit])[:, None]
                 np.add.at(out.arcs[..., columns], origins[origins >= 0], arc_sums)
         else:
-            elapsed, derivatives = sweeps.variables(timings, width)
+            elapsed, derivatives = passes.variables(timings, width)
             derivatives *= unit
         out.elapsed[columns], slopes[slope : slope + width, columns] = elapsed[:count] * unit, derivatives[:, :count]
 
@@ -237,9 +235,8 @@ class PathEngine:
             )
             scale, shift = (jnp.pad(per_node, (0, len(nodes.rows) - len(per_node))) for per_node in (scale, shift))
             slab, worn = traced_rows(form, program.draws.samplers(at, key, jnp), wear, lanes, block)
-            return node_delays(
-                form, slab, nodes.rows, nodes.ahead, scale.at[np.array(program.gates, int)].set(1), shift
-            ), worn
+            scale = scale.at[np.array(program.gates, int)].set(1)  # a gate's has no unit
+            return node_delays(form, slab, nodes.rows, nodes.ahead, scale, shift), worn
 
         point = jnp.array([values[name] for name in self.variables])
         along = jax.vmap(lambda direction: jax.jvp(delays, (point,), (direction,), has_aux=True), out_axes=(2, 2, 0))

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.traced.rings import row, rows_to_hold
-from jaxteg.runtime.shapes import Array, Index, Operand
+from jaxteg.runtime.shapes import Array, Index, Operand, Row
 from jaxteg.runtime.sizes import power_of_two
 
 _LEAST_ROWS = 32  # of a table
@@ -58,8 +58,8 @@ class BlockDelays(NamedTuple):
     slopes: Annotated[Array, "cycles nodes variables lanes"] | None = None  # the derivatives of the delays
 
 
-def turns_in(turns: Turns, cycle: Index) -> Annotated[Array, "nodes lanes"] | None:
-    return None if turns is None else row(turns, cycle)
+def turn_of(turns: Turns, cycle: Index, node: Index) -> Row | None:
+    return None if turns is None else row(row(turns, cycle), node)
 
 
 def ring_row(reference: Annotated[Operand, "3"], k: Index) -> Index:

@@ -97,11 +97,9 @@ def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str
     work = len(batch) * max(replications, _LEAST_WIDTH) * wishes.cycles
     unroll = _is_worth_writing_out(batch, work, layout) if kernel is None else kernel == "unrolled"
     unroll &= layout != "fused" or len(program.graph.nodes) <= _NATIVE_NODES  # a launch has 4 KiB for its parameters
-    recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
-    plan = step_plan(program, batch.lags) if unroll and not recorded else None
-    features = TableFeatures(
-        any(arc.role == "cap" for arc in program.graph.arcs), bool(program.forks), program.recorded
-    )
+    keeps_more = (batch.depth > program.largest_per_source(batch.lags)).any()  # history, as a finite run does
+    plan = step_plan(program, batch.lags) if unroll and not keeps_more else None
+    features = TableFeatures(bool(program.graph.caps), bool(program.forks), program.recorded)
     dtype = np.dtype(np.float64 if wishes.precise or batch.delicate.any() else np.float32)
     return Schedule(plan, features, layout, "shared", 1, 1, dtype)
 
