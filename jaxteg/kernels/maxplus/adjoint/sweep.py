@@ -8,7 +8,6 @@ last sweep left them, which is where they usually lie, and a *tail* of steps may
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Annotated, NamedTuple
@@ -75,14 +74,6 @@ class SweptRun:
 
     def sweep(self, table: SweepTable, timing: DelaySlopes) -> BackwardSweep:
         return BackwardSweep(self, table, timing)
-
-    @functools.cached_property
-    def forward(self) -> Callable[..., None]:
-        return table_loop(loops.Taping, loop_form(self.entries, self.element, self.lanes))
-
-    @functools.cached_property
-    def backward(self) -> Callable[..., None]:
-        return table_loop(loops.Backward, loop_form(self.entries, self.element, self.lanes))
 
     def zeros(self, *shape: int) -> np.ndarray:
         return aligned_zeros((*shape, self.lanes), self.element)
@@ -162,6 +153,7 @@ class BackwardSweep:
         self, position: SweepPosition, blocks: int, totals: np.ndarray, keeps_tape: bool
     ) -> tuple[SweepPosition, list[DrawnFrom]]:
         run, (buffer, stream, done), drawn_from = self.run, position, []
+        forward = table_loop(loops.Taping, loop_form(run.entries, run.element, run.lanes))
         tape = run.tape(blocks if keeps_tape else 1)
         arguments = self.table.arguments | {"buffer": buffer, "sums": totals, "totals": run.zeros(len(totals) - 1)}
         for index in range(blocks):
@@ -170,7 +162,7 @@ class BackwardSweep:
                 drawn_from.append((block, stream))
             slab, stream = run.slabs.drawn(block, stream)
             page = tape[index if keeps_tape else 0]
-            run.forward(**arguments, slab=np.asarray(slab), tape=page, first=done, steps=run.block_steps, rebases=1)
+            forward(**arguments, slab=np.asarray(slab), tape=page, first=done, steps=run.block_steps, rebases=1)
             done += run.block_steps
             run.report(run.block_steps)
         return SweepPosition(buffer, stream, done), drawn_from
@@ -196,18 +188,17 @@ class BackwardSweep:
 
     def _take_back(self, first: int, blocks: int, drawn_from: list[DrawnFrom]) -> None:
         """Take the adjoints back through the blocks on the tape, which begin at step `first`."""
+        run, (results, entries, _) = self.run, self.worth.shape
+        backward, tape = table_loop(loops.Backward, loop_form(run.entries, run.element, run.lanes)), run.tape(blocks)
         for index in reversed(range(blocks)):
-            page, step = self.run.tape(blocks)[index], first + index * self.run.block_steps
-            self._take_back_block(page, step, drawn_from[index : index + 1])
-
-    def _take_back_block(self, tape: np.ndarray, first: int, drawn_from: list[DrawnFrom]) -> None:
-        run, (results, entries, _), is_counted = self.run, self.worth.shape, first < self.tail_begins
-        by_step = is_counted and self.timing.needs_draws
-        worth, shares = run.zeros(results, entries), run.zeros(results, run.block_steps if by_step else 1, entries)
-        arguments = self.table.arguments | {"first": first, "steps": run.block_steps, "share_rows": entries * by_step}
-        for row, (adjoints, seeds) in enumerate(zip(self.adjoints, self.seeds, strict=True)):
-            run.backward(**arguments, tape=tape, buffer=adjoints, seeds=seeds, worth=worth[row], shares=shares[row])
-        if is_counted:
-            self.worth += worth
-        if is_counted and self.timing.names:
-            self.by_real += self.timing.slopes(self.table, shares, run.slabs, *drawn_from[0])
+            step = first + index * run.block_steps
+            by_step = step < self.tail_begins and self.timing.needs_draws
+            worth, shares = run.zeros(results, entries), run.zeros(results, run.block_steps if by_step else 1, entries)
+            arguments = self.table.arguments | {"first": step, "steps": run.block_steps, "tape": tape[index]}
+            for result, adjoints in enumerate(self.adjoints):
+                of_result = {"seeds": self.seeds[result], "worth": worth[result], "shares": shares[result]}
+                backward(**arguments, **of_result, buffer=adjoints, share_rows=entries * by_step)
+            if step < self.tail_begins:
+                self.worth += worth
+                if self.timing.names:
+                    self.by_real += self.timing.slopes(self.table, shares, run.slabs, *drawn_from[index])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
@@ -64,26 +63,19 @@ def _rebased(times: Buffer, output: Index) -> tuple[Buffer, Row]:
     return times - row(times, output), row(times, output)
 
 
-@dataclass(frozen=True)
 class Passes:
     """The passes over one block of replications. All cut the run alike and round alike, so they meet the same ties."""
 
-    layout: PathLayout
-    slabs: Slabs
-    window: Window
-    length: int  # of a block
-    report: Callable[[int], None]  # takes the steps just done
+    def __init__(
+        self, layout: PathLayout, slabs: Slabs, window: Window, length: int, report: Callable[[int], None]
+    ) -> None:
+        """`length` is the most steps in a block, and `report` is told of the steps just made."""
+        self.layout, self.slabs, self.window, self.length, self.report = layout, slabs, window, length, report
+        self._on_device, self._start = jax.device_put(layout.tables), slabs.first(steady=True)
+        self._blocks = self._cut_into_blocks()
+        self._warming = sum(block.goal == window.warmup for block in self._blocks)  # the blocks of the warm-up
 
-    @functools.cached_property
-    def _on_device(self) -> PathTables:
-        return jax.device_put(self.layout.tables)
-
-    @functools.cached_property
-    def _start(self) -> Stream:
-        return self.slabs.first(steady=True)
-
-    @functools.cached_property
-    def _blocks(self) -> list[_Stretch]:
+    def _cut_into_blocks(self) -> list[_Stretch]:
         """The run's blocks, one of which ends the warm-up. With forks they depend on routing, which is drawn first."""
         stretches, stream, done = list[_Stretch](), self._start, 0
         for goal in filter(None, (self.window.warmup, self.window.warmup + self.window.cycles)):
@@ -92,11 +84,6 @@ class Passes:
                 stretches.append(_Stretch(done, int(block.steps), goal))
                 done += int(block.steps)
         return stretches
-
-    @functools.cached_property
-    def _warming(self) -> int:
-        """The number of blocks in the warm-up."""
-        return sum(block.goal == self.window.warmup for block in self._blocks)
 
     def _output(self, block: int) -> np.int32:
         """The row of the output's last firing in the block."""

@@ -33,11 +33,11 @@ _LEAST_GROUPS = 32  # that the buffers of XLA's table kernel should have room fo
 
 
 class Capacity(NamedTuple):
-    """The sizes that XLA compiles a kernel for. Native code takes any."""
+    """The sizes that XLA compiles a kernel for. Native code takes any, and so gets just what its chunk needs."""
 
     groups: int
     rows: tuple[int, ...]  # per buffer
-    entries: int
+    entries: int  # to which the table is padded
     slab: tuple[int, int, int]  # steps with the margin, rows per step, lanes
 
 
@@ -85,9 +85,8 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         for b in range(rows.shape[1]):
             sizes = size[start:stop, buffer == b]
             base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(sizes, 1) - sizes
-        part, chunk_rows = slice(start, stop), tuple(np.maximum(totals[stop - 1] - before, 1).tolist())
-        needed = Capacity(stop - start, chunk_rows, capacity.entries // capacity.groups * (stop - start), capacity.slab)
-        chunk_capacity = capacity if schedule.is_compiled_by_xla else needed
+        part, needed = slice(start, stop), tuple(np.maximum(totals[stop - 1] - before, 1).tolist())
+        chunk_capacity = capacity if schedule.is_compiled_by_xla else Capacity(stop - start, needed, 0, capacity.slab)
         yield Chunk(members[part], used[part], buffer, base, size[part], chunk_capacity)
         start = stop
 
@@ -147,7 +146,7 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
         return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
     if not schedule.is_compiled_by_xla:
         most = max(_NATIVE_TABLE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
-        return Capacity(groups, (most,), groups * entries, slab)
+        return Capacity(groups, (most,), 0, slab)
     room, largest, table_rows = max(_TABLE_ENTRIES, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
     if _LEAST_GROUPS * largest > _TABLE_ROWS:  # with half the lanes, twice the rows take the same memory
         table_rows = max(_LARGE_TABLE_ROWS * (LANES // max(lanes, LANES // 2)), power_of_two(largest))

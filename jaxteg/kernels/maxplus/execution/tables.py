@@ -36,7 +36,7 @@ def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
 def _padded(values: np.ndarray | None, length: int) -> np.ndarray | None:
     if values is None or not values.size:
         return None
-    padded = np.zeros((length, *values.shape[1:]), values.dtype)
+    padded = np.zeros((max(length, len(values)), *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     return padded
 
