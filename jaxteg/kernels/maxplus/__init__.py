@@ -4,6 +4,7 @@ Words used throughout this package:
 
 - step: one pass over the recursion's graph, in which each node fires at most once.
 - lane: one replication of one design. A kernel runs many side by side.
+- group: the designs that share one vector of lanes. A *chunk* is the groups that share their draws and their buffers.
 - lag: how many firings back an arc reads, which is the number of its tokens.
 - ring: a circular buffer of one node's latest firing times.
 - slab: the draws for a block of steps. Designs of one *shape* can share a slab, and differ in how they scale it.
@@ -13,4 +14,5 @@ Words used throughout this package:
 - stay: the time that a token spends in a place, or a part in the system. A *pair* is the two nodes that time it.
 - rebase: to take a common offset off all times, so that they stay small and precise.
 - written out: with code of its own for each node, where the *table* kernel reads the net as data.
+- entry: one row of that table, which takes the later of two inputs. A node with more inputs has several entries.
 """

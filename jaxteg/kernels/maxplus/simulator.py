@@ -240,7 +240,10 @@ class MaxPlusRun:
         return self.simulator.setup.theory.overloaded(batch.designs, seen)
 
     def _memory(self, readings: Readings, growing: dict[str, np.ndarray], segment: int) -> Memory:
-        """How far the run differs from its shadow, a copy restarted on the same draws, in the gaps between clocks."""
+        """How far the run differs from its shadow, a copy restarted on the same draws.
+
+        The state that is compared is each clock's lead over another, and the `Task.spans`, all in cycle times.
+        """
         graph, net, watched = self.batch.program.graph, self.batch.program.net, self.batch.program.watched
         labels, crossing = graph.components[list(watched)].tolist(), [net.arcs[a] for a in bridges(net)]
         ahead = [*range(len(watched)), *(readings.column(arc.target) for arc in crossing)]

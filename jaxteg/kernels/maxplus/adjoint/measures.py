@@ -68,7 +68,7 @@ class LongRunMeasures:
         slopes: Annotated[np.ndarray, "results variables lanes"],
     ) -> tuple[dict[str, float], dict[str, np.ndarray]]:
         """The measures and their slopes, by the chain rule. The `reals` are the last variables."""
-        # Rows: as it is; with a longer step; with longer stays; and with more of each real.
+        # Rows: the design itself; with a longer step; with longer stays; and with more of each real.
         designs, steps = nudged(design, reals)
         designs = designs[np.append([0, 0], np.arange(len(designs)))]
         values, by_measure, (longer_step, longer_stays) = {}, {}, np.eye(2, len(designs), 1)

@@ -3,7 +3,7 @@
 A *result* is what a backward pass differentiates: first the time, and then each weighted sum of stays.
 
 What a token is worth near the end of a sweep depends on the steps that would follow. So the adjoints begin as the
-last sweep left them, which is where they usually lie, and a *tail* of steps may be left out of the slopes.
+last sweep left them, which stands for their steady state, and a *tail* of steps may be left out of the slopes.
 """
 
 from __future__ import annotations
@@ -126,7 +126,7 @@ class BackwardSweep:
         else:
             self.adjoints[:, rings.row(np.arange(len(rings.size)), last)] = run.adjoints_by_node
         run.position = self._swept(start, counted + tail, totals)
-        if run.entries.batch.program.moves_as_one:  # otherwise they could never come back from upstream
+        if run.entries.batch.program.moves_as_one:  # otherwise adjoints that went upstream could never come back
             run.adjoints_by_node = np.add.reduceat(self.adjoints, rings.base, 1)
 
         by_lag = np.zeros((len(self.worth), len(graph.arcs) + SPARE_ROWS, run.lanes))

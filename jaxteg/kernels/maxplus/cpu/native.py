@@ -38,7 +38,6 @@ class WrittenOutArguments(NamedTuple):
     """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them.
 
     The fields hold the values that the code reads. The caller passes integers in the same order.
-    A group is the designs that run side by side in one set of lanes.
     """
 
     first: Value

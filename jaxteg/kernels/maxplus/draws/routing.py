@@ -25,7 +25,7 @@ class Odds(NamedTuple):
 
     keys: Annotated[np.ndarray, "2 branches forks 1"]  # the two words of the key of each branch's stream
     per_weight: Annotated[np.ndarray, "branches forks 1"]  # 1 / weight, or 0 for a weight of 0
-    offsets: Annotated[np.ndarray, "forks"]  # the turns of its strand that pass before a fork gets its first token
+    offsets: Annotated[np.ndarray, "forks"]  # for each fork, the turns of its strand that pass before its first token
 
 
 class RoutingState(NamedTuple):
@@ -74,7 +74,8 @@ def first_routing_state(plan: RoutingPlan, odds: Odds, replication: Replications
 
 def next_routes(
     plan: RoutingPlan,
-    shape: tuple[int, np.dtype],
+    length: int,
+    dtype: np.dtype,
     state: RoutingState,
     odds: Odds,
     replication: Replications,
@@ -84,10 +85,10 @@ def next_routes(
 ) -> tuple[RoutingState, Annotated[np.ndarray, "strands replications"], Routes]:
     """Route a block of at most `most` steps. Returns the new state, each strand's turns in the block, and the routes.
 
-    `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` the
+    The routes have the slab's `length` and `dtype`. `counts` has each strand's turns before the block, and `wanted` the
     turns that the output's strand still needs.
     """
-    (length, dtype), state = shape, RoutingState(*(np.array(array, order="C") for array in state))
+    state = RoutingState(*(np.array(array, order="C") for array in state))  # a copy, since the loop writes to it
     routes = Routes(
         aligned_zeros((length, *counts.shape), dtype.name),
         aligned_zeros((length, *counts.shape), "int32"),

@@ -87,7 +87,7 @@ class RoutingLoop(RoutingRule):
         return [*key, in_all_lanes("float64", self.arguments.per_weight, row)]
 
     def ticket(self, key_high: Value, key_low: Value, per_weight: Value, wins: Value) -> Value:
-        """As `variates.exponential`, with the logarithm of `scalars`, so that the event kernel has the same digits."""
+        """`variates.exponential` with the logarithm of `random/scalars.py`: the event kernel's draw, to the bit."""
         code, single = self.code, VectorType("float32", self.lanes)
         number = functools.partial(code.constant, single)
         replication = code.load(self.whole, self._address(self.whole, "replication", 0))

@@ -92,7 +92,7 @@ def asks_for_gpu(setup: Setup) -> bool:
 
 
 def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str) -> Schedule:
-    """A schedule with its kernel and its precision chosen, and still only one lane."""
+    """A schedule with its kernel and its precision chosen. It has one lane, and the caller lays out more."""
     program, kernel = batch.program, parse_schedule(wishes.schedule)[0]
     work = len(batch) * max(replications, _LEAST_WIDTH) * wishes.cycles
     unroll = _is_worth_writing_out(batch, work, layout) if kernel is None else kernel == "unrolled"

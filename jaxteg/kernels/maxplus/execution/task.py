@@ -121,6 +121,7 @@ class Task(ABC, Generic[Memory]):
         return self.state(None if is_blank else self.first_buffers(history))
 
     def first_buffers(self, history: FiringHistory | None) -> list[np.ndarray]:
+        """The buffers with the `history` in their rings, or without one the nodes' initial values."""
         batch, chunk = self.job.batch, self.chunk
         buffers = [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in chunk.capacity.rows]
         if self.schedule.has_spare_rows:

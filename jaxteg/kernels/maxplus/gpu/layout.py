@@ -14,7 +14,7 @@ from jaxteg.model.rounding import ceil_div
 from jaxteg.runtime.gpu.cuda import BLOCK
 from jaxteg.stats.quantiles import BINS
 
-_USUAL_STEPS = 1024, 8192  # steps of the fused kernel in one launch
+_USUAL_STEPS = 1024, 8192  # the fewest and the most in one launch; `cuda.BLOCK` sets the threads of a block
 _CACHED_SLAB, _LARGEST_SLAB = 2**24, 2**30  # bytes: a part of a card's L2 cache, and the most for many shapes
 _SUM_BYTES, _BIN_BYTES = 8, 16  # a float64; a count and a sample
 _MOST_BYTES = 2**31  # of a task's state, which also passes through the host

@@ -1,4 +1,4 @@
-// Fills a slab with the draws of some steps, as `slabs.py` does in JAX, and sums its rows.
+// Fills a slab with the draws of some steps, as `draws/slabs.py` does in JAX, and sums its rows.
 //
 // Python declares before this: DrawArguments, Drawn, PIECES and HAS_FORKS. After this it writes `threefry` and `draw`,
 // and names the kernels.

@@ -69,7 +69,7 @@ DEVICE void rebase(const AdvanceArguments& given, const Lane& lane, real offset)
   lane.sums[0] += offset;
 }
 
-// Count one duration of a recorded pair in step k, for each measure that asks for it: as `durations.Tally.add`.
+// Count one duration of a recorded pair in step k, for each measure that asks for it: as `DurationTally.add`.
 DEVICE void tally(const AdvanceArguments& given, const Lane& lane, int pair, int k, real duration) {
 #pragma unroll 1
   for (int index = 0; index < given.tallies; index++) {
