@@ -79,7 +79,7 @@ class FusedTask(Task[Buffer]):
 
     def run(self, check: Callable[[], None]) -> None:
         job, processor = self.job, self.processor
-        longest = self._steps_for(max(job.segments) + self.behind.max())
+        longest = self._steps_for(max(job.segments) * job.batch.program.output_period + self.behind.max())
         self.most = min(steps_per_launch(job.batch, self.schedule, len(self.sources) * self.count), longest)
         with processor.in_use():
             self.slab = FusedSlab(processor, job.batch, self.sources, self.columns, self.most, self.schedule.dtype)
@@ -165,16 +165,17 @@ class FusedTask(Task[Buffer]):
         if not batch.program.forks:
             return batch.steps_to(cycles) - self.done
         made = self.slab.counts()[batch.program.output_strand] - self.behind[:, None]
-        return self._steps_for(lacking) if cycles and (lacking := cycles - int(made.min())) > 0 else 0
+        lacking = cycles * batch.program.output_period - int(made.min())
+        return self._steps_for(lacking) if cycles and lacking > 0 else 0
 
-    def _steps_for(self, cycles: int) -> int:
-        """The steps for `cycles` further cycles, with some to spare. With forks they may still be too few."""
+    def _steps_for(self, turns: int) -> int:
+        """The steps for further `turns` of the output, with some to spare. With forks they may still be too few."""
         batch, forks = self.job.batch, self.job.batch.program.forks
         if not forks:
-            return batch.steps_to(cycles) + 1
+            return batch.steps_to(turns) + 1
         shares = forks.shares(batch.designs[np.array([source.design for source in self.sources])])
         share = max(shares[:, batch.program.output_strand].min(), _LEAST_SHARE)
-        return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
+        return math.ceil(_SPARE_SHARE * turns / share) + _SPARE_STEPS
 
     def _launch(self, state: RingState[Buffer], steps: int, bins: Buffer | None) -> None:
         """Take a state through `steps` steps. Its durations are counted only if there are `bins`."""

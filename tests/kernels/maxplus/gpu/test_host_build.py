@@ -66,6 +66,12 @@ def test_percentiles_and_service_levels_of_designs_with_their_own_shapes(kernel)
     assert_as_on_the_cpu(model, model.designs(), f"{kernel}+fused", measures=measures)
 
 
+def test_an_output_that_takes_a_batch_after_a_fork_makes_all_its_cycles():
+    transitions = {"make": "exponential(mean=1)", "good": {"delay": 0, "weight": 4}, "scrap": 0, "pack": 0.5}
+    places = {"made": place("make", ["good", "scrap"]), "tray": place("good", {"pack": 3})}
+    assert_as_on_the_cpu(jaxteg.load({"transitions": transitions, "places": places, "output": "pack"}))
+
+
 def test_the_warm_up_and_the_length_are_found_as_on_the_cpu():
     assert_as_on_the_cpu(kanban(), {"k2": [1, 6]}, cycles=None, warmup=None, rtol=0.003)
 
