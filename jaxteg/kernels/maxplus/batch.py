@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -89,8 +90,10 @@ class Batch:
         return len(self.designs)
 
     def __getitem__(self, rows: np.ndarray) -> Batch:
-        parts = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return replace(self, **{name: part[rows] for name, part in parts if isinstance(part, np.ndarray | Designs)})
+        parts: dict[str, Any] = {part.name: getattr(self, part.name) for part in fields(self)}
+        for name in [name for name, part in parts.items() if isinstance(part, np.ndarray | Designs)]:
+            parts[name] = parts[name][rows]
+        return Batch(**parts)
 
     @property
     def output_offsets(self) -> np.ndarray:

@@ -74,8 +74,7 @@ def first_routing_state(plan: RoutingPlan, odds: Odds, replication: Replications
 
 def next_routes(
     plan: RoutingPlan,
-    length: int,
-    dtype: np.dtype,
+    shape: tuple[int, np.dtype],
     state: RoutingState,
     odds: Odds,
     replication: Replications,
@@ -85,10 +84,10 @@ def next_routes(
 ) -> tuple[RoutingState, Annotated[np.ndarray, "strands replications"], Routes]:
     """Route a block of at most `most` steps. Returns the new state, each strand's turns in the block, and the routes.
 
-    The routes have the slab's `length` and `dtype`. `counts` has each strand's turns before the block, and `wanted` the
+    `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` the
     turns that the output's strand still needs.
     """
-    state = RoutingState(*(np.array(array, order="C") for array in state))  # a copy, since the loop writes to it
+    (length, dtype), state = shape, RoutingState(*(np.array(array, order="C") for array in state))
     routes = Routes(
         aligned_zeros((length, *counts.shape), dtype.name),
         aligned_zeros((length, *counts.shape), "int32"),

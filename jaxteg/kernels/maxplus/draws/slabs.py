@@ -206,18 +206,10 @@ class Slabs:
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
             return SlabKey(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
-        wanted = self._turns_to_go(stream, cycles).clip(max=most)
+        wanted, shape = self._turns_to_go(stream, cycles).clip(max=most), (self.form.shape[0], self.form.dtype)
         assert stream.routing is not None and stream.counts is not None
         routing, turns, routes = next_routes(
-            self.plan,
-            self.form.shape[0],
-            self.form.dtype,
-            stream.routing,
-            self.odds,
-            self.numbers,
-            stream.counts,
-            wanted,
-            most,
+            self.plan, shape, stream.routing, self.odds, self.numbers, stream.counts, wanted, most
         )
         block = SlabKey(np.int32(0), turns[0].max(), routes, self.offsets, stream.counts)
         return block, Stream(stream.wear, routing, stream.counts + turns)

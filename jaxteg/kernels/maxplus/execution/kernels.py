@@ -103,7 +103,8 @@ class _Native:
         draws, rows = np.ascontiguousarray(slab), (call.steps + self.margin) * self.form.plan.draws
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes and rows <= len(draws)
         for buffers, sums, records in states:
-            args = self.args | call._asdict() | {"slab": draws, "slab_rows": int(rows), "sums": sums}
+            args = self.args | call._asdict()
+            args |= {"slab": draws, "slab_rows": int(rows), "sums": sums}
             args |= {} if records is None else {"records": records, "record_rows": records.shape[1]}
             named = (args.get(name, 0) for name in native.WrittenOutArguments._fields)
             self.code([*named, *(part for buffer in buffers for part in (buffer, buffer.strides[0]))])
