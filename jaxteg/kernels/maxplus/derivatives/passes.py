@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
@@ -64,26 +63,19 @@ def _rebased(times: Buffer, output: Index) -> tuple[Buffer, Row]:
     return times - row(times, output), row(times, output)
 
 
-@dataclass(frozen=True)
-class Sweeps:
+class Passes:
     """The passes over one block of replications. All cut the run alike and round alike, so they meet the same ties."""
 
-    layout: PathLayout
-    slabs: Slabs
-    window: Window
-    length: int  # of a block
-    report: Callable[[int], None]  # takes the steps just done
+    def __init__(
+        self, layout: PathLayout, slabs: Slabs, window: Window, length: int, report: Callable[[int], None]
+    ) -> None:
+        """`length` is the most steps in a block, and `report` is told of the steps just made."""
+        self.layout, self.slabs, self.window, self.length, self.report = layout, slabs, window, length, report
+        self._on_device, self._start = jax.device_put(layout.tables), slabs.first(steady=True)
+        self._blocks = self._cut_into_blocks()
+        self._warming = sum(block.goal == window.warmup for block in self._blocks)  # the blocks of the warm-up
 
-    @functools.cached_property
-    def _on_device(self) -> PathTables:
-        return jax.device_put(self.layout.tables)
-
-    @functools.cached_property
-    def _start(self) -> Stream:
-        return self.slabs.first(steady=True)
-
-    @functools.cached_property
-    def _blocks(self) -> list[_Stretch]:
+    def _cut_into_blocks(self) -> list[_Stretch]:
         """The run's blocks, one of which ends the warm-up. With forks they depend on routing, which is drawn first."""
         stretches, stream, done = list[_Stretch](), self._start, 0
         for goal in filter(None, (self.window.warmup, self.window.warmup + self.window.cycles)):
@@ -93,15 +85,10 @@ class Sweeps:
                 done += int(block.steps)
         return stretches
 
-    @functools.cached_property
-    def _warming(self) -> int:
-        """The number of blocks in the warm-up."""
-        return sum(block.goal == self.window.warmup for block in self._blocks)
-
     def _output(self, block: int) -> np.int32:
         """The row of the output's last firing in the block."""
-        (first, steps, goal), outputs = self._blocks[block], self.slabs.batch.program.outputs
-        return np.int32(ring_row(self.layout.rings[outputs[(goal - 1) % len(outputs)]], first + steps - 1))
+        first, steps, goal = self._blocks[block]
+        return np.int32(ring_row(self.layout.rings[self.slabs.batch.program.output_at(goal)], first + steps - 1))
 
     def _call(
         self, kernel: Callable[..., Carried], state: Carried, inputs: object, block: int, slope: int = 0
@@ -127,11 +114,8 @@ class Sweeps:
     def ipa(self, timings: Timings, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over the window: the time, its derivatives for `count` transitions from `first` on, and the inputs' sums."""
         most = sum(self._blocks[-1][:2]) * np.bincount(self.layout.owners + 1)[1:].max()  # firings of one transition
-        slopes = self._zeros(
-            self.layout.rows,
-            math.ceil(count / _SLOPE_STEP) * _SLOPE_STEP,
-            dtype=np.uint16 if most < 2**16 else np.uint32,
-        )
+        padded = math.ceil(count / _SLOPE_STEP) * _SLOPE_STEP
+        slopes = self._zeros(self.layout.rows, padded, dtype=np.uint16 if most < 2**16 else np.uint32)
         ends, stream, inputs = self._first_ends(), self._start, len(self.layout.tables.inputs)
         elapsed, arcs, before = np.zeros(LANES), np.zeros((3, inputs, LANES)), np.zeros(1)
         for block in range(len(self._blocks)):

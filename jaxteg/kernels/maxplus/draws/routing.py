@@ -25,7 +25,7 @@ class Odds(NamedTuple):
 
     keys: Annotated[np.ndarray, "2 branches forks 1"]  # the two words of the key of each branch's stream
     per_weight: Annotated[np.ndarray, "branches forks 1"]  # 1 / weight, or 0 for a weight of 0
-    offsets: Annotated[np.ndarray, "forks"]  # the turns of its strand that pass before a fork gets its first token
+    offsets: Annotated[np.ndarray, "forks"]  # for each fork, the turns of its strand that pass before its first token
 
 
 class RoutingState(NamedTuple):
@@ -48,7 +48,7 @@ def routing_plan(batch: Batch) -> RoutingPlan:
     program, gates = batch.program, batch.program.recursion.gates
     forks = tuple(ForkStrands(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
     lookahead = 1 + max((gate.ahead for gate in gates), default=0)
-    return RoutingPlan(forks, gates, program.net.nodes[program.net.output].strand, lookahead)
+    return RoutingPlan(forks, gates, program.output_strand, lookahead)
 
 
 def odds_of(batch: Batch, design: int, key: Key) -> Odds:

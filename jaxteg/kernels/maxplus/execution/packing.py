@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.schedule import LANES, Schedule, few_share_draws
+from jaxteg.kernels.maxplus.traced.rings import rows_to_hold
 from jaxteg.kernels.maxplus.traced.tabled import DEGREE, SPARE_ROWS
 from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import row_labels
@@ -32,11 +33,11 @@ _LEAST_GROUPS = 32  # that the buffers of XLA's table kernel should have room fo
 
 
 class Capacity(NamedTuple):
-    """The sizes that XLA compiles a kernel for. Native code takes any."""
+    """The sizes that XLA compiles a kernel for. Native code takes any, and so gets just what its chunk needs."""
 
     groups: int
     rows: tuple[int, ...]  # per buffer
-    entries: int
+    entries: int  # to which the table is padded
     slab: tuple[int, int, int]  # steps with the margin, rows per step, lanes
 
 
@@ -46,7 +47,6 @@ class Chunk:
 
     members: np.ndarray  # (groups, slots): rows of the batch; spare slots repeat the first
     used: np.ndarray  # (groups, slots): false for the spare slots
-    order: np.ndarray  # (groups, nodes): the firing order, for a table kernel
     buffer: np.ndarray  # (nodes,): the buffer that holds each ring
     base: np.ndarray  # (groups, nodes): each ring's first row
     size: np.ndarray  # (groups, nodes): each ring's rows; 0 for a node that keeps no history
@@ -63,11 +63,8 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     """The chunks of a batch for the CPU: at least `pieces` of them, if there are that many groups."""
     members, used = _groups(batch, schedule)
     graph, plan = batch.program.graph, schedule.plan
-    if plan is None:
-        order = batch.orders.orders[batch.orders.labels[members[:, 0]]]
-    else:
-        order = np.broadcast_to([firing.node for firing in plan.firings], (len(members), len(graph.nodes)))
-    size = ring_sizes(batch, schedule, members, forward_arcs(batch, order))
+    forward = forward_arcs(batch, schedule)[batch.orders.labels[members[:, 0]] if plan is None else 0]
+    size = ring_sizes(batch, schedule, members, forward)
     buffer = np.zeros(len(graph.nodes), np.int64)
     if plan is not None:
         buffer[list(plan.ringed)] = 1 + np.arange(len(plan.ringed))
@@ -88,11 +85,9 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         for b in range(rows.shape[1]):
             sizes = size[start:stop, buffer == b]
             base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(sizes, 1) - sizes
-        part = slice(start, stop)
-        needed = capacity._replace(groups=stop - start, rows=tuple(np.maximum(totals[stop - 1] - before, 1).tolist()))
-        needed = needed._replace(entries=capacity.entries // capacity.groups * needed.groups)
-        chunk_capacity = needed if schedule.is_native or schedule.is_native_table else capacity
-        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], chunk_capacity)
+        part, needed = slice(start, stop), tuple(np.maximum(totals[stop - 1] - before, 1).tolist())
+        chunk_capacity = capacity if schedule.is_compiled_by_xla else Capacity(stop - start, needed, 0, capacity.slab)
+        yield Chunk(members[part], used[part], buffer, base, size[part], chunk_capacity)
         start = stop
 
 
@@ -112,8 +107,9 @@ def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     return np.where(members >= 0, members, members[:, :1]), members >= 0
 
 
-def forward_arcs(batch: Batch, orders: np.ndarray) -> np.ndarray:
-    """Whether each arc's source fires before its target, of shape (orders, arcs)."""
+def forward_arcs(batch: Batch, schedule: Schedule) -> np.ndarray:
+    """Whether each arc's source fires before its target: a row for each of the batch's orders, or for the plan's."""
+    orders = batch.orders.orders if schedule.plan is None else [[firing.node for firing in schedule.plan.firings]]
     position, graph = np.argsort(orders, 1), batch.program.graph
     return position[:, graph.sources] < position[:, graph.targets]
 
@@ -126,8 +122,7 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
     depth = batch.depth[members].max(1)
     if program.forks:  # `kept_in_step` moves the older rows, which takes one more
         depth = np.where(depth > 1, depth + 1, depth)
-    needed = np.maximum(np.maximum(needed, depth), 1)
-    size = 1 << np.ceil(np.log2(needed)).astype(np.int64)
+    size = rows_to_hold(np.maximum(np.maximum(needed, depth), 1))
     if plan is not None:
         nodes = np.arange(size.shape[1])
         size = np.where(np.isin(nodes, plan.ringed), size, np.isin(nodes, plan.carried))
@@ -137,10 +132,9 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
 def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     """The sizes of a chunk's arrays, given the most `rows` that one group needs in each buffer."""
     program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
-    is_compiled_by_xla = schedule.plan is None and not schedule.is_native_table
-    draws = power_of_two(program.rows) if is_compiled_by_xla else program.rows
+    draws = power_of_two(program.rows) if schedule.is_compiled_by_xla else program.rows
     steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
-    if few_share_draws(batch) and lanes < LANES and not is_compiled_by_xla:
+    if few_share_draws(batch) and lanes < LANES and not schedule.is_compiled_by_xla:
         # Drawing then takes most of the time, and is quicker for many steps at once.
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
     if schedule.dtype == np.float32 and schedule.plan is not None:
@@ -150,9 +144,9 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     if schedule.plan is not None:
         most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
         return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
-    if schedule.is_native_table:
+    if not schedule.is_compiled_by_xla:
         most = max(_NATIVE_TABLE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
-        return Capacity(groups, (most,), groups * entries, slab)
+        return Capacity(groups, (most,), 0, slab)
     room, largest, table_rows = max(_TABLE_ENTRIES, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
     if _LEAST_GROUPS * largest > _TABLE_ROWS:  # with half the lanes, twice the rows take the same memory
         table_rows = max(_LARGE_TABLE_ROWS * (LANES // max(lanes, LANES // 2)), power_of_two(largest))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from operator import itemgetter
 from typing import Generic
 
@@ -29,7 +28,7 @@ class Task(ABC, Generic[Memory]):
 
     def __init__(self, outcome: JobResult, schedule: Schedule, chunk: Chunk, first_replication: int) -> None:
         self.outcome, self.job, self.readings, self.chunk = outcome, outcome.job, outcome.readings, chunk
-        self.schedule = replace(schedule, slots=chunk.members.shape[1])
+        self.schedule = schedule
         self.group, self.slot = np.nonzero(chunk.used)
         self.designs = chunk.members[chunk.used]
         self.columns = slice(first_replication, min(first_replication + schedule.width, self.job.replications))
@@ -68,9 +67,7 @@ class Task(ABC, Generic[Memory]):
             states = [state, self.new_state(None)] if index == job.shadowed else [state]
             if index == job.shadowed and job.reads_spans:
                 out.spans[0][here] = self.spans(state)
-            self.unreported = job.segments[index]
-            state, *shadow = self.advance(states, index, check)
-            self.report(self.unreported, len(states))
+            state, *shadow = self.run_segment(states, index, check)
             clocks, stays = self.read(state)
             out.clocks[:, index + 1][here], out.stays[:, index][here] = self.offset + clocks, stays - stayed
             stayed = stays
@@ -83,6 +80,15 @@ class Task(ABC, Generic[Memory]):
             for rows, buffer, at in self.addresses(end):
                 end.values[rows, self.columns] = self.held(state, buffer)[at]
             self.save_streams(end)
+
+    def run_segment(
+        self, states: list[RingState[Memory]], segment: int, check: Callable[[], None]
+    ) -> list[RingState[Memory]]:
+        """`advance`, with just the segment's cycles reported as progress, however many steps they take."""
+        self.unreported = self.job.segments[segment]
+        states = self.advance(states, segment, check)
+        self.report(self.unreported, len(states))
+        return states
 
     def report(self, steps: int, copies: int) -> None:
         """Report progress, by at most what is left of the segment."""
@@ -115,6 +121,7 @@ class Task(ABC, Generic[Memory]):
         return self.state(None if is_blank else self.first_buffers(history))
 
     def first_buffers(self, history: FiringHistory | None) -> list[np.ndarray]:
+        """The buffers with the `history` in their rings, or without one the nodes' initial values."""
         batch, chunk = self.job.batch, self.chunk
         buffers = [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in chunk.capacity.rows]
         if self.schedule.has_spare_rows:
@@ -126,7 +133,7 @@ class Task(ABC, Generic[Memory]):
             for node, values in zip(batch.program.begun, batch.initial[self.designs].T, strict=True):
                 has_past = chunk.size[:, node].all()  # a node that is only read in the same step has no rows
                 for back in range(1, batch.program.graph.nodes[node].period + 1) if has_past else ():
-                    rows = self.row_of(self.group, np.array(node), self.done - back)
+                    rows = self.row_of(self.group, node, self.done - back)
                     self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
         return buffers
 
@@ -152,7 +159,7 @@ class Task(ABC, Generic[Memory]):
             in_buffer = self.chunk.buffer[node] == buffer
             yield stored[in_buffer], buffer, (rows[in_buffer], self.slot[design[in_buffer]])
 
-    def row_of(self, group: np.ndarray, node: np.ndarray, firing: np.ndarray | int) -> np.ndarray:
+    def row_of(self, group: np.ndarray | int, node: np.ndarray | int, firing: np.ndarray | int) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
 
     def read(self, state: RingState[Memory]) -> tuple[np.ndarray, np.ndarray]:
@@ -172,9 +179,7 @@ class Task(ABC, Generic[Memory]):
         held = {buffer: self.held(state, buffer) for buffer in set(self.chunk.buffer[nodes].tolist())}
         for column, node in enumerate(nodes):
             depth, rings = np.maximum(self.job.batch.depth[self.designs, node], 1), held[self.chunk.buffer[node]]
-            latest, oldest = (
-                rings[self.row_of(self.group, np.array(node), self.done - back), self.slot] for back in (1, depth)
-            )
+            latest, oldest = (rings[self.row_of(self.group, node, self.done - back), self.slot] for back in (1, depth))
             spans[:, column] = np.where(depth[:, None] > 1, latest - oldest, 0)
         return spans
 

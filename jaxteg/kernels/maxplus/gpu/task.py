@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
-from jaxteg.kernels.maxplus.gpu.layout import fused_block, ring_rows
+from jaxteg.kernels.maxplus.gpu.layout import ring_rows, steps_per_launch
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, processor_of
 from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, linked, text_of, unit
 from jaxteg.kernels.maxplus.gpu.slabs import DrawSource, FusedSlab, draw_unit
@@ -28,7 +29,7 @@ from jaxteg.runtime.gpu.cuda import BLOCK, Card
 from jaxteg.runtime.shapes import Device
 from jaxteg.stats.quantiles import BINS
 
-_QUEUED_BLOCKS = 4  # between two waits, so that progress is true and Ctrl-C is heeded
+_QUEUED_LAUNCHES = 4  # between two waits, so that progress is true and Ctrl-C is heeded
 _SPARE_SHARE, _SPARE_STEPS = 1.1, 64  # with forks, beyond the mean need: most segments then need no further launch
 _LEAST_SHARE = 1e-6  # a floor on the share of steps in which the output fires
 _TALLIED_DESIGNS = 16  # whose bins the host holds at once
@@ -58,10 +59,12 @@ class FusedTask(Task[Buffer]):
         self, outcome: JobResult, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device | Card
     ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
-        self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
+        self.schedule = replace(schedule, slots=len(self.designs), width=self.count)
+        self.processor = processor_of(device)
         shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
         self.shapes: list[int] = shapes.tolist()
         self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
+        self.behind = self.job.batch.output_offsets[self.designs[firsts]].astype(int)  # for each source
         stepping, self.arguments = advance_unit(FusedForm.of(self.job.batch, schedule))
         self.program = linked(schedule.dtype, draw_unit(self.job.batch, self.sources[0]), stepping, _moments_unit())
         self.ring_rows = ring_rows(schedule, chunk.size[0])
@@ -76,8 +79,8 @@ class FusedTask(Task[Buffer]):
 
     def run(self, check: Callable[[], None]) -> None:
         job, processor = self.job, self.processor
-        longest = self._steps_for(max(job.segments) + self._behind().max())
-        self.most = min(fused_block(job.batch, self.schedule, len(self.sources) * self.count), longest)
+        longest = self._steps_for(max(job.segments) * job.batch.program.output_period + self.behind.max())
+        self.most = min(steps_per_launch(job.batch, self.schedule, len(self.sources) * self.count), longest)
         with processor.in_use():
             self.slab = FusedSlab(processor, job.batch, self.sources, self.columns, self.most, self.schedule.dtype)
             arrays, self.values = advance_tables(job.batch, self.schedule, self.chunk, list(job.asked.values()))
@@ -93,11 +96,9 @@ class FusedTask(Task[Buffer]):
         clocks = self.processor.zeros(self.schedule.shape, np.dtype(float))
         if job.start is not None:
             self._moments_since(clocks, state, job.position)
-        for index, cycles in enumerate(job.segments):
-            self.unreported = cycles
-            self.advance([state], index, check)
-            self.report(self.unreported, 1)
-            moments = self._moments_since(clocks, state, readings.bounds[index + 1])
+        for index, cycles in enumerate(readings.bounds[1:]):
+            self.run_segment([state], index, check)
+            moments = self._moments_since(clocks, state, cycles)
             readings.clocks[self.designs, index + 1] = readings.clocks[self.designs, index] + moments[:, :1, None]
             deviations[self.designs, index] = moments[:, 1:]
 
@@ -106,8 +107,7 @@ class FusedTask(Task[Buffer]):
 
         The `state` must have reached that cycle. The `clocks` are moved on to it.
         """
-        outputs, (buffer,) = self.job.batch.program.outputs, state.buffers
-        row = int(self.row_of(np.array(0), np.array(outputs[(cycles - 1) % len(outputs)]), self.done - 1))
+        (buffer,), row = state.buffers, int(self.row_of(0, self.job.batch.program.output_at(cycles), self.done - 1))
         moments = self.processor.zeros((len(self.designs), 3), np.dtype(float))
         arguments = {"latest": buffer.address_of(row), "offsets": state.sums.address, "clocks": clocks.address}
         arguments |= {"moments": moments.address, "designs": len(self.designs), "width": self.count}
@@ -136,17 +136,20 @@ class FusedTask(Task[Buffer]):
         work_shape = job.batch.program.first_turn, len(self.sources), self.count
         work = zeros(work_shape, np.dtype(float)) if job.sums_work else None
         bins = zeros((len(self.designs), first_bin_rows(list(job.asked.values()))[-1], self.count), np.dtype(np.uint64))
-        for turn, steps in enumerate(self._blocks_to(cycles)):
+        for launches in itertools.count(1):  # at least one, even if the segment needs no step
             check()
+            steps = min(self._steps_left(cycles), self.most)
             self.slab.draw(self.program, self.done, steps, cycles, work)
             for state in states if steps else ():
                 self._launch(state, steps, bins if state is states[0] else None)
-            if job.sums_work and turn == 0:
+            if job.sums_work and launches == 1:
                 self._note_margin(segment, 0)
-            if (turn + 1) % _QUEUED_BLOCKS == 0:
+            if launches % _QUEUED_LAUNCHES == 0:
                 self.processor.wait()
             self.done += steps
             self.report(steps, len(states))
+            if not self._steps_left(cycles):
+                break
         self.processor.wait()
         if work is not None:
             for shape, sums in zip(self.shapes, np.asarray(work).swapaxes(0, 1), strict=True):
@@ -156,34 +159,23 @@ class FusedTask(Task[Buffer]):
         self._note_bins(bins, segment)
         return states
 
-    def _blocks_to(self, cycles: int) -> Iterator[int]:
-        """The steps of each launch up to these cycles. There is one even if the segment needs no step."""
-        while True:
-            yield min(self._steps_left(cycles), self.most)
-            if not self._steps_left(cycles):
-                return
-
     def _steps_left(self, cycles: int) -> int:
         """The steps up to these cycles. With forks it is a guess, but 0 only once every replication is there."""
         batch = self.job.batch
         if not batch.program.forks:
             return batch.steps_to(cycles) - self.done
-        made = self.slab.counts()[batch.program.net.nodes[batch.program.net.output].strand] - self._behind()[:, None]
-        return self._steps_for(lacking) if cycles and (lacking := cycles - int(made.min())) > 0 else 0
+        made = self.slab.counts()[batch.program.output_strand] - self.behind[:, None]
+        lacking = cycles * batch.program.output_period - int(made.min())
+        return self._steps_for(lacking) if cycles and lacking > 0 else 0
 
-    def _behind(self) -> np.ndarray:
-        """For each source: the turns that pass before the output first fires."""
-        batch = self.job.batch
-        return batch.net_offsets[[source.design for source in self.sources], batch.program.recursion.probe].astype(int)
-
-    def _steps_for(self, cycles: int) -> int:
-        """The steps for `cycles` further cycles, with some to spare. With forks they may still be too few."""
-        batch, forks, net = self.job.batch, self.job.batch.program.forks, self.job.batch.program.net
+    def _steps_for(self, turns: int) -> int:
+        """The steps for further `turns` of the output, with some to spare. With forks they may still be too few."""
+        batch, forks = self.job.batch, self.job.batch.program.forks
         if not forks:
-            return batch.steps_to(cycles) + 1
+            return batch.steps_to(turns) + 1
         shares = forks.shares(batch.designs[np.array([source.design for source in self.sources])])
-        share = max(shares[:, net.nodes[net.output].strand].min(), _LEAST_SHARE)
-        return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
+        share = max(shares[:, batch.program.output_strand].min(), _LEAST_SHARE)
+        return math.ceil(_SPARE_SHARE * turns / share) + _SPARE_STEPS
 
     def _launch(self, state: RingState[Buffer], steps: int, bins: Buffer | None) -> None:
         """Take a state through `steps` steps. Its durations are counted only if there are `bins`."""
