@@ -22,7 +22,6 @@ from jaxteg.runtime.shapes import Array
 Result = TypeVar("Result")
 Traceable = Callable[..., object]  # of arrays, and of tuples and dicts of them
 if TYPE_CHECKING:
-    from jax.stages import Compiled
     from jax.stages import Wrapped as Jitted
 else:
     Jitted = Callable
@@ -98,11 +97,6 @@ def tuned_jit(function: Callable[..., Result], **settings: Any) -> Callable[...,
     return lambda *args: jitted()(*args)
 
 
-def kept(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
-    """The executable for `key`, from the disk or else from `compile_as`. Tuned and untuned ones are kept apart."""
-    return executables.executable((key, tuning_works()), compile_as)
-
-
 class KeptJit:
     """A jitted function whose executables are cached on disk between runs of the command.
 
@@ -140,7 +134,9 @@ class KeptJit:
         if not executables.is_keeping():
             return self._jitted(fixed, None)
         if (key := (self._name, fixed, executables.signature(arrays))) not in self._executables:
-            self._executables[key] = kept(key, lambda name: self._jitted(fixed, name).lower(*arrays).compile())
+            self._executables[key] = executables.executable(
+                (key, tuning_works()), lambda name: self._jitted(fixed, name).lower(*arrays).compile()
+            )
         return self._executables[key]
 
 

@@ -1,6 +1,5 @@
 import functools
 import os
-import re
 import subprocess
 import sys
 
@@ -13,7 +12,6 @@ from jaxteg.kernels.maxplus.cpu import native
 from jaxteg.kernels.maxplus.execution import executor, kernels, packing, slab_task
 from jaxteg.runtime import compilation
 from jaxteg.studies.estimation import estimator
-from scripts.references.nets import assembly_net, kanban_line
 from tests.nets import flow_line, kanban
 
 SETTINGS = {"measures": ["wait(queue2)", "utilization(station2)"], "cycles": 300, "warmup": 17, "replications": 12}
@@ -28,20 +26,6 @@ def answers(**settings):
 @pytest.fixture(scope="module")
 def expected():
     return answers(schedule="unrolled+replications")
-
-
-@pytest.fixture
-def compiled(monkeypatch):
-    """The kernels that are asked of XLA, each with the shape of its buffer of rings."""
-    asked, original = {}, kernels.traced_kernel
-
-    def spy(features, device, state, *args):
-        kernel = original(features, device, state, *args)
-        asked[kernel] = state[0][0].shape
-        return kernel
-
-    monkeypatch.setattr(kernels, "traced_kernel", spy)
-    return asked
 
 
 @pytest.fixture
@@ -73,6 +57,13 @@ def test_native_code_equals_the_table_kernel_for_any_width_of_registers(monkeypa
     assert found[:, 0] == pytest.approx(of_the_table_kernel(replications)[:, 0], rel=1e-4, abs=1e-7)
 
 
+@pytest.mark.parametrize("layout", ["timings", "markings"])
+@pytest.mark.parametrize("replications", [1, 3, 8])
+def test_the_table_kernel_takes_designs_side_by_side(layout, replications):
+    means = answers(schedule=f"table+{layout}", replications=replications)[:, 0]
+    assert means == pytest.approx(of_the_table_kernel(replications)[:, 0], rel=1e-4, abs=1e-7)
+
+
 @functools.cache
 def of_the_table_kernel(replications):
     return answers(schedule="table+replications", replications=replications)
@@ -86,7 +77,7 @@ def test_runs_continue_alike_under_every_layout(layout):
 
 def test_chunk_sizes_and_threads_change_nothing(expected, monkeypatch):
     monkeypatch.setattr(estimator, "_BATCH_DESIGNS", 23)
-    monkeypatch.setattr(packing, "_NATIVE_BYTES", 2**12)
+    monkeypatch.setattr(packing, "_BUFFER_BYTES", 2**12)
     monkeypatch.setattr(packing, "_SLAB_BYTES", 2**14)
     monkeypatch.setattr(executor, "_WORTH_SPLITTING", 1)
     monkeypatch.setenv("JAXTEG_THREADS", "3")
@@ -95,7 +86,6 @@ def test_chunk_sizes_and_threads_change_nothing(expected, monkeypatch):
 
 def test_without_the_tuning_the_answers_are_the_same(expected, monkeypatch):
     monkeypatch.setattr(compilation, "tuning_works", lambda: False)
-    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
     with pytest.warns(jaxteg.JaxtegWarning, match="compiler option"):
         assert answers(schedule="table") == pytest.approx(expected, rel=1e-4, abs=1e-7)
 
@@ -103,12 +93,14 @@ def test_without_the_tuning_the_answers_are_the_same(expected, monkeypatch):
 SEVERAL_DEVICES = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
-from jaxteg.kernels.maxplus.execution import executor, kernels
+from jaxteg.kernels.maxplus.execution import executor
+from jaxteg.runtime import devices
 from tests.kernels.maxplus.test_schedules import answers
 executor._WORTH_SPLITTING = executor._WORTH_DRAWING = 0.01
-names = "replications", "table+markings"
+names, used, on_device = ("replications", "table+markings"), set(), devices.on_device
+devices.on_device = lambda device: used.add(device) or on_device(device)
 np.save(sys.argv[1], [answers(schedule=name, measures=(), cycles=32, warmup=16) for name in names])
-assert len({key[1] for key in kernels._compiled if isinstance(key[1], jax.Device)}) > 1
+assert len(used) > 1
 assert not jax.config.jax_enable_x64
 """
 
@@ -127,18 +119,6 @@ def test_several_devices_give_the_same_answers(tmp_path):
 def test_the_released_names_of_a_gpu_layout_force_none_on_the_cpu(expected, used, name, kernel):
     assert answers(schedule=name, device="cpu") == pytest.approx(expected, rel=1e-4, abs=1e-7)
     assert {str(schedule).partition("+")[0] for schedule, _ in used} == {kernel}
-
-
-@pytest.mark.parametrize("net", [kanban_line(3), assembly_net(5, seed=0)], ids=["line", "assembly"])
-@pytest.mark.parametrize("measures", [[], ["wait(p1)"]])
-def test_the_table_kernel_is_one_function_that_copies_no_ring(compiled, net, measures):
-    designs = net.columns(net.tokens(128))  # XLA compiles it where the designs share a vector
-    jaxteg.simulate(net.model(), designs, measures=measures, cycles=8, warmup=0, replications=1, schedule="table")
-    assert compiled
-    for kernel, (rows, lanes) in compiled.items():
-        text = kernel.as_text()
-        on_rings = re.findall(rf"= f\d\d\[{rows},{lanes}\]\S* ([a-z-]+)\(", text)
-        assert "xla_cpu_small_call" in text and "dynamic-update-slice" in on_rings and "copy" not in on_rings
 
 
 def test_designs_cycles_and_eliminations_do_not_recompile(used):

@@ -7,10 +7,10 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint.lags import LinearLags, RetimedLags
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.tables import entry_order
-from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.kernels.maxplus.traced.rings import rows_to_hold
 
 PerEntry = Annotated[np.ndarray, "entries"]

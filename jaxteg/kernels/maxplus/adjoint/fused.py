@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint import loops
 from jaxteg.kernels.maxplus.adjoint.entries import SPARE_ROWS, Entries, SweepTable
 from jaxteg.kernels.maxplus.adjoint.sweep import ENDLESS, BackwardSweep, DrawnFrom, SweepPosition, SweptRun, loop_form
@@ -22,7 +23,6 @@ from jaxteg.kernels.maxplus.draws.slabs import Slabs
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, OnCard
 from jaxteg.kernels.maxplus.gpu.programs import TILE, SourceUnit, linked, text_of, unit
 from jaxteg.kernels.maxplus.gpu.slabs import DrawSource, FusedSlab, draw_unit
-from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.runtime.assembler import WORD, Function, Value
 from jaxteg.runtime.gpu.c_code import Struct, constants
 from jaxteg.runtime.gpu.cuda import BLOCK

@@ -7,8 +7,8 @@ Going backward, the rings hold *adjoints*: by how much the result would change f
 later. Each entry passes its adjoint on to the input that it waited for.
 """
 
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.cpu.native_table import Forward, TableCode
-from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.runtime.assembler import Function, Value
 
 # Marks on the tape. Any other number says that the second input was the latest, and is the gap between its two firings.

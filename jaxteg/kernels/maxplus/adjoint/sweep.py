@@ -15,6 +15,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint import loops
 from jaxteg.kernels.maxplus.adjoint.entries import EARLIEST, LATEST, SPARE_ROWS, Entries, SweepTable
 from jaxteg.kernels.maxplus.adjoint.timing import DelaySlopes
@@ -22,7 +23,6 @@ from jaxteg.kernels.maxplus.cpu import native_table
 from jaxteg.kernels.maxplus.draws.slabs import SlabKey, Slabs, Stream
 from jaxteg.kernels.maxplus.execution.history import ragged_range
 from jaxteg.kernels.maxplus.execution.kernels import table_loop
-from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.runtime.assembler import aligned_zeros
 
 LANES = 16  # of a run on the CPU

@@ -13,10 +13,10 @@ from typing import Annotated
 
 import numpy as np
 
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint.entries import SweepTable
 from jaxteg.kernels.maxplus.batch import Batch, scales_and_shifts
 from jaxteg.kernels.maxplus.draws.slabs import SlabKey, Slabs, Stream
-from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.kernels.random.draws import Stacks
 from jaxteg.kernels.random.streams import Key
 from jaxteg.model.delays import Delay, Variate

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint.entries import SCRATCH, SPARE_ROWS, PerEntry, SweepTable
-from jaxteg.kernels.maxplus.traced import tabled
 
 _FIRST_BASE, _SECOND_BASE = 0, tabled.PER_INPUT  # the columns at which an entry's two inputs begin
 _ACCESS = np.dtype([(name, int) for name in ("ring", "lag", "entry", "size")])

@@ -73,7 +73,10 @@ class _Ring(NamedTuple):
 
 
 def keep_in_step(code: Function, address: Callable[[Value], Value], rows: Value, fires: Value, latest: Value) -> None:
-    """Write `rings.kept_in_step` for some `rows`. `address(n)` is the row n steps back, and `latest` is at n = 1."""
+    """After a step's row is written: move the older `rows` up by one, in the lanes where the node has not fired.
+
+    So in every lane the row n steps back, at `address(n)`, holds the n-th latest firing. `latest` is that at n = 1.
+    """
 
     def move(age: Value, newer: list[Value]) -> list[Value]:
         older = code.load(latest.kind, address(age + 2))

@@ -1,4 +1,4 @@
-"""The loop of `tabled.py` as machine code for the CPU, for groups of one design.
+"""The table kernel as machine code for the CPU. `tabled.py` names the columns that it reads.
 
 A row of lanes is one vector, so reading an entry is paid for once for all of them. One compiled loop serves every net.
 """
@@ -9,9 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.cpu.native import keep_in_step
 from jaxteg.kernels.maxplus.recursion import fire
-from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.runtime.assembler import WORD, Function, Value, VectorType
 
 _INT = VectorType("int32")
@@ -24,6 +24,8 @@ class TableForm(NamedTuple):
     element: str
     lanes: int
     slab_lanes: int | None = None  # in a row of the slab, if that differs from `lanes`
+    slots: int = 1  # the designs side by side in a group
+    gathers: bool = False  # whether they differ in their lags
 
 
 class TableArguments(NamedTuple):
@@ -41,9 +43,11 @@ class TableArguments(NamedTuple):
     buffer: Value
     sums: Value
     totals: Value  # working space: a row for each pair
+    gathered: Value  # working space: one row
     records: Value
-    entries: Value
-    scale: Value
+    entries: Value  # each group's in firing order, one group after the other
+    further: Value  # (entries, inputs and cap, lanes): the lag beyond the group's least
+    scale: Value  # by entry, and with several slots by lane
     shift: Value
     headers: Value
     pairs: Value
@@ -114,9 +118,29 @@ class Forward(TableCode):
         row_bytes = VectorType(self.form.element, self.form.slab_lanes or self.form.lanes).bytes
         return self.load(self.args.slab + (step * self.args.slab_rows + row) * row_bytes)
 
+    def past(self, entry: Value, position: int, k: Value) -> Value:
+        """What the entry reads in step `k`, at a `position` as in `input_ring`. Each slot may have another lag."""
+        if not self.form.gathers:
+            return self.load(self.input_ring(entry, position, k))
+        form, code, args, base_column = self.form, self.code, self.args, tabled.PER_INPUT * position
+        ring, newest = self.ring(entry, base_column), k - self.column(entry, base_column + 2)
+        width, row = form.lanes // form.slots, entry * (tabled.DEGREE + 1) + position
+        piece, further = VectorType(form.element, width), args.further + row * (form.lanes * _INT.bytes)
+
+        def gather(slot: Value) -> None:
+            source = ring(newest - self.cell(further, width, slot, 0))
+            code.store(code.load(piece, source + slot * piece.bytes), args.gathered + slot * piece.bytes)
+
+        code.for_each(code.constant(WORD, form.slots), gather)
+        return self.load(args.gathered)
+
+    def timing(self, numbers: Value, entry: Value) -> Value:
+        """The entry's scale or shift in each lane."""
+        return self.in_all_lanes(numbers, entry) if self.form.slots == 1 else self.load(self.row(numbers, entry))
+
     def inputs(self, entry: Value, k: Value, before: Value) -> list[Value]:
         """What the entry waits for. `before` is the value of the entry before it."""
-        ready = [self.load(self.input_ring(entry, position, k)) for position in range(tabled.DEGREE)]
+        ready = [self.past(entry, position, k) for position in range(tabled.DEGREE)]
         return [*ready, self.code.if_less(self.column(entry, tabled.CONTINUES), 1, ready[0], before)]
 
     def note(self, entry: Value, step: Value, inputs: list[Value], cap: Value | None, fires: Value | None) -> None:
@@ -125,11 +149,11 @@ class Forward(TableCode):
     def fire(self, entry: Value, step: Value, before: Value) -> Value:
         code, args, features, k = self.code, self.args, self.form.features, self.args.first + step
         inputs = self.inputs(entry, k, before)
-        cap = self.load(self.input_ring(entry, tabled.DEGREE, k)) if features.caps else None
-        scaled = self.drawn(step, self.column(entry, tabled.DRAW)) * self.in_all_lanes(args.scale, entry)
+        cap = self.past(entry, tabled.DEGREE, k) if features.caps else None
+        scaled = self.drawn(step, self.column(entry, tabled.DRAW)) * self.timing(args.scale, entry)
         fires = self.drawn(step, self.column(entry, tabled.TURN)) if features.forks else None
         latest = self.load(self.ring(entry)(k - 1)) if features.forks else None
-        value = fire(code, inputs, scaled + self.in_all_lanes(args.shift, entry), cap, fires, latest)
+        value = fire(code, inputs, scaled + self.timing(args.shift, entry), cap, fires, latest)
         self.note(entry, step, inputs, cap, fires)
         code.store(value, self.ring(entry)(k))
         if fires is not None and latest is not None:

@@ -1,4 +1,4 @@
-"""Packs designs into groups and chunks, and lays their rings out in buffers of a few fixed sizes.
+"""Packs designs into groups and chunks, and lays their rings out in buffers.
 
 Ring sizes and addresses are data, so a kernel is not compiled again when the markings, the number
 of designs or the number of cycles change.
@@ -12,32 +12,26 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.schedule import LANES, Schedule, few_share_draws
+from jaxteg.kernels.maxplus.tabled import DEGREE, SPARE_ROWS
 from jaxteg.kernels.maxplus.traced.rings import rows_to_hold
-from jaxteg.kernels.maxplus.traced.tabled import DEGREE, SPARE_ROWS
 from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import row_labels
-from jaxteg.runtime.sizes import power_of_two
 
-GROUPS = 256  # per chunk: enough to make the shared draws a small cost
-_NATIVE_GROUPS = 1024
-_NATIVE_BYTES = 2**22  # per buffer, unless one group needs more
-_NATIVE_TABLE_BYTES = 2**25  # so that even a net of thousands of nodes has dozens of designs to share each draw
-_TABLE_ROWS = 8192
-_TABLE_ENTRIES = 2048
-_LARGE_TABLE_ROWS = 2**16
+_GROUPS, _TABLE_GROUPS = 1024, 256  # per chunk: enough to make the shared draws a small cost
+_BUFFER_BYTES = 2**22  # unless one group needs more
+_TABLE_BYTES = 2**25  # so that even a net of thousands of nodes has dozens of designs to share each draw
+_MIXED_TABLE_BYTES = 2**23  # with several slots, whose tables have a column for each lane too
 _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 _LEAST_STEPS = 16  # in a slab
 _NARROW_STEPS, _NARROW_SLAB_BYTES = 256, 2**23
-_LEAST_GROUPS = 32  # that the buffers of XLA's table kernel should have room for
 
 
 class Capacity(NamedTuple):
-    """The sizes that XLA compiles a kernel for. Native code takes any, and so gets just what its chunk needs."""
+    """The sizes of a chunk's arrays."""
 
     groups: int
     rows: tuple[int, ...]  # per buffer
-    entries: int  # to which the table is padded
     slab: tuple[int, int, int]  # steps with the margin, rows per step, lanes
 
 
@@ -86,8 +80,7 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
             sizes = size[start:stop, buffer == b]
             base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(sizes, 1) - sizes
         part, needed = slice(start, stop), tuple(np.maximum(totals[stop - 1] - before, 1).tolist())
-        chunk_capacity = capacity if schedule.is_compiled_by_xla else Capacity(stop - start, needed, 0, capacity.slab)
-        yield Chunk(members[part], used[part], buffer, base, size[part], chunk_capacity)
+        yield Chunk(members[part], used[part], buffer, base, size[part], Capacity(stop - start, needed, capacity.slab))
         start = stop
 
 
@@ -120,7 +113,7 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
     # A forward arc reads after this cycle's write, which takes one more row.
     needed = program.largest_per_source(batch.lags[members].max(1) + forward)
     depth = batch.depth[members].max(1)
-    if program.forks:  # `kept_in_step` moves the older rows, which takes one more
+    if program.forks:  # `keep_in_step` moves the older rows, which takes one more
         depth = np.where(depth > 1, depth + 1, depth)
     size = rows_to_hold(np.maximum(np.maximum(needed, depth), 1))
     if plan is not None:
@@ -130,27 +123,19 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
 
 
 def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
-    """The sizes of a chunk's arrays, given the most `rows` that one group needs in each buffer."""
-    program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
-    draws = power_of_two(program.rows) if schedule.is_compiled_by_xla else program.rows
-    steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
-    if few_share_draws(batch) and lanes < LANES and not schedule.is_compiled_by_xla:
-        # Drawing then takes most of the time, and is quicker for many steps at once.
-        steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
-    if schedule.dtype == np.float32 and schedule.plan is not None:
-        steps = min(steps, program.rebase_every)
-    slab = steps + batch.margin, draws, lanes
-    groups = _RECORDING_GROUPS if program.recorded else GROUPS
-    if schedule.plan is not None:
-        most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
-        return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
-    if not schedule.is_compiled_by_xla:
-        most = max(_NATIVE_TABLE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
-        return Capacity(groups, (most,), 0, slab)
-    room, largest, table_rows = max(_TABLE_ENTRIES, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
-    if _LEAST_GROUPS * largest > _TABLE_ROWS:  # with half the lanes, twice the rows take the same memory
-        table_rows = max(_LARGE_TABLE_ROWS * (LANES // max(lanes, LANES // 2)), power_of_two(largest))
-    return Capacity(min(groups, room // entries), (table_rows,), room, slab)
+    """The largest sizes of a chunk's arrays, given the most `rows` that one group needs in each buffer."""
+    program, lanes = batch.program, schedule.shape[-1]
+    row_bytes = lanes * schedule.dtype.itemsize
+    steps = max(_SLAB_BYTES // (program.rows * row_bytes), _LEAST_STEPS, 2 * batch.margin)
+    if few_share_draws(batch) and lanes < LANES:  # drawing then takes most of the time, and is quicker in long slabs
+        steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (program.rows * row_bytes)))
+    if schedule.plan is None:
+        groups, room = _TABLE_GROUPS, _TABLE_BYTES if schedule.slots == 1 else _MIXED_TABLE_BYTES
+    else:
+        groups, room = _GROUPS, _BUFFER_BYTES
+        steps = min(steps, program.rebase_every) if schedule.dtype == np.float32 else steps
+    slab, most_rows = (steps + batch.margin, program.rows, lanes), np.maximum(rows, room // row_bytes)
+    return Capacity(_RECORDING_GROUPS if program.recorded else groups, tuple(most_rows.tolist()), slab)
 
 
 def steps_per_call(batch: Batch, schedule: Schedule, capacity: Capacity) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
+from jaxteg.kernels.maxplus.tabled import TableFeatures
 from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS
-from jaxteg.kernels.maxplus.traced.tabled import TableFeatures
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import row_labels
 from jaxteg.runtime.sizes import power_of_two
@@ -59,11 +59,6 @@ class Schedule:
             return self.slots, self.width
         used = self.slots * self.width
         return (next(lanes for lanes in (1, _LEAST_WIDTH, LANES // 2, LANES) if used <= lanes),)
-
-    @property
-    def is_compiled_by_xla(self) -> bool:
-        """Whether this is the CPU's table kernel for groups of several designs. Its other kernels are native code."""
-        return self.plan is None and self.slots > 1 and not self.is_fused
 
     @property
     def is_fused(self) -> bool:

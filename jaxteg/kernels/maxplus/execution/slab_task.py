@@ -10,16 +10,16 @@ import numpy as np
 from jaxteg.kernels.maxplus.draws.slabs import SlabForm, Slabs, Stream
 from jaxteg.kernels.maxplus.durations import DurationTally
 from jaxteg.kernels.maxplus.execution.job import JobResult
-from jaxteg.kernels.maxplus.execution.kernels import Kernel, kernel_for
+from jaxteg.kernels.maxplus.execution.kernels import kernel_for
 from jaxteg.kernels.maxplus.execution.packing import Chunk, steps_per_call
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
 from jaxteg.kernels.maxplus.traced.rings import KernelCall, RingState
 from jaxteg.runtime.deferred import jax
-from jaxteg.runtime.shapes import Device, Operand, Slab
+from jaxteg.runtime.shapes import Device, Slab
 
 
-class SlabTask(Task[Operand]):
+class SlabTask(Task[np.ndarray]):
     """A task whose designs all have one shape, and so share their draws."""
 
     def __init__(
@@ -31,27 +31,27 @@ class SlabTask(Task[Operand]):
         replication = np.arange(schedule.width, dtype=np.uint32) + np.uint32(first_replication)
         form = SlabForm.of(batch, chunk.capacity.slab, schedule.dtype)
         self.slabs = Slabs(batch, first, self.job.key, outcome.samplers(first), replication, form, device)
-        self.kernel: Kernel = kernel_for(batch, self.schedule, chunk, self.count, device)
+        self.kernel = kernel_for(batch, schedule, chunk, self.count)
         self.stream = self.resumed(self.shape, self.slabs.first(self.job.steady))
 
-    def state(self, buffers: list[np.ndarray] | None) -> RingState[Operand]:
+    def state(self, buffers: list[np.ndarray] | None) -> RingState[np.ndarray]:
         program, groups, shape = self.job.batch.program, self.chunk.capacity.groups, self.schedule.shape
         records = (groups, self.most * program.recorded, *shape)
-        return self.kernel.state(
-            buffers,
+        return RingState(
+            self.kernel.laid_out(buffers),
             np.zeros((groups, 1 + len(program.pairs), *shape)),
             np.zeros(records, self.schedule.dtype) if program.recorded else None,
         )
 
-    def rows(self, buffer: Operand, index: np.ndarray) -> np.ndarray:
+    def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:
         return self.kernel.rows(buffer, index)
 
     def streams(self) -> dict[int, Stream]:
         return {self.shape: self.stream}
 
     def advance(
-        self, states: list[RingState[Operand]], segment: int, check: Callable[[], None]
-    ) -> list[RingState[Operand]]:
+        self, states: list[RingState[np.ndarray]], segment: int, check: Callable[[], None]
+    ) -> list[RingState[np.ndarray]]:
         job, period, cycles = self.job, self.job.batch.program.rebase_every, self.readings.bounds[segment + 1]
         work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
         tallies = {name: DurationTally(asked, self.designs, self.count) for name, asked in job.asked.items()}
@@ -67,7 +67,8 @@ class SlabTask(Task[Operand]):
             if steps:
                 rebases = job.batch.rebases and self.done % period + steps >= period
                 call = KernelCall(self.done % RING_PERIOD, steps, len(self.chunk.members), rebases)
-                states = self.kernel.advance(states, slab, call)
+                for state in states:
+                    self.kernel.advance(state, slab, call)
             self.done += steps
             if tallies and steps:
                 self._tally(tallies.values(), states[0], steps)
@@ -82,7 +83,7 @@ class SlabTask(Task[Operand]):
             self.note_durations(name, segment, tally)
         return states
 
-    def _tally(self, tallies: Iterable[DurationTally], state: RingState[Operand], steps: int) -> None:
+    def _tally(self, tallies: Iterable[DurationTally], state: RingState[np.ndarray], steps: int) -> None:
         pairs = self.job.batch.program.recorded
         records = self.by_slot(np.asarray(state.records))[self.group, : steps * pairs, self.slot]
         for tally in tallies:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.execution.packing import GROUPS, Chunk, entries_per_node
+from jaxteg.kernels.maxplus.execution.packing import Chunk, entries_per_node
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.traced import tabled
 
 
 def step_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np.ndarray | None]:
@@ -33,14 +33,6 @@ def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
     return values[..., 0] if schedule.slots == 1 else np.repeat(values, schedule.width, 2)
 
 
-def _padded(values: np.ndarray | None, length: int) -> np.ndarray | None:
-    if values is None or not values.size:
-        return None
-    padded = np.zeros((max(length, len(values)), *values.shape[1:]), values.dtype)
-    padded[: len(values)] = values
-    return padded
-
-
 def table_entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each entry of the table kernel: its node, its input arcs and then its cap, and whether it ends the node.
 
@@ -62,9 +54,9 @@ def entry_order(node_orders: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(node_orders)[..., nodes], kind="stable")
 
 
-def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> tabled.EntryTables:
-    """The table kernel's tables. `tabled` names their columns."""
-    program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
+def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np.ndarray | None]:
+    """The table kernel's tables, as `native_table.TableArguments` names them."""
+    program, graph = batch.program, batch.program.graph
     lag, further, scale, shift = _design_tables(batch, schedule, chunk)
     groups, nodes = chunk.base.shape
     group = np.arange(groups)[:, None]
@@ -76,7 +68,7 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> tabled.Entry
     ring = np.stack([np.hstack([chunk.base, end, end + 1, end + 2]), np.pad(chunk.size - 1, ((0, 0), (0, 3)))], -1)
     source = np.append(graph.sources, [nodes + 1, nodes + 2])[inputs]
     lag = np.pad(lag, ((0, 0), (0, 2)))[group[..., None], inputs]
-    draw_row = [program.draw_rows.get(n, 0) for n in range(nodes)] + batch.ahead[chunk.members[:, 0]] * capacity.slab[1]
+    draw_row = [program.draw_rows.get(n, 0) for n in range(nodes)] + batch.ahead[chunk.members[:, 0]] * program.rows
     turn_row = np.array([program.turn_row(n) or 0 for n in range(nodes)])
     entries = np.concatenate(
         [
@@ -93,14 +85,9 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> tabled.Entry
         further = np.concatenate([further, np.zeros((groups, 2, *further.shape[2:]), further.dtype)], 1)
         further = further[group[..., None], inputs]
     timed = final.reshape(*final.shape, *[1] * (scale.ndim - 2))
-    per_entry = (entries.astype(np.int32), further, scale[group, node] * timed, shift[group, node] * timed)
     headers = np.hstack([chunk.base[:, :1], end - chunk.base[:, :1], ring[:, graph.output]])
     pairs = np.array([(left, came, turn or 0) for left, came, turn in program.pairs], int).reshape(-1, 3)
     rings = ring[:, pairs[:, :2]].reshape(groups, len(pairs), 4)
     pairs = np.concatenate([rings, np.broadcast_to(pairs[:, 2:], (groups, len(pairs), 1))], -1)
-    parts = [
-        *(_padded(t if t is None else t.reshape(-1, *t.shape[2:]), capacity.entries) for t in per_entry),
-        *(_padded(t.astype(np.int32), GROUPS) for t in (headers, pairs)),
-        np.array([node.shape[1], capacity.slab[1]], np.int32),
-    ]
-    return tabled.EntryTables._make(parts)
+    timing = {"scale": scale[group, node] * timed, "shift": shift[group, node] * timed}
+    return timing | {"entries": entries, "further": further, "headers": headers, "pairs": pairs}

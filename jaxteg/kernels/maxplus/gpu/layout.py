@@ -74,7 +74,7 @@ def pack_fused(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]
     by_row = np.argsort(~np.isin(np.arange(len(size)), ringed), kind="stable")
     buffer, base = np.zeros((2, len(size)), int)
     base[by_row] = np.cumsum(size[by_row]) - size[by_row]
-    capacity = Capacity(1, (int(size.sum()),), 0, (0, batch.program.rows, schedule.width))
+    capacity = Capacity(1, (int(size.sum()),), (0, batch.program.rows, schedule.width))
     chunks = min(ceil_div(len(batch), schedule.slots * pieces) * pieces, len(batch))
     for designs in np.array_split(np.argsort(batch.shapes, kind="stable"), chunks):
         yield Chunk(designs[None], np.ones((1, len(designs)), bool), buffer, base[None], size[None], capacity)

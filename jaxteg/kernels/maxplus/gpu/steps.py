@@ -18,7 +18,7 @@ from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, text_of, unit
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.kernels.maxplus.step import step
 from jaxteg.kernels.maxplus.step_plan import Input, StepPlan
-from jaxteg.kernels.maxplus.traced.tabled import DEGREE
+from jaxteg.kernels.maxplus.tabled import DEGREE
 from jaxteg.runtime.gpu.c_code import Code, CppValue, Struct, constants
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
 

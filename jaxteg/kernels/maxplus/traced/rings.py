@@ -5,24 +5,22 @@ from typing import Annotated, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxteg.kernels.maxplus.recursion import TRACED
-from jaxteg.runtime.compilation import stored
 from jaxteg.runtime.deferred import jnp, lax
-from jaxteg.runtime.shapes import Array, Buffer, Index, Operand, Row
+from jaxteg.runtime.shapes import Array, Index, Operand
 
 Carried = TypeVar("Carried")
-Memory = TypeVar("Memory")  # where a kernel keeps its arrays: with NumPy, with JAX, or in a buffer on a card
+Memory = TypeVar("Memory")  # where a kernel keeps its arrays: with NumPy, or in a buffer on a card
 
 SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
 
 
 class KernelCall(NamedTuple):
-    """What one call of a kernel does. It travels as one array."""
+    """What one call of a kernel does."""
 
-    first: Index  # the first step, modulo a multiple of every ring's size
-    steps: Index
-    groups: Index
-    rebases: Index | bool  # whether a common offset is then taken off all times
+    first: int  # the first step, modulo a multiple of every ring's size
+    steps: int
+    groups: int
+    rebases: bool  # whether a common offset is then taken off all times
 
 
 class RingState(NamedTuple, Generic[Memory]):
@@ -32,9 +30,6 @@ class RingState(NamedTuple, Generic[Memory]):
     # In float64: the offsets that were taken off a group's times, and then each pair's total.
     sums: Annotated[Memory, "groups 1+pairs lanes"]
     records: Annotated[Memory, "groups steps*recorded lanes"] | None  # each difference of the recorded pairs
-
-
-TracedState = tuple[tuple[Buffer, ...], Array, Array | None]  # a `RingState` inside a kernel
 
 
 def rows_to_hold(firings: np.ndarray) -> np.ndarray:
@@ -62,35 +57,6 @@ def added(
     rows: Annotated[Operand, "rows ..."], value: Annotated[Array, "..."], index: Index
 ) -> Annotated[Array, "rows ..."]:
     return with_row(rows, row(rows, index) + value, index)
-
-
-def past(buffer: Buffer, base: Index, mask: Index, k: Index, further: Row | None) -> Row:
-    """The value of firing `k - further`, where `further` has one entry per lane unless they share it."""
-    if further is None:
-        return row(buffer, base + (k & mask))
-    index = jnp.broadcast_to(base + ((k - further) & mask), buffer.shape[1:])
-    return jnp.take_along_axis(buffer, index[None], 0, mode="promise_in_bounds")[0]
-
-
-def recorded(
-    records: Annotated[Array, "groups steps*recorded lanes"], value: Annotated[Array, "..."], group: Index, index: Index
-) -> Array:
-    corner = group, index, *[jnp.int32(0)] * value.ndim
-    return lax.dynamic_update_slice(records, value[None, None], corner, allow_negative_indices=False)
-
-
-def kept_in_step(buffer: Buffer, base: Index, mask: Index, depth: Index, k: Index, fired: Row) -> Buffer:
-    """After row `k` is written: in the lanes that have not `fired`, move the older rows up to it.
-
-    So in every lane row `k - n` holds the n-th latest firing, and no lane needs an index of its own.
-    """
-
-    def move(age: Array, buffer: Buffer) -> Buffer:
-        newer, older = (base + ((k - age - back) & mask) for back in (1, 2))
-        # Fused with the write, the reads might overlap it, and would be made one lane at a time.
-        return with_row(buffer, stored(TRACED.blend(fired, row(buffer, newer), row(buffer, older))), newer)
-
-    return repeat(depth - 1, move, buffer)
 
 
 def repeat(count: Index, body: Callable[[Array, Carried], Carried], state: Carried) -> Carried:

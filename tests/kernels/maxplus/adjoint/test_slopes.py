@@ -9,12 +9,12 @@ import pytest
 
 import jaxteg
 from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint import fused, sweep
 from jaxteg.kernels.maxplus.adjoint.entries import SPARE_ROWS
 from jaxteg.kernels.maxplus.adjoint.slopes import Lengths, Relaxation, SlopeRun
 from jaxteg.kernels.maxplus.adjoint.wavefront import wavefront
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
-from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.kernels.random.streams import seed_key
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.runtime.devices import Devices, cpus

@@ -52,7 +52,7 @@ DEVICE void end(const AdvanceArguments& given, const Lane& lane) {
   }
 }
 
-// After firing k is written in a step in which the node has not fired: as `rings.kept_in_step`.
+// After firing k is written in a step in which the node has not fired: as `native.keep_in_step`.
 DEVICE void keep_in_step(const Lane& lane, int base, int mask, int depth, int k) {
 #pragma unroll 1
   for (int age = 1; age < depth; age++) firing(lane, base, mask, k - age) = firing(lane, base, mask, k - age - 1);
