@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from jaxteg.analysis.connectivity import reachable
 from jaxteg.model.expressions.tree import ZERO, Expr, apply
 from jaxteg.model.model import Model
 
@@ -54,9 +55,4 @@ def _downstream(model: Model, places: Collection[str]) -> set[str]:
     for place in (model.places[name] for name in places):
         for source, _ in place.sources:
             onward.setdefault(source, []).extend(name for name, _ in place.targets)
-    reached, waiting = {model.output}, [model.output]
-    while waiting:
-        new = set(onward.get(waiting.pop(), ())) - reached
-        reached |= new
-        waiting += new
-    return reached
+    return reachable([model.output], lambda name: onward.get(name, ()))

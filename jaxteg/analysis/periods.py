@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
 
+from jaxteg.analysis.connectivity import component_labels
 from jaxteg.analysis.event_graphs.cycle_ratio import limiting_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.general_nets.event_net import EventNet
@@ -71,10 +71,8 @@ def clocks(net: EventNet) -> list[list[int]]:
         for c in (*activity.needs, *activity.below)
         for b in changers.get(c, ())
     ]
-    ends = np.array(links, np.int32).reshape(-1, 2).T
-    graph = coo_array((np.ones(len(links)), ends), (len(activities),) * 2)
-    labels = csgraph.connected_components(graph, connection="strong")[1]
-    disturbed = set(labels[ends[1][labels[ends[0]] != labels[ends[1]]]].tolist())
+    labels = component_labels(links, len(activities), "strong")
+    disturbed = {int(labels[a]) for b, a in links if labels[b] != labels[a]}
     circuits = []
     for label in set(labels.tolist()) - disturbed:
         members = np.flatnonzero(labels == label).tolist()

@@ -6,9 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import numpy as np
-from scipy.sparse import coo_array, csgraph
-
+from jaxteg.analysis.connectivity import component_labels
 from jaxteg.analysis.event_graphs.bounds import cycle_time_ceilings, slowest_is_reachable
 from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops, server_paces
 from jaxteg.analysis.event_graphs.cycle_ratio import CycleRatio, critical_circuits, limiting_ratios
@@ -212,14 +210,11 @@ def _net_class(model: Model) -> str:
 def _components(model: Model) -> list[list[str]]:
     """The transitions of each strongly connected component. A capacity ties a place's two sides together."""
     index = {name: i for i, name in enumerate(model.transitions)}
-    pairs = [(0, 0)]
+    links: list[tuple[int, int]] = []
     for node, place in enumerate(model.places.values(), len(index)):
         arcs = [(index[name], node) for name, _ in place.sources] + [(node, index[name]) for name, _ in place.targets]
-        pairs += arcs + [(b, a) for a, b in arcs if place.capacity is not None]
-    size = len(index) + len(model.places)
-    labels = csgraph.connected_components(
-        coo_array((np.ones(len(pairs)), np.array(pairs, np.int32).T), (size, size)), connection="strong"
-    )[1]
+        links += arcs + [(b, a) for a, b in arcs if place.capacity is not None]
+    labels = component_labels(links, len(index) + len(model.places), "strong")
     groups: dict[int, list[str]] = {}
     for name, i in index.items():
         groups.setdefault(labels[i], []).append(name)

@@ -8,13 +8,13 @@ so each question is a small linear programme.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
 
+from jaxteg.analysis.connectivity import component_labels, reachable
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.speeds import fastest, is_known_exactly
 from jaxteg.analysis.linear_program import LinearProgram
@@ -122,23 +122,15 @@ class Flow:
         taking = [a for c in inputs for a, gain in self.gains[c].items() if gain < 0]
         arrivals, cycles = min(rates[feeding].sum(), rates[taking].sum()), rates[self.net.named(self.net.output)].sum()
         places = tuple(dict.fromkeys(self.net.counters[c].name for c in sorted(inputs)))
+        upstream = reachable(inputs, lambda c: (need for a in self.gains[c] for need in self.numbers[a].needs))
         return OpenQueue(
             places,
             1 / share if share > 0 else np.inf,
             max(arriving, 1.0 * self.splits) + spread[timed].max(initial=0),
             cycles / arrivals if cycles > 0 and arrivals > 0 else 1.0,
             bool(self.variances[sources].all() or (timed and self.variances[timed].all())),
-            frozenset(self._upstream_places(inputs)) - set(places),
+            frozenset(self.net.counters[c].name for c in upstream if self.unbounded[c]) - set(places),
         )
-
-    def _upstream_places(self, inputs: set[int]) -> Iterator[str]:
-        reached, waiting = set(inputs), list(inputs)
-        while waiting:
-            for feeder in self.gains[waiting.pop()]:
-                new = self.numbers[feeder].needs.keys() - reached
-                reached |= new
-                waiting += new
-        return (self.net.counters[c].name for c in reached if self.unbounded[c])
 
     @cached_property
     def stations(self) -> list[list[int]]:
@@ -146,8 +138,7 @@ class Flow:
         count = len(self.numbers)
         links = [(a, count + c) for a, amounts in enumerate(self.numbers) for c in amounts.needs]
         links += [(a, count + c) for c, gains in enumerate(self.gains) if not self.unbounded[c] for a in gains]
-        ends, size = np.array(links, np.int32).reshape(-1, 2).T, count + len(self.gains)
-        labels = csgraph.connected_components(coo_array((np.ones(len(links)), ends), (size, size)))[1][:count]
+        labels = component_labels(links, count + len(self.gains), "weak")[:count]
         return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
 
     def _most_flow(self, sources: list[int], station: list[int]) -> tuple[float, np.ndarray]:

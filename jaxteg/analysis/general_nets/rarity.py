@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxteg.analysis.connectivity import reachable
 from jaxteg.analysis.general_nets.flow import Flow
 from jaxteg.model.delays import Delay
 from jaxteg.model.moments import moments
@@ -20,14 +21,13 @@ def slowest_delay(means: np.ndarray) -> np.ndarray:
 def switches_rarely(flow: Flow, visits: np.ndarray) -> bool:
     """Whether very rare firings are the only way into a part of the net that is then busy."""
     common = visits * _VERY_RARE >= 1
-    reached = {*flow.net.named(flow.net.output), *(a for a, amounts in enumerate(flow.numbers) if not amounts.needs)}
-    waiting = list(reached)
-    while waiting:
-        filled = [counter for counter, gain in flow.numbers[waiting.pop()].gains.items() if gain > 0]
-        new = {a for counter in filled for a, gain in flow.gains[counter].items() if gain < 0 and common[a]} - reached
-        reached |= new
-        waiting += new
-    return not reached.issuperset(np.flatnonzero(common).tolist())
+
+    def common_takers(activity: int) -> list[int]:
+        filled = [counter for counter, gain in flow.numbers[activity].gains.items() if gain > 0]
+        return [a for counter in filled for a, gain in flow.gains[counter].items() if gain < 0 and common[a]]
+
+    starts = [*flow.net.named(flow.net.output), *(a for a, amounts in enumerate(flow.numbers) if not amounts.needs)]
+    return not reachable(starts, common_takers).issuperset(np.flatnonzero(common).tolist())
 
 
 def route_rarity(visits: np.ndarray, switches: bool, means: np.ndarray) -> np.ndarray:
