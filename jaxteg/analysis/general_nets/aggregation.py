@@ -37,10 +37,7 @@ def _identity(activity: Activity) -> tuple[Hashable, ...]:
 
 def signature(net: EventNet, activity: Activity) -> Hashable:
     """A key that is equal for copies of a transition with the same rules and arcs, as in a shared subnet."""
-    arcs = (
-        frozenset((net.counters[c][:2], count) for c, count in getattr(activity, part).items())
-        for part in ActivityAmounts._fields
-    )
+    arcs = (frozenset((net.counters[c][:2], n) for c, n in amounts.items()) for amounts in activity.arcs.values())
     return *_identity(activity), *arcs
 
 
@@ -63,8 +60,8 @@ def net_of(model: Model) -> EventNet:
     for index, net in enumerate(nets):
         for activity in net.activities:
             moved: dict[str, Any] = {
-                p: {position[net.counters[c][:2]]: n for c, n in getattr(activity, p).items()}
-                for p in ActivityAmounts._fields
+                part: {position[net.counters[c][:2]]: n for c, n in amounts.items()}
+                for part, amounts in activity.arcs.items()
             }
             copies.setdefault(_identity(activity), {})[index] = replace(activity, **moved)
     activities = [_merged(by_alternative, len(nets), select) for by_alternative in copies.values()]

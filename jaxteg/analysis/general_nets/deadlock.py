@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.general_nets.event_net import ActivityAmounts, EventNet
+from jaxteg.analysis.general_nets.event_net import EventNet, Lack
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.errors import listing
 from jaxteg.model.expressions.tree import evaluate
@@ -31,23 +31,12 @@ _LISTED_PLACES = 30
 Counts = tuple[int, ...]
 
 
-class _Lack(NamedTuple):
-    """A reason for an activity not to start: a counter is below `tokens`, or for an inhibitor at least that."""
-
-    counter: int
-    tokens: int
-    inhibits: bool
-
-    def holds(self, marking: Counts) -> bool:
-        return (marking[self.counter] >= self.tokens) == self.inhibits
-
-
 class _Proposal(NamedTuple):
     """A deadlock that the state equation allows."""
 
     firings: Counts  # by activity, on the way there
     stopped: list[int]  # the activities that never fire again
-    lacks: list[_Lack]  # why they do not
+    lacks: list[Lack]  # why they do not
 
 
 def is_searchable(net: EventNet) -> bool:
@@ -82,7 +71,7 @@ class _UntimedNet:
 
     def __init__(self, net: EventNet, design: Mapping[str, float]) -> None:
         self.net, self.numbers, self.initial = net, net.numbers(design), tuple(net.initial(design))
-        self.lacks = [_lacks(amounts) for amounts in self.numbers]
+        self.lacks, self.incidence = [amounts.lacks for amounts in self.numbers], net.incidence(self.numbers)
         self.immediate = [activity.delay.is_zero for activity in net.activities]
         self.priority = [float(evaluate(activity.priority, design)) for activity in net.activities]
         self.servers = [activity.servers_at(design) for activity in net.activities]
@@ -105,17 +94,13 @@ class _UntimedNet:
             for a in self._first([a for a in working if self.immediate[a]])[:1] or working:
                 yield _changed(marking, self.numbers[a].at_finish), _changed(busy, {a: -1}), None
 
+    def menders(self, lack: Lack) -> list[int]:
+        """The activities whose firing could remove this reason not to start."""
+        return [a for a, gain in self.incidence[lack.counter].items() if (gain < 0) == lack.inhibits]
+
     def _first(self, activities: list[int]) -> list[int]:
         highest = max((self.priority[a] for a in activities), default=0)
         return [a for a in activities if self.priority[a] == highest]
-
-
-def _lacks(amounts: ActivityAmounts) -> list[_Lack]:
-    return [
-        _Lack(c, n, inhibits)
-        for inhibits, part in ((False, amounts.needs), (True, amounts.below))
-        for c, n in part.items()
-    ]
 
 
 def _changed(counts: Counts, changes: Mapping[int, int]) -> Counts:
@@ -128,30 +113,26 @@ def _changed(counts: Counts, changes: Mapping[int, int]) -> Counts:
 class _Probe:
     """A quick proof that the integer programme has no solution, as for machines that are always given back.
 
-    It tries each reason for a stopped activity in turn. The *menders*, the activities whose firing could remove that
-    reason, must then have stopped too.
+    It tries each reason for a stopped activity in turn. The `menders` of that reason must then have stopped too.
     A set of reasons is impossible if no marking of the state equation has them all.
     """
 
     def __init__(self, rules: _UntimedNet) -> None:
         self.rules, self.reasons = rules, [list(lacks) for lacks in rules.lacks]
-        self.tries, self.known = _PROBES, dict[_Lack, bool]()
-        self.menders: dict[tuple[int, bool], list[int]] = {}
-        program, changes = LinearProgram(), [list[tuple[int, int]]() for _ in rules.initial]
-        for a, amounts in enumerate(rules.numbers):
+        self.tries, self.known = _PROBES, dict[Lack, bool]()
+        self.menders = {lack: rules.menders(lack) for lacks in rules.lacks for lack in lacks}
+        program = LinearProgram()
+        for _ in rules.numbers:
             program.column("")
-            for counter, gain in amounts.gains.items():
-                self.menders.setdefault((counter, gain < 0), []).append(a)
-                changes[counter].append((a, gain))
-        for terms in changes:
-            program.row("", terms)
-        self.solver, (self.low, self.high) = program.highs(), np.full((2, len(changes)), np.nan)
+        for gains in rules.incidence:
+            program.row("", gains.items())
+        self.solver, (self.low, self.high) = program.highs(), np.full((2, len(rules.initial)), np.nan)
         self.solver.setOptionValue("presolve", "off")
 
     def rules_out_a_trap(self) -> bool:
         return not self._can_stop(self.rules.net.named(self.rules.net.output), frozenset())
 
-    def _can_stop(self, stopped: list[int], lacks: frozenset[_Lack]) -> bool:
+    def _can_stop(self, stopped: list[int], lacks: frozenset[Lack]) -> bool:
         """Whether these activities can all have stopped, for reasons that include `lacks`. True if in doubt."""
         stopped, lacks = self._follow(stopped, lacks)
         self.tries -= 1
@@ -161,31 +142,28 @@ class _Probe:
         if not unexplained:
             return True
         for lack in list(self.reasons[min(unexplained, key=lambda a: len(self.reasons[a]))]):
-            if self._is_ever_possible(lack) and self._can_stop([*stopped, *self._menders(lack)], lacks | {lack}):
+            if self._is_ever_possible(lack) and self._can_stop([*stopped, *self.menders[lack]], lacks | {lack}):
                 return True
         return False
 
-    def _is_ever_possible(self, lack: _Lack) -> bool:
+    def _is_ever_possible(self, lack: Lack) -> bool:
         """Whether a reason can hold for good. One that cannot is struck from every activity's reasons."""
         if lack not in self.known:
-            self.known[lack] = self._is_possible(self._follow(self._menders(lack), frozenset([lack]))[1])
+            self.known[lack] = self._is_possible(self._follow(self.menders[lack], frozenset([lack]))[1])
             if not self.known[lack]:
                 self.reasons = [[other for other in reasons if other != lack] for reasons in self.reasons]
         return self.known[lack]
 
-    def _menders(self, lack: _Lack) -> list[int]:
-        return self.menders.get((lack.counter, lack.inhibits), [])
-
-    def _follow(self, stopped: list[int], lacks: frozenset[_Lack]) -> tuple[list[int], frozenset[_Lack]]:
+    def _follow(self, stopped: list[int], lacks: frozenset[Lack]) -> tuple[list[int], frozenset[Lack]]:
         """The stopped activities and the reasons, with all that follows from activities that have only one reason."""
         reached, implied = list(dict.fromkeys(stopped)), set(lacks)
         for a in reached:  # grows as it is read
             if self.rules.servers[a] and len(self.reasons[a]) == 1 and self.reasons[a][0] not in implied:
                 implied.add(self.reasons[a][0])
-                reached += [b for b in self._menders(self.reasons[a][0]) if b not in reached]
+                reached += [b for b in self.menders[self.reasons[a][0]] if b not in reached]
         return reached, frozenset(implied)
 
-    def _is_possible(self, lacks: frozenset[_Lack]) -> bool:
+    def _is_possible(self, lacks: frozenset[Lack]) -> bool:
         low, high = np.zeros(len(self.rules.initial)), np.full(len(self.rules.initial), np.inf)
         for counter, tokens, inhibits in lacks:
             if inhibits:
@@ -210,20 +188,16 @@ def _propose(rules: _UntimedNet) -> _Proposal | None:
     stopped = [program.column("", high=1, whole=True) for _ in range(count)]
     marking = [program.column("", high=most) for _ in rules.initial]
     program.cost = dict.fromkeys(fired, 1.0)
-    gains = [amounts.gains for amounts in rules.numbers]
-    for c, tokens in enumerate(rules.initial):
-        program.row(
-            "", [(marking[c], 1), *((a, -gain[c]) for a, gain in enumerate(gains) if c in gain)], tokens, tokens
-        )
+    for column, gains, tokens in zip(marking, rules.incidence, rules.initial, strict=True):
+        program.row("", [(column, 1), *((fired[a], -gain) for a, gain in gains.items())], tokens, tokens)
     chosen = {lack: program.column("", high=1, whole=True) for lacks in rules.lacks for lack in lacks}
     for lack, column in chosen.items():
         if lack.inhibits:
             program.row("", [(marking[lack.counter], 1), (column, -lack.tokens)], low=0)
         else:
             program.row("", [(marking[lack.counter], 1), (column, most)], high=most + lack.tokens - 1)
-        for a, gain in enumerate(gains):
-            if gain.get(lack.counter, 0) * (-1 if lack.inhibits else 1) > 0:
-                program.row("", [(stopped[a], 1), (column, -1)], low=0)
+        for a in rules.menders(lack):
+            program.row("", [(stopped[a], 1), (column, -1)], low=0)
     for a, lacks in enumerate(rules.lacks):
         if rules.servers[a]:
             program.row("", [*((chosen[lack], 1.0) for lack in lacks), (stopped[a], -1)], low=0)

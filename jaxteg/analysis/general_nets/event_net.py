@@ -6,7 +6,7 @@ servers. After that a firing is only: some conditions, an effect at its start, a
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -61,8 +61,24 @@ class Activity:
         return np.inf if self.servers is None else float(evaluate(self.servers, design))
 
     @property
+    def arcs(self) -> dict[str, Amounts]:
+        """The six kinds of `Amounts`, by the names of their fields."""
+        return {part: getattr(self, part) for part in ActivityAmounts._fields}
+
+    @property
     def label(self) -> str:
         return f"hold({self.name})" if self.is_hold else self.name
+
+
+class Lack(NamedTuple):
+    """A reason for an activity not to start: a counter is below `tokens`, or for an inhibitor at least that."""
+
+    counter: int
+    tokens: int
+    inhibits: bool
+
+    def holds(self, marking: Sequence[int]) -> bool:
+        return (marking[self.counter] >= self.tokens) == self.inhibits
 
 
 class ActivityAmounts(NamedTuple):
@@ -80,6 +96,11 @@ class ActivityAmounts(NamedTuple):
         """What a whole firing adds to each counter that it changes."""
         changes = {c: self.at_start.get(c, 0) + self.at_finish.get(c, 0) for c in self.at_start | self.at_finish}
         return {counter: change for counter, change in changes.items() if change}
+
+    @property
+    def lacks(self) -> list[Lack]:
+        """Each way in which the marking can keep the activity from starting."""
+        return [Lack(*arc, False) for arc in self.needs.items()] + [Lack(*arc, True) for arc in self.below.items()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +121,11 @@ class EventNet:
         """All guards and speeds."""
         return [formula for a in self.activities for formula in (a.guard, a.speed) if formula is not None]
 
+    @cached_property
+    def read_places(self) -> list[str]:
+        """The places whose tokens some guard or speed reads."""
+        return list(dict.fromkeys(name for formula in self.formulas for name in reads(formula, "tokens")))
+
     def read_by(self, formula: Expr | None) -> list[int]:
         """The counters that a guard or a speed reads."""
         return [self.places[name] for name in reads(formula, "tokens")]
@@ -116,17 +142,21 @@ class EventNet:
         known = {expr: round(float(evaluate(expr, values))) for expr in self._every_amount}
 
         def counted(amounts: Amounts) -> dict[int, int]:
-            counts = {counter: known[expr] for counter, expr in amounts.items()}
-            return {counter: count for counter, count in counts.items() if count}
+            return {counter: count for counter, expr in amounts.items() if (count := known[expr])}
 
-        return [
-            ActivityAmounts(*(counted(getattr(activity, part)) for part in ActivityAmounts._fields))
-            for activity in self.activities
-        ]
+        return [ActivityAmounts(*map(counted, activity.arcs.values())) for activity in self.activities]
+
+    def incidence(self, numbers: Sequence[ActivityAmounts]) -> list[dict[int, int]]:
+        """The rows of the state equation: for each counter, the gain from a firing of each activity that changes it."""
+        rows: list[dict[int, int]] = [{} for _ in self.counters]
+        for a, amounts in enumerate(numbers):
+            for counter, gain in amounts.gains.items():
+                rows[counter][a] = gain
+        return rows
 
     @cached_property
     def _every_amount(self) -> list[Expr]:
-        parts = (getattr(activity, part) for activity in self.activities for part in ActivityAmounts._fields)
+        parts = (amounts for activity in self.activities for amounts in activity.arcs.values())
         return list(dict.fromkeys(expr for amounts in parts for expr in amounts.values()))
 
     @cached_property
@@ -192,7 +222,7 @@ class EventNet:
         """Which activities must come to an end, because a trace or a supply that they depend on runs out."""
         limited = np.array([activity.delay.firings is not None for activity in self.activities]) | absent
         net_gain = [amounts.gains for amounts in numbers]
-        givers = [[a for a, gain in enumerate(net_gain) if gain.get(c, 0) > 0] for c in range(len(self.counters))]
+        givers = [[a for a, gain in gains.items() if gain > 0] for gains in self.incidence(numbers)]
         while True:
             drained = [any(change < 0 and limited[givers[c]].all() for c, change in gain.items()) for gain in net_gain]
             if (limited >= drained).all():

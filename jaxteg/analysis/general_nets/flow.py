@@ -60,10 +60,7 @@ class Flow:
         self.means = np.array([delay.mean for delay in delays], float) / speeds
         self.variances = np.array([delay.variance for delay in delays], float) / speeds**2
         self.servers = np.array([activity.servers_at(design) for activity in activities], float)
-        self.gains: list[dict[int, int]] = [{} for _ in net.counters]  # by counter and activity
-        for a, amounts in enumerate(self.numbers):
-            for counter, gain in amounts.gains.items():
-                self.gains[counter][a] = gain
+        self.gains = net.incidence(self.numbers)  # by counter and activity
 
     def visits(self) -> np.ndarray:
         """Firings for each firing of the output, and 0 for activities that stop. All 1 if nothing balances."""

@@ -100,14 +100,9 @@ def place_bounds(model: Model, values: Mapping[str, Any]) -> dict[str, int | Non
     net, program = event_net(model), LinearProgram()
     if len(net.counters) > _MOST_BOUNDED:
         return dict.fromkeys(model.places)
-    initial, terms = net.initial(values), [list[tuple[int, int]]() for _ in net.counters]
-    marking = [program.column("") for _ in net.counters]
-    for amounts in net.numbers(values):
-        firings = program.column("")
-        for counter, gain in amounts.gains.items():
-            terms[counter].append((firings, -gain))
-    for column, changes, tokens in zip(marking, terms, initial, strict=True):
-        program.row("", [(column, 1), *changes], tokens, tokens)
+    marking, fired = [program.column("") for _ in net.counters], [program.column("") for _ in net.activities]
+    for column, gains, tokens in zip(marking, net.incidence(net.numbers(values)), net.initial(values), strict=True):
+        program.row("", [(column, 1), *((fired[a], -gain) for a, gain in gains.items())], tokens, tokens)
     solver, bounds = program.highs(), dict[str, int | None]()
     solver.setOptionValue("presolve", "off")  # so that each programme starts from the last one's solution
     for name, counter in net.places.items():

@@ -49,7 +49,7 @@ def with_second_steady_state(model: Model, design: Mapping[str, float]) -> Itera
     """The places that seldom get long, but that rules then keep long."""
     net = event_net(_without_capacities_that_are_read(model))
     unbounded, levels = Flow(net, design).unbounded, [float(evaluate(level, design)) for level in thresholds(net)]
-    for place in dict.fromkeys(name for formula in net.formulas for name in reads(formula, "tokens")):
+    for place in net.read_places:
         capacity = model.places[place].capacity
         most = _VERY_LONG if capacity is None else float(evaluate(capacity, design))
         lengths = np.unique(np.clip([*2.0 ** np.arange(31), *levels, *np.add(levels, 1)], 1, most))
@@ -90,15 +90,14 @@ def _load(flow: Flow, place: str) -> float:
 
 @functools.lru_cache(maxsize=16)
 def _without_capacities_that_are_read(model: Model) -> Model:
-    read = {name for formula in event_net(model).formulas for name in reads(formula, "tokens")}
-    lifted = {name: replace(model.places[name], capacity=None) for name in read}
+    lifted = {name: replace(model.places[name], capacity=None) for name in event_net(model).read_places}
     return replace(model, places={**model.places, **lifted})
 
 
 def _when_long(flow: Flow, at_best: bool) -> Iterator[list[OpenQueue]]:
     """For each station, its queue with each of its places very long in turn."""
     net, stations = flow.net, dict[tuple[str, ...], list[OpenQueue]]()
-    if not any(map(net.read_by, net.formulas)):
+    if not net.read_places:
         return
 
     @functools.cache
@@ -110,7 +109,7 @@ def _when_long(flow: Flow, at_best: bool) -> Iterator[list[OpenQueue]]:
         return list(Flow(replace(net, activities=activities), flow.design).queues())
 
     # The length of a place that no rule reads changes nothing, so all such places share one case.
-    read = {counter for formula in net.formulas for counter in net.read_by(formula)}
+    read = {net.places[name] for name in net.read_places}
     read |= {counter for activity in net.activities for counter in activity.below}
     for place in (name for name, counter in net.places.items() if flow.unbounded[counter]):
         for queue in queues_with_long(place if net.places[place] in read else None):

@@ -71,11 +71,8 @@ def most_firings(
     for _ in range(len(numbers) + _SPARE_PASSES):
         for a, amounts in enumerate(numbers):
             for c in amounts.needs:
-                inflows = [
-                    n.at_finish.get(c, 0) * min(most[b], finishes)
-                    for b, n in enumerate(numbers)
-                    if n.at_finish.get(c, 0) > 0
-                ]
+                finished = np.minimum(most, finishes)
+                inflows = [n.at_finish[c] * finished[b] for b, n in enumerate(numbers) if n.at_finish.get(c, 0) > 0]
                 inflows += [n.at_start[c] * most[b] for b, n in enumerate(numbers) if n.at_start.get(c, 0) > 0]
                 if (supply := tokens[c].most + sum(inflows)) < np.inf:
                     most[a] = min(most[a], supply // amounts.needs[c])
@@ -215,12 +212,10 @@ class PathProgram:
         """Group D: the counter when iteration k begins, after the starts of `starters` in it."""
         terms = list(self.tokens[c].terms)
         for a, amounts in enumerate(self.numbers):
-            terms += (
-                self._total(self.started[a], k - (a not in starters), amounts.at_start[c])
-                if c in amounts.at_start
-                else []
-            )
-            terms += self._total(self.finished[a], k - 1, amounts.at_finish[c]) if c in amounts.at_finish else []
+            if c in amounts.at_start:
+                terms += self._total(self.started[a], k - (a not in starters), amounts.at_start[c])
+            if c in amounts.at_finish:
+                terms += self._total(self.finished[a], k - 1, amounts.at_finish[c])
         gains = (
             max(amounts.at_finish.get(c, 0), 0) * min(len(d), k) + max(amounts.at_start.get(c, 0), 0) * len(d)
             for amounts, d in zip(self.numbers, self.delays, strict=True)
@@ -234,10 +229,7 @@ class PathProgram:
             so_far = self.order.starts[: position + 1]
             at, amounts, before = f"{self.names[a]}_{k}", self.numbers[a], () if self.serial else so_far
             reasons: Terms = []
-            for c, count, inhibits in [
-                *((c, n, False) for c, n in amounts.needs.items()),
-                *((c, n, True) for c, n in amounts.below.items()),
-            ]:
+            for c, count, inhibits in amounts.lacks:
                 label = f"{self.counters[c]}_{'against' if inhibits else 'for'}_{at}"
                 tokens = self._marking(c, k, before, f"tokens_{label}")
                 blocks = lp.column(f"blocks_{label}", 0, 1, whole=True)
