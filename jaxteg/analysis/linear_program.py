@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxteg.model.errors import InputError
 from jaxteg.model.rounding import CLOSE, VERY_CLOSE
@@ -64,7 +63,8 @@ class LinearProgram:
         self.whole.append(whole)
         return len(self.low) - 1
 
-    def row(self, name: str, terms: Terms, low: float = -np.inf, high: float = np.inf) -> int:
+    def row(self, name: str, terms: Terms, low: float = -np.inf, high: float = np.inf) -> None:
+        """Require `low` <= the sum of weight * column over the `terms` <= `high`."""
         merged: dict[int, float] = {}
         for column, weight in terms:
             merged[column] = merged.get(column, 0.0) + weight
@@ -72,23 +72,20 @@ class LinearProgram:
         self.row_names.append(name)
         self.row_low.append(low)
         self.row_high.append(high)
-        return len(self.rows) - 1
 
     def highs(self) -> Highs:
         """A solver that holds this programme. Raises if HiGHS refuses it, as it does a weight of 1e15 or more."""
         import highspy
 
-        starts = np.cumsum([0, *map(len, self.rows)])
-        columns, weights = [c for row in self.rows for c in row], [w for row in self.rows for w in row.values()]
-        matrix = csr_array(
-            (np.array(weights, float), np.array(columns, int), starts), (len(self.rows), len(self.low))
-        ).tocsc()
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_ = len(self.low), len(self.rows)
         lp.col_cost_ = np.array([self.cost.get(column, 0.0) for column in range(len(self.low))])
         lp.col_lower_, lp.col_upper_ = np.array(self.low, float), np.array(self.high, float)
         lp.row_lower_, lp.row_upper_ = np.array(self.row_low, float), np.array(self.row_high, float)
-        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+        lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+        lp.a_matrix_.start_ = np.cumsum([0, *map(len, self.rows)])
+        lp.a_matrix_.index_ = [column for row in self.rows for column in row]
+        lp.a_matrix_.value_ = [weight for row in self.rows for weight in row.values()]
         lp.col_names_, lp.row_names_ = self.column_names, self.row_names
         if any(self.whole):
             lp.integrality_ = [

@@ -17,7 +17,7 @@ from jaxteg.model.expressions.tree import ONE, evaluate, number
 from jaxteg.model.limits import TOKENS_IN_PLACE
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
-from jaxteg.model.plant import Station
+from jaxteg.model.plant import Plant, Station
 
 
 @dataclass(frozen=True)
@@ -63,15 +63,14 @@ def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
 
     Parts that are turned away or give up count as if they stayed.
     """
-    line = _TrafficEquations(model, design) if model.line is not None else None
-    return line.loads() if line and line.is_complete else []
+    if model.line is None or not model.transitions.keys() >= model.line.transitions:
+        return []
+    return _TrafficEquations(model, model.line, design).loads()
 
 
 class _TrafficEquations:
-    def __init__(self, model: Model, design: Mapping[str, float]) -> None:
-        assert model.line is not None
-        self.model, self.design, self.plant, self.routes = model, design, model.line, model.line.routes
-        self.is_complete = model.transitions.keys() >= self.plant.transitions
+    def __init__(self, model: Model, plant: Plant, design: Mapping[str, float]) -> None:
+        self.model, self.design, self.plant, self.routes = model, design, plant, plant.routes
         shares = {name: self.value(share) for name, share in self.plant.products.items()}
         self.mix = {None: 1.0} | {name: share / sum(shares.values()) for name, share in shares.items()}
 
@@ -106,10 +105,8 @@ class _TrafficEquations:
         terms += [(len(positions), positions[route.source], self.value(route.share)) for route in routes.exits]
         rows, columns, values = zip(*terms, strict=True)
         size = len(positions) + len(first_passes)
-        equations, one_good_part = (
-            coo_array((values, (rows, columns)), (size, size)),
-            np.eye(1, size, len(positions))[0],
-        )
+        equations = coo_array((values, (rows, columns)), (size, size))
+        one_good_part = np.eye(1, size, len(positions))[0]
         try:
             solution = splu(equations.tocsc()).solve(one_good_part)
         except RuntimeError:  # in this design no part ever leaves finished

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -194,12 +195,9 @@ def _net_class(model: Model) -> str:
     if any(weight != ONE for place in places for _, weight in place.sources + place.targets):
         joins = any(len(place.sources) > 1 or len(place.targets) > 1 for place in places)
         return "net with arc weights" if joins else "weighted event graph"
-    inputs, outputs = (dict.fromkeys(model.transitions, 0) for _ in range(2))
-    for place in places:
-        for counts, arcs in ((inputs, place.targets), (outputs, place.sources)):
-            for name, _ in arcs:
-                counts[name] += 1
-    if max(inputs.values()) <= 1 and max(outputs.values()) <= 1:
+    inputs = Counter(name for place in places for name, _ in place.targets)
+    outputs = Counter(name for place in places for name, _ in place.sources)
+    if all(count == 1 for count in (*inputs.values(), *outputs.values())):
         return "state machine"
     rivals = [place.targets for place in places if len(place.targets) > 1]
     if not rivals:

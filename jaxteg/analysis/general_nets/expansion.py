@@ -8,7 +8,7 @@ from jaxteg.model.delays import Delay
 from jaxteg.model.errors import listing
 from jaxteg.model.expressions.tree import ONE, number
 from jaxteg.model.model import Model
-from jaxteg.model.net import Arcs, Place, Transition
+from jaxteg.model.net import Arcs, Place
 
 
 def _unused(name: str, model: Model) -> str:
@@ -34,16 +34,7 @@ def expanded(model: Model) -> Model:
         if transition.servers is not None:
             idle = _unused(f"{name}_idle", model)
             places[idle] = Place(idle, ((name, ONE),), ((begin, ONE),), transition.servers)
-        transitions[begin] = Transition(
-            begin,
-            Delay(),
-            None,
-            transition.priority,
-            transition.weight,
-            guard=transition.guard,
-            first_come=transition.first_come,
-            in_turn=transition.in_turn,
-        )
+        transitions[begin] = replace(transition, name=begin, delay=Delay(), servers=None, speed=None, where="")
         transitions[name] = replace(transition, servers=None, guard=None, first_come=(), in_turn=())
     return replace(model, transitions=MappingProxyType(transitions), places=MappingProxyType(places))
 

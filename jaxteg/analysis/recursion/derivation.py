@@ -144,7 +144,7 @@ class Derivation:
             no_offsets = (np.zeros((len(designs), len(graph.nodes)), np.int8) for graph in (self.plain.graph, self.net))
             yield Derived(np.arange(len(designs)), self.plain, designs, *no_offsets)
             return
-        for rows in by_weights(self.net, designs) if len(designs) else ():
+        for rows in by_weights(self.net, designs):
             try:
                 graph = weighted(self.net, designs[int(rows[0])], past_branches(self.net, self.forks))
                 if self.purpose == "paths" and self.forks and any(map(has_weights, graph.arcs)):
@@ -166,7 +166,7 @@ class _Sizing:
     def __init__(self, derivation: Derivation, graph: EventGraph, designs: Designs, for_all: bool) -> None:
         self.derivation, self.graph, self.designs, self.forks = derivation, graph, designs, derivation.forks
         self.lags, self.counts, self.for_all = graph.lags(designs), repetitions(graph), for_all
-        transitions = derivation.model.transitions
+        self._ones, transitions = np.ones(len(designs), np.int64), derivation.model.transitions
         ends = [graph.ends[name] for name, transition in transitions.items() if overtakes(transition)]
         self.shortcuts, by_node = past_branches(graph, self.forks), {fork.node: fork for fork in self.forks}
         self.merges = {arc.target: by_node[arc.source] for arc in self.shortcuts}
@@ -177,10 +177,6 @@ class _Sizing:
             merge: self._most_between(fork.node, merge) if delayed_sources(graph, merge, fork) else self._ones
             for merge, fork in self.merges.items()
         }
-
-    @cached_property
-    def _ones(self) -> np.ndarray:
-        return np.ones(len(self.designs), np.int64)
 
     @cached_property
     def _within_strands(self) -> tuple[EventGraph, np.ndarray]:
@@ -211,7 +207,8 @@ class _Sizing:
             name, place = self.graph.nodes[merge].name, self.merges[merge].place
             yield held > MOST_BUSY, f'over {MOST_BUSY} tokens can overtake each other between "{place}" and "{name}"'
         if self.forks:
-            shares, tokens = self.forks.shares(self.designs), self.lags[:, self._places].sum(1)
+            is_place = [arc.role in ("place", "room") for arc in self.graph.arcs]
+            shares, tokens = self.forks.shares(self.designs), self.lags[:, is_place].sum(1)
             most = max(MOST_SHIFTED, MOST_SHIFTED_EACH * len(self.derivation.model.transitions))
             yield tokens > most, f"tokens draw lots, and the net holds over {most:,} of them"
             rare = shares[:, self.graph.nodes[self.graph.output].strand] < LEAST_YIELD
@@ -219,10 +216,6 @@ class _Sizing:
             for fork in self.forks:
                 ways = shares[:, [branch.strand for branch in fork.branches]].sum(1)
                 yield (ways == 0) & (shares[:, fork.strand] > 0), f'every way out of "{fork.place}" has a weight of 0'
-
-    @cached_property
-    def _places(self) -> list[bool]:
-        return [arc.role in ("place", "room") for arc in self.graph.arcs]
 
     def _looked_past(self, merge: int, fork: Fork) -> np.ndarray:
         """By design, the busy servers before the fork if the merge looks into their pool (`looks_past`); else 1."""

@@ -9,8 +9,7 @@ A *merge* gets one token for each that passes a fork, whichever way it went, as 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,17 +39,8 @@ class Fork(NamedTuple):
     branches: tuple[Branch, ...]
 
 
-@dataclass(frozen=True)
-class Forks:
+class Forks(tuple[Fork, ...]):
     """The forks of a net. Each comes after the one whose branch it lies on."""
-
-    forks: tuple[Fork, ...] = ()
-
-    def __bool__(self) -> bool:
-        return bool(self.forks)
-
-    def __iter__(self) -> Iterator[Fork]:
-        return iter(self.forks)
 
     @property
     def strands(self) -> int:
@@ -108,7 +98,7 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
         if place is None:
             raise refusal(next(iter(ways)), "sends tokens by lot on a way that leads back to it")
         node, *targets = ways.pop(place)
-        if Forks(tuple(forks)).on(strands[labels[node]]):
+        if Forks(forks).on(strands[labels[node]]):
             raise refusal(place, "is the second at which the same firings draw lots")
         branches = []
         for target in targets:
@@ -116,7 +106,7 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
             branches.append(Branch(transition.name, transition.weight, target, strands[labels[target]]))
         forks.append(Fork(place, node, strands[labels[node]], tuple(branches)))
     nodes = tuple(node._replace(strand=strands[label]) for node, label in zip(graph.nodes, labels, strict=True))
-    graph, tree = replace(graph, nodes=nodes), Forks(tuple(forks))
+    graph, tree = replace(graph, nodes=nodes), Forks(forks)
     for merge in (merge for merge in merges_of_strands(graph) if not _collects_every_token(graph, tree, merge)):
         cause = "is fed by several transitions, and not just once for each token that draws lots"
         raise refusal(nodes[merge].name, cause)
