@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jaxteg.analysis.connectivity import component_labels
-from jaxteg.analysis.event_graphs.bounds import cycle_time_ceilings, slowest_is_reachable
-from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops, server_paces
+from jaxteg.analysis.event_graphs.bounds import cycle_time_ceilings, server_loops, server_paces, slowest_is_reachable
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.event_graphs.cycle_ratio import CycleRatio, critical_circuits, limiting_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
-from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges
+from jaxteg.analysis.event_graphs.growth import growing_places
 from jaxteg.analysis.event_graphs.liveness import describe_deadlock, firing_orders
 from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, overtakes
 from jaxteg.analysis.general_nets.aggregation import sizes
@@ -221,10 +221,10 @@ def _components(model: Model) -> list[list[str]]:
 
 def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
     """The fields of `Analysis` that the circuits give. If firings overtake, no upper bound is known."""
-    model, plain = circuits.model, next(circuits.plain(design), None)
-    if plain is None:
+    model, unweighted = circuits.model, next(circuits.unweighted(design), None)
+    if unweighted is None:
         return {}
-    _, graph, cycles = plain
+    _, graph, cycles = unweighted
     means, lags = graph.means(design), graph.lags(design)
     if not firing_orders(graph, lags).live[0]:
         return {"live": False, "deadlock": describe_deadlock(graph, lags[0])}
@@ -248,8 +248,7 @@ def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
         assert circuits.net is not None
         firings = {name: len(graph.copies_of(end)) for name, end in circuits.net.ends.items()}
         return findings | {"period": {"firings": firings, "time": period}}
-    growing = bridge_loads(graph, means, lags).growing[0]
-    places = [graph.arcs[a].name for a, grows in zip(bridges(graph), growing, strict=True) if grows]
+    places = [name for name, grows in growing_places(graph, design).items() if grows[0]]
     return findings | {"growing_places": places, "limit": _limit(graph, design)}
 
 
@@ -272,7 +271,7 @@ def _critical(graph: EventGraph, ratios: list[CycleRatio]) -> dict[str, Any]:
 
 def _limit(graph: EventGraph, design: Designs) -> dict[str, Any] | None:
     """The pace of the slowest transitions, which no marking beats."""
-    paces = dict(zip((graph.arcs[a].name for a in server_loops(graph)), server_paces(graph, design)[0], strict=True))
+    paces = dict(zip((arc.name for arc in server_loops(graph)), server_paces(graph, design)[0], strict=True))
     if not (slowest := max(paces.values(), default=0.0)):
         return None
     return {

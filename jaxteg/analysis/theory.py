@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns, event_graph
-from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns, event_graph, rows_alike
+from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges, growing_places
 from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
 from jaxteg.analysis.general_nets.deadlock import reachable_deadlock
 from jaxteg.analysis.general_nets.event_net import EventNet, event_net
@@ -25,13 +26,15 @@ from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.moments import mean_delays, moments
 from jaxteg.model.rounding import CLOSE, TINY
-from jaxteg.model.space.designs import Designs, row_labels, spread_rows
+from jaxteg.model.space.designs import Designs, spread_rows
 
 _ORDER_CYCLES = 4  # an inventory regenerates with each order, so this many order cycles count as its `stock`
 _LARGEST_STOCK = 2**19  # reviews: a run does not wait longer for an inventory that hardly ever orders
 _STEADY = 0.3  # the coefficient of variation from which a delay soon puts its servers out of step
 _KEPT_DESIGNS = 2**16
 _CHECKED_DESIGNS, _CHECKED_FOR_TRAPS = 32, 8
+
+_Answer = TypeVar("_Answer")
 
 
 class Theory:
@@ -174,11 +177,25 @@ class _EventGraphTheory(_Structure):
         return scales
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        graph = self.graph
-        if not (crossing := bridges(graph)):
-            return {}
-        growing = bridge_loads(graph, graph.means(designs), graph.lags(designs)).growing
-        return {graph.arcs[arc].name: flags for arc, flags in zip(crossing, growing.T, strict=True)}
+        return growing_places(self.graph, designs)
+
+
+@dataclass(frozen=True)
+class _Question(Generic[_Answer]):
+    """A function of one design that depends only on some `inputs`. Designs that agree on those share one answer."""
+
+    inputs: list[Expr]
+    work_out: Callable[[Mapping[str, float]], _Answer]
+    known: dict[bytes, _Answer] = field(default_factory=dict)
+
+    def answers(self, designs: Designs) -> Iterator[tuple[np.ndarray, _Answer]]:
+        """Each group of rows that agree on the inputs, with its answer."""
+        for key, rows in rows_alike(self.inputs, designs):
+            if len(self.known) > _KEPT_DESIGNS:
+                self.known.clear()
+            if key not in self.known:
+                self.known[key] = self.work_out(designs[int(rows[0])])
+            yield rows, self.known[key]
 
 
 @dataclass(frozen=True)
@@ -190,30 +207,33 @@ class _Routing:
     open_places: frozenset[str]  # the places without a bound
     switches: bool  # see `switches_rarely`
 
-    @classmethod
-    def of(cls, flow: Flow) -> _Routing:
-        visits = flow.visits()
-        places = frozenset(
-            counter.name for counter, is_open in zip(flow.net.counters, flow.unbounded, strict=True) if is_open
-        )
-        return cls(visits, lot_period(flow, visits), places, switches_rarely(flow, visits))
+
+def _routing(net: EventNet, design: Mapping[str, float]) -> _Routing:
+    flow = Flow(net, design)
+    visits = flow.visits()
+    places = frozenset(counter.name for counter, is_open in zip(net.counters, flow.unbounded, strict=True) if is_open)
+    return _Routing(visits, lot_period(flow, visits), places, switches_rarely(flow, visits))
+
+
+def _open_queues(net: EventNet, design: Mapping[str, float]) -> list[OpenQueue]:
+    flow = Flow(net, design)
+    return [*flow.queues(), *collapsing(flow)]
 
 
 class _GeneralNetTheory(_Structure):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.net: EventNet = event_net(model)
-        self.clocks = clocks(self.net)
-        activities = self.net.activities
-        self.routing_inputs = [*self.net.amounts, *(e for a in activities for e in (a.weight, a.priority))]
-        self.timing_inputs = [e for a in activities for e in (*a.delay.expressions(), a.servers or ONE)]
-        self.timing_inputs += [*self.routing_inputs, *(counter.tokens for counter in self.net.counters)]
-        self.timing_inputs += design_inputs(self.net)
-        self.keeps_time = bool(self.clocks or self.net.calendars)
+        self.net = net = event_net(model)
+        activities, circuits = net.activities, clocks(net)
+        routing_inputs = [*net.amounts, *(e for a in activities for e in (a.weight, a.priority))]
+        untimed_inputs = [*routing_inputs, *(c.tokens for c in net.counters), *(a.servers or ONE for a in activities)]
+        timed_inputs = [*untimed_inputs, *(e for a in activities for e in a.delay.expressions()), *design_inputs(net)]
+        self.keeps_time = bool(circuits or net.calendars)
         self.is_open = any(not activity.needs and not activity.below for activity in activities)
-        self._routings: dict[bytes, _Routing] = {}
-        self._deadlocks: dict[bytes, dict[str, int] | None] = {}
-        self._queues: dict[bytes, list[OpenQueue]] = {}
+        self._routing = _Question(routing_inputs, partial(_routing, net))
+        self._deadlock = _Question(untimed_inputs, partial(reachable_deadlock, net))
+        self._queues = _Question(timed_inputs, partial(_open_queues, net))
+        self._clock_period = _Question(timed_inputs, partial(clock_period, net, circuits))
 
     def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
         net, scales = self.net, TimeScales.blank(len(designs))
@@ -222,10 +242,7 @@ class _GeneralNetTheory(_Structure):
         scales.stock = tokens.sum(1) + abs(columns(thresholds(net), designs)).clip(max=limits.TOKENS_IN_PLACE).sum(1)
         traces = (means * [delay.firings or 0 for delay in delays]).max(1)
         scales.slowest, scales.clock_period = np.maximum(slowest_delay(means), traces), self.clock_periods(designs)
-        for key, rows in _kinds(self.routing_inputs, designs):
-            if key not in self._routings:
-                self._routings[key] = _Routing.of(Flow(net, designs[int(rows[0])]))
-            routing = self._routings[key]
+        for rows, routing in self._routing.answers(designs):
             scales.period[rows] = routing.period
             scales.rarity[rows] = np.maximum(
                 route_rarity(routing.visits, routing.switches, means[rows]),
@@ -241,13 +258,8 @@ class _GeneralNetTheory(_Structure):
         return scales
 
     def _each_queue(self, designs: Designs) -> Iterator[tuple[np.ndarray, OpenQueue]]:
-        for key, rows in _kinds(self.timing_inputs, designs) if self.is_open else ():
-            if len(self._queues) > _KEPT_DESIGNS:
-                self._queues.clear()
-            if key not in self._queues:
-                flow = Flow(self.net, designs[int(rows[0])])
-                self._queues[key] = [*flow.queues(), *collapsing(flow)]
-            yield from ((rows, queue) for queue in self._queues[key])
+        for rows, queues in self._queues.answers(designs) if self.is_open else ():
+            yield from ((rows, queue) for queue in queues)
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The overloaded queues, except behind another that grows: a load assumes that all arrivals get through."""
@@ -264,21 +276,14 @@ class _GeneralNetTheory(_Structure):
         return overloads
 
     def deadlocks(self, designs: Designs) -> Iterator[tuple[int, dict[str, int]]]:
-        inputs = [
-            *self.routing_inputs,
-            *(c.tokens for c in self.net.counters),
-            *(a.servers or ONE for a in self.net.activities),
-        ]
-        for key, rows in _kinds(inputs, designs):
-            if key not in self._deadlocks:
-                self._deadlocks[key] = reachable_deadlock(self.net, designs[int(rows[0])])
-            if (marking := self._deadlocks[key]) is not None:
+        for rows, marking in self._deadlock.answers(designs):
+            if marking is not None:
                 yield from ((row, marking) for row in rows.tolist())
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
         periods = np.zeros(len(designs))
-        for _, rows in _kinds(self.timing_inputs, designs) if self.keeps_time else ():
-            periods[rows] = clock_period(self.net, self.clocks, designs[int(rows[0])])
+        for rows, period in self._clock_period.answers(designs) if self.keeps_time else ():
+            periods[rows] = period
         return periods
 
 
@@ -286,12 +291,3 @@ def _structure_of(model: Model) -> _Structure:
     if model.inventory:
         return _Inventory(model)
     return _GeneralNetTheory(model) if structural_obstacle(model) else _EventGraphTheory(model)
-
-
-def _kinds(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[bytes, np.ndarray]]:
-    """Groups of rows that agree on all these expressions, each with a key for its values."""
-    values = columns((expr for expr in dict.fromkeys(expressions) if not expr.is_number), designs)
-    labels = row_labels(values.T, len(designs))
-    ranked = np.argsort(labels, kind="stable")
-    for rows in np.split(ranked, np.flatnonzero(np.diff(labels[ranked])) + 1) if len(designs) else ():
-        yield values[rows[0]].tobytes(), rows

@@ -152,7 +152,7 @@ def _equivalent(problem: Problem, circuits: Circuits, designs: Designs) -> np.nd
     gone, transitions = np.zeros(len(designs), bool), problem.model.transitions.values()
     if not circuits.is_event_graph and any(map(overtakes, transitions)):  # its copies cannot be retimed apart
         return gone
-    for rows, graph, _ in circuits.plain(designs):
+    for rows, graph, _ in circuits.unweighted(designs):
         group = designs[rows]
         servers = [evaluate(transition.servers, group.columns) for transition in transitions if transition.servers]
         kinds = row_labels(

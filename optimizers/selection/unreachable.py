@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.bounds import slowest_is_reachable
-from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops
+from jaxteg.analysis.event_graphs.bounds import server_loops, slowest_is_reachable
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.stations import bottleneck, station_loads
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT
@@ -49,7 +49,7 @@ def bottlenecks(problem: Problem, designs: Designs | None = None) -> Bottlenecks
         return None
     if (circuits := Circuits(model)).net is not None:
         loops, paces = (
-            [circuits.net.arcs[arc].name for arc in server_loops(circuits.net)],
+            [arc.name for arc in server_loops(circuits.net)],
             circuits.station_paces(designs),
         )
         slowest = Bottlenecks(designs, paces.max(1), [loops[loop] for loop in paces.argmax(1)]) if loops else None

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from jaxteg.analysis.event_graphs.cycle_ratio import deterministic_cycle_time, limiting_ratios
-from jaxteg.analysis.event_graphs.event_graph import EventGraph
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns
 from jaxteg.analysis.event_graphs.growth import bridge_loads, runs_at_its_ratio
 from jaxteg.analysis.event_graphs.liveness import firing_orders
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.families import FAMILIES, Levels
-from jaxteg.model.moments import moments
+from jaxteg.model.moments import mean_delays, moments
 from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
 
@@ -174,14 +174,26 @@ def _standard_excess(variate: Variate, values: Mapping[str, Any], level: Levels)
     return np.vectorize(lambda threshold: np.average(np.maximum(points - threshold, 0), weights=chances))(level)
 
 
+def server_loops(graph: EventGraph) -> list[Arc]:
+    """The arcs of the servers that can hold the output up."""
+    return [arc for arc in graph.arcs if arc.role == "server" and graph.holds_up_output[arc.source]]
+
+
+def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray | None = None) -> np.ndarray:
+    """The time per cycle that each of the `server_loops` needs. `visits` are each node's firings per cycle."""
+    loops = server_loops(graph)
+    servers, nodes = columns((arc.lag for arc in loops), designs), [arc.source for arc in loops]
+    means = mean_delays((graph.nodes[node].delay for node in nodes), designs)
+    return means * (1 if visits is None else visits[..., nodes]) / servers
+
+
 def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:
     """Whether finitely many tokens can bring the cycle time down to the slowest transition's mean.
 
     By Property 11 they can if and only if some slowest transition never takes less than any other that
     shares a circuit with it.
     """
-    upstream, size = graph.holds_up_output, len(designs)
-    loops = [arc for arc in graph.arcs if arc.role == "server" and upstream[arc.source]]
+    loops, size = server_loops(graph), len(designs)
     if not loops or any(arc.lag != ONE for arc in loops):
         return np.ones(size, bool)  # the property is stated for single servers
     delay_moments = [moments(graph.nodes[arc.source].delay, designs.columns) for arc in loops]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.bounds import cycle_time_floors, exact_cycle_times
+from jaxteg.analysis.event_graphs.bounds import cycle_time_floors, exact_cycle_times, server_paces
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns, event_graph
 from jaxteg.analysis.event_graphs.liveness import describe_deadlock, firing_orders
 from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, structural_obstacle
@@ -21,15 +21,14 @@ from jaxteg.analysis.event_graphs.unfolding import (
     variable_spans,
     weighted,
 )
-from jaxteg.analysis.recursion.forks import find_forks, past_branches
+from jaxteg.analysis.recursion.forks import Forks, find_forks, past_branches
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
-from jaxteg.model.moments import mean_delays
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, row_labels
 
 
-class PlainGraph(NamedTuple):
+class Unweighted(NamedTuple):
     """The graph without arc weights that serves some `rows` of a batch."""
 
     rows: np.ndarray
@@ -45,38 +44,36 @@ class Circuits:
 
     def __init__(self, model: Model, is_finite: bool = False) -> None:
         self.model, self.is_finite = model, is_finite
-        self.net, self.forks = None, None
+        self.net, self.forks = None, Forks()
         self.is_event_graph = not model.choices and structural_obstacle(model) is None
         if self.is_event_graph or not (model.choices or is_finite or maxplus_obstacle(model)):
             self.net, self.forks = find_forks(model, event_graph(model))
 
-    def plain(self, designs: Designs) -> Iterator[PlainGraph]:
+    def unweighted(self, designs: Designs) -> Iterator[Unweighted]:
         """The graphs without weights that stand for these designs.
 
         There are none for a net with forks, or for a design whose weights do not balance.
         """
-        if self.net is None or self.forks or not len(designs):
+        return iter(()) if self.forks else self._within_strands(designs)
+
+    def _within_strands(self, designs: Designs) -> Iterator[Unweighted]:
+        """The graphs of the circuits that lie within one strand. Without forks, those are all circuits.
+
+        A net with forks has such graphs only if it has batches, as for the circuit of a batch and its buffer.
+        """
+        if (net := self.net) is None or not len(designs):
             return
         if self.is_event_graph:
-            yield PlainGraph(np.arange(len(designs)), self.net, 1)
-            return
-        for rows in by_weights(self.net, designs):
-            graph, group = None, designs[rows]
-            with suppress(InputError):
-                graph = unfolded(weighted(self.net, group[0]), variable_spans(self.model, group), group)
-            if graph is not None:
-                yield PlainGraph(rows, graph, len(graph.copies_of(self.net.output)))
-
-    def _within_strands(self, designs: Designs) -> Iterator[PlainGraph]:
-        """In a net with forks and batches, the circuits that lie within one strand, such as a batch and its buffer."""
-        assert self.net is not None and self.forks is not None
-        net, shortcuts = self.net, past_branches(self.net, self.forks)
-        for rows in by_weights(net, designs) if any(map(has_weights, net.arcs)) and len(designs) else ():
-            with suppress(InputError):
-                graph = weighted(net, (group := designs[rows])[0], shortcuts)
-                # An arc to a branch closes no circuit, but shows that the strand before it holds the output up.
-                arcs = (*(arc for arc in graph.arcs if arc.role != "merged"), *shortcuts)
-                yield PlainGraph(rows, unfolded(replace(graph, arcs=arcs), variable_spans(self.model, group), group), 1)
+            yield Unweighted(np.arange(len(designs)), net, 1)
+        elif not self.forks or any(map(has_weights, net.arcs)):
+            shortcuts = past_branches(net, self.forks)
+            for rows in by_weights(net, designs):
+                with suppress(InputError):
+                    graph = weighted(net, (group := designs[rows])[0], shortcuts)
+                    # An arc to a branch closes no circuit, but shows that the strand before it holds the output up.
+                    arcs = (*(arc for arc in graph.arcs if arc.role != "merged"), *shortcuts)
+                    graph = unfolded(replace(graph, arcs=arcs), variable_spans(self.model, group), group)
+                    yield Unweighted(rows, graph, len(graph.copies_of(net.output)))
 
     def _lags(self, graph: EventGraph, designs: Designs) -> np.ndarray:
         """The tokens on each arc. With weights, only a circuit that stops the output counts as a deadlock."""
@@ -86,35 +83,38 @@ class Circuits:
     def dead(self, designs: Designs) -> np.ndarray:
         """Which designs provably deadlock."""
         dead = np.zeros(len(designs), bool)
-        for rows, graph, _ in self._within_strands(designs) if self.forks else self.plain(designs):
+        for rows, graph, _ in self._within_strands(designs):
             dead[rows] = ~firing_orders(graph, self._lags(graph, designs[rows])).live
         return dead
 
     def deadlock(self, design: Designs) -> str:
         """The deadlock of one design, in words."""
-        ((_, graph, _),) = self._within_strands(design) if self.forks else self.plain(design)
+        ((_, graph, _),) = self._within_strands(design)
         return describe_deadlock(graph, self._lags(graph, design)[0])
 
-    def _timed(self, designs: Designs) -> Iterator[PlainGraph]:
-        """The `plain` graphs of the designs that go on for ever, and so have a cycle time."""
-        for rows, graph, cycles in () if self.is_finite else self.plain(designs):
+    def _timed(self, designs: Designs) -> Iterator[Unweighted]:
+        """The `unweighted` graphs of the designs that go on for ever, and so have a cycle time."""
+        for rows, graph, cycles in () if self.is_finite else self.unweighted(designs):
             live = self.is_event_graph or firing_orders(graph, graph.lags(designs[rows])).live
             if len(rows := rows[np.broadcast_to(live, len(rows))]):
-                yield PlainGraph(rows, graph, cycles)
+                yield Unweighted(rows, graph, cycles)
 
     def floors(self, designs: Designs) -> np.ndarray:
         """A lower bound on each live design's cycle time; zero where none is known."""
         floors = np.zeros(len(designs))
+        if self.net is None:
+            return floors
         if self.forks and not self.is_finite:
             floors = self.station_paces(designs).max(1, initial=0)
         for rows, graph, cycles in self._timed(designs):
-            paces = self.paces(PlainGraph(rows, graph, cycles), designs).max(1, initial=0)
+            visits = np.array([len(graph.copies_of(node)) for node in range(len(self.net.nodes))]) / cycles
+            paces = server_paces(self.net, designs[rows], visits).max(1, initial=0)
             floors[rows] = np.maximum(cycle_time_floors(graph, designs[rows]) / cycles, paces)
         return floors
 
     def station_paces(self, designs: Designs) -> np.ndarray:
         """The `server_paces` of each design, allowing for forks and arc weights; 0 if its weights do not balance."""
-        assert self.net is not None and self.forks is not None
+        assert self.net is not None
         net, strands = self.net, [node.strand for node in self.net.nodes]
         # Tokens change no pace, and a search has many designs that differ in nothing else.
         used = [e for t in self.model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight) if e]
@@ -131,29 +131,9 @@ class Circuits:
         firings *= np.isin(strands, [*on_way, strands[net.output]])
         return server_paces(net, designs, firings / np.maximum(firings[:, [net.output]], TINY))[kinds]
 
-    def paces(self, plain: PlainGraph, designs: Designs) -> np.ndarray:
-        """The `server_paces` of the designs that a plain graph stands for."""
-        assert self.net is not None
-        visits = np.array([len(plain.graph.copies_of(node)) for node in range(len(self.net.nodes))]) / plain.cycles
-        return server_paces(self.net, designs[plain.rows], visits)
-
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
         """The cycle time of the live designs for which theory gives it, else NaN."""
         exact = np.full(len(designs), np.nan)
         for rows, graph, cycles in self._timed(designs):
             exact[rows] = exact_cycle_times(graph, designs[rows], estimates[rows] * cycles) / cycles
         return exact
-
-
-def server_loops(graph: EventGraph) -> list[int]:
-    """The arcs of the servers that can hold the output up."""
-    upstream = graph.holds_up_output
-    return [a for a, arc in enumerate(graph.arcs) if arc.role == "server" and upstream[arc.source]]
-
-
-def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray | None = None) -> np.ndarray:
-    """The time per cycle that each of the `server_loops` needs. `visits` are each node's firings per cycle."""
-    loops = server_loops(graph)
-    servers, nodes = columns((graph.arcs[a].lag for a in loops), designs), graph.sources[loops]
-    means = mean_delays((graph.nodes[node].delay for node in nodes), designs)
-    return means * (1 if visits is None else visits[..., nodes]) / servers

@@ -9,7 +9,7 @@ Arc weights, and places with several sources or targets, are only noted here. `u
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate_all
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Place, Transition
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, row_labels
 
 
 class Node(NamedTuple):
@@ -197,6 +197,15 @@ def columns(expressions: Iterable[Expr], designs: Designs) -> np.ndarray:
     for index, value in zip(varying, evaluate_all((expressions[i] for i in varying), designs.columns), strict=True):
         table[:, index] = value
     return table
+
+
+def rows_alike(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[bytes, np.ndarray]]:
+    """The rows of the designs, in groups that agree on all these expressions. Each group's values are its key."""
+    values = columns((expr for expr in dict.fromkeys(expressions) if not expr.is_number), designs)
+    labels = row_labels(values.T, len(designs))
+    ranked = np.argsort(labels, kind="stable")
+    for rows in np.split(ranked, np.flatnonzero(np.diff(labels[ranked])) + 1) if len(designs) else ():
+        yield values[rows[0]].tobytes(), rows
 
 
 def event_graph(model: Model, places: Collection[str] = (), starts: Collection[str] = ()) -> EventGraph:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxteg.analysis.event_graphs.cycle_ratio import component_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.model.rounding import CLOSE, TINY
-from jaxteg.model.space.designs import row_labels
+from jaxteg.model.space.designs import Designs, row_labels
 
 
 class Loads(NamedTuple):
@@ -23,6 +23,14 @@ def bridges(graph: EventGraph) -> list[int]:
     """The arcs of the places that lie on no circuit. These are the open queues, and no other place can grow."""
     labels = graph.components
     return [a for a, arc in enumerate(graph.arcs) if arc.role == "place" and labels[arc.source] != labels[arc.target]]
+
+
+def growing_places(graph: EventGraph, designs: Designs) -> dict[str, np.ndarray]:
+    """By the place of each open queue, the live designs in which it provably grows without limit."""
+    if not (crossing := bridges(graph)):
+        return {}
+    growing = bridge_loads(graph, graph.means(designs), graph.lags(designs)).growing
+    return {graph.arcs[a].name: flags for a, flags in zip(crossing, growing.T, strict=True)}
 
 
 def runs_at_its_ratio(graph: EventGraph) -> np.ndarray:

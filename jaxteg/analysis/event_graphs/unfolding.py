@@ -13,12 +13,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns, rows_alike
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.ranges import Range, value_range
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate, number
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.model.space.designs import Designs
 
 MOST_COPIES = 20_000  # nodes that unfolding may add
 MOST_ARCS = 50_000
@@ -29,9 +29,8 @@ INDEPENDENT = -(2**40)  # in place of a result of `latest_needed`, for a node th
 
 def by_weights(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
     """The rows of the designs, in groups that agree on all arc weights."""
-    varying = dict.fromkeys(weight for arc in graph.arcs for weight in (arc.gives, arc.takes) if not weight.is_number)
-    labels = row_labels(columns(varying, designs).T, len(designs))
-    return (np.flatnonzero(labels == label) for label in range(labels.max(initial=-1) + 1))
+    weights = (weight for arc in graph.arcs for weight in (arc.gives, arc.takes))
+    return (rows for _, rows in rows_alike(weights, designs))
 
 
 def weighted(graph: EventGraph, design: Mapping[str, float], past_branches: Sequence[Arc] = ()) -> EventGraph:
