@@ -30,11 +30,10 @@ def part_flow(model: Model) -> PartFlow:
     finishing |= takers.keys() & model.releases
     if not finishing:
         finishing = _downstream(model, [place.name for place in inside]).intersection(leaving) or set(leaving)
-    losses = tuple(name for name in leaving if name not in finishing)
     return PartFlow(
         frozenset(place.name for place in inside),
         tuple(name for name in takers if name in finishing),
-        losses,
+        tuple(name for name in leaving if name not in finishing),
         tuple(name for name in dict.fromkeys([*takers, *model.releases]) if not model.transitions[name].races),
     )
 

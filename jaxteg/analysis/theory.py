@@ -89,9 +89,8 @@ class Theory:
         markings: dict[int, dict[str, int]] = {}
         checked = spread_rows(len(designs), _CHECKED_DESIGNS)
         for structure, rows in self._parts(designs[checked]):
-            markings |= {
-                int(checked[rows[row]]): marking for row, marking in structure.deadlocks(designs[checked[rows]])
-            }
+            for row, marking in structure.deadlocks(designs[checked[rows]]):
+                markings[int(checked[rows[row]])] = marking
         return dict(sorted(markings.items()))
 
     def longest_jobs(self, designs: Designs) -> np.ndarray:

@@ -135,7 +135,6 @@ class Sample:
 
     def controlled(self, controls: np.ndarray) -> Sample:
         """The sample adjusted by control variates, which have shape (controls, observations) and expectation zero."""
-        count = self.errors.shape[1]
         centre = controls.mean(1)
         basis, spread, rotation = np.linalg.svd((controls - centre[:, None]).T, full_matrices=False)
         useful = spread > _LEAST_SPREAD * spread.max(initial=0) + _NO_SPREAD
@@ -144,8 +143,8 @@ class Sample:
         basis, offset = basis[:, useful], rotation[useful] @ centre / spread[useful]
         explained, freedom = self.errors @ basis, self.freedom - int(useful.sum())
         # Least squares with an intercept: the fitted slopes cost degrees of freedom and widen the interval.
-        widening = np.sqrt(self.freedom / freedom * (1 + count * offset @ offset))
-        mean = self.mean - np.sqrt(count * self.freedom) * explained @ offset
+        widening = np.sqrt(self.freedom / freedom * (1 + self.count * offset @ offset))
+        mean = self.mean - np.sqrt(self.count * self.freedom) * explained @ offset
         return Sample(mean, (self.errors - explained @ basis.T) * widening, freedom)
 
     def estimate(self, confidence: float, signed: bool = False) -> Estimate:

@@ -27,15 +27,13 @@ def component_ratios(graph: EventGraph, mean: np.ndarray, lag: np.ndarray) -> di
     inside = np.flatnonzero(labels[graph.sources] == labels[graph.targets])
     inside = inside[np.argsort(labels[graph.sources[inside]], kind="stable")]
     ratios = {}
-    for arcs in np.split(inside, np.flatnonzero(np.diff(labels[graph.sources[inside]])) + 1):
+    for arcs in np.split(inside, np.flatnonzero(np.diff(labels[graph.sources[inside]])) + 1) if len(inside) else ():
         if len(arcs) == 1:
             ratio, circuit, tight = float(mean[graph.sources[arcs[0]]] / lag[arcs[0]]), [0], np.zeros(1, int)
-        elif len(arcs):
+        else:
             nodes, targets = np.unique(graph.targets[arcs], return_inverse=True)
             sources = np.searchsorted(nodes, graph.sources[arcs])
             ratio, circuit, tight = _howard(sources, targets, mean[graph.targets[arcs]], lag[arcs].astype(float))
-        else:
-            continue
         ratios[int(labels[graph.sources[arcs[0]]])] = CycleRatio(ratio, arcs[circuit].tolist(), arcs[tight])
     return ratios
 

@@ -173,13 +173,12 @@ class EventNet:
     @cached_property
     def rivals(self) -> list[list[int]]:
         """The sets of activities for which it can matter which goes first."""
-        users: dict[int, set[int]] = {}
+        users, inhibiting = dict[int, set[int]](), set[int]()
         for a, activity in enumerate(self.activities):
-            for counter in (*activity.needs, *activity.below, *self.read_by(activity.guard)):
+            watched = *activity.below, *self.read_by(activity.guard)
+            inhibiting.update(watched)
+            for counter in (*activity.needs, *watched):
                 users.setdefault(counter, set()).add(a)
-        inhibiting = {
-            counter for activity in self.activities for counter in (*activity.below, *self.read_by(activity.guard))
-        }
         for a, activity in enumerate(self.activities):
             for counter in inhibiting.intersection([*activity.at_start, *activity.at_finish]):
                 users[counter].add(a)

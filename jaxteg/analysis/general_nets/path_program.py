@@ -203,9 +203,8 @@ class PathProgram:
                 if self.tie and lp.high[x]:
                     big = lp.high[self.clock[k + 1]] + self.tie
                     terms = [(self.start[a][i], 1), (self.clock[k + 1], -1), (x, -big), (w, big)]
-                    lp.row(
-                        f"A9_{at}", terms + [(column, -self.tie) for column, _ in later], low=-self.delays[a][i] - big
-                    )
+                    terms += [(column, -self.tie) for column, _ in later]
+                    lp.row(f"A9_{at}", terms, low=-self.delays[a][i] - big)
                     later = [(self._counted(f"later_{at}", later + self._new(self.finished[a][i], k), 0, 1), 1)]
 
     def _marking(self, c: int, k: int, starters: Sequence[int], name: str) -> int:
@@ -256,9 +255,8 @@ class PathProgram:
     def run_to_the_end(self) -> None:
         """Require every firing that starts to finish."""
         for name, started, finished in zip(self.names, self.started, self.finished, strict=True):
-            self.program.row(
-                f"ended_{name}", self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1), 0, 0
-            )
+            in_progress = self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1)
+            self.program.row(f"ended_{name}", in_progress, 0, 0)
 
     def binaries(self, firings: Sequence[PathFiring]) -> dict[int, float]:
         """The values that a simulated run gives, as a start for the solver."""
@@ -273,9 +271,8 @@ class PathProgram:
         seen = [0] * len(self.numbers)
         for n, firing in enumerate(firings):
             for kind, part in enumerate((self.started, self.finished)):
-                values |= dict.fromkeys(
-                    part[firing.activity][seen[firing.activity], steps.get((n, kind), self.steps) :].tolist(), 1.0
-                )
+                from_step = steps.get((n, kind), self.steps)
+                values |= dict.fromkeys(part[firing.activity][seen[firing.activity], from_step:].tolist(), 1.0)
             seen[firing.activity] += 1
         return values
 

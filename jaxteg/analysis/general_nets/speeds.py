@@ -88,8 +88,7 @@ def thresholds(net: EventNet) -> Iterator[Expr]:
 
 
 def design_inputs(net: EventNet) -> list[Expr]:
-    """What guards, speeds and calendars take from the design."""
+    """The expressions through which a design can change the guards, speeds and calendars."""
     names = [Expr("name", value=name) for formula in net.formulas for name in formula.leaves("name")]
-    return names + [
-        e for calendar in net.calendars.values() for e in (*calendar.lengths, *calendar.values) if not e.is_number
-    ]
+    stretches = (e for calendar in net.calendars.values() for e in (*calendar.lengths, *calendar.values))
+    return [*names, *stretches]

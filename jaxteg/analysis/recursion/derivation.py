@@ -290,9 +290,8 @@ class _Sizing:
                 between = self.forks.leading_to(graph.nodes[source].strand)[above + 1 :]
                 keeps &= ~offsets[:, [source, *(fork.node for fork in between)]].any(1)
         for arc in (arc for arc in graph.arcs if arc.role == "branch"):
-            keeps &= (
-                offsets[:, arc.source] == offsets[:, self.forks.leading_to(graph.nodes[arc.target].strand)[-1].node]
-            )
+            last_fork = self.forks.leading_to(graph.nodes[arc.target].strand)[-1]
+            keeps &= offsets[:, arc.source] == offsets[:, last_fork.node]
         return keeps
 
     def _shortage(self, graph: EventGraph, lag: np.ndarray, design: dict[str, float]) -> str:

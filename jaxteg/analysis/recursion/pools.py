@@ -104,11 +104,10 @@ class Pools:
 
     def _sorted(self, new: int, held: Expr, count: int) -> list[int]:
         """The value that `new` pushes out of a pool, and then its cells, rising."""
-        spare = (apply(">=", number(cell + 1), held) for cell in range(count))
-        ranked = [
-            self._added(new, "rank"),
-            *(self._added(new, "cell", initial=is_spare * number(NEVER)) for is_spare in spare),
-        ]
+        ranked = [self._added(new, "rank")]
+        for cell in range(count):
+            is_spare = apply(">=", number(cell + 1), held)
+            ranked.append(self._added(new, "cell", initial=is_spare * number(NEVER)))
         for rank, node in enumerate(ranked):
             self._arcs.append(Arc(new, node))
             if rank > 0:  # a cell never falls
