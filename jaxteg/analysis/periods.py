@@ -48,7 +48,11 @@ def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
 
 
 def lot_period(flow: Flow, visits: np.ndarray) -> int:
-    """The fewest cycles of a general net after which every lot is whole and every turn is taken."""
+    """The period, in cycles, that batches and strict rotation give a general net; 1 if it is very long.
+
+    With random routing it is the least common multiple of the batch sizes. Otherwise it is the fewest cycles in which
+    every activity, at its `visits` for each cycle, fires a whole number of times.
+    """
     if flow.splits:
         sizes = {abs(gain) for gains in flow.gains for gain in gains.values()}
     else:
@@ -59,7 +63,7 @@ def lot_period(flow: Flow, visits: np.ndarray) -> int:
 
 
 def clocks(net: EventNet) -> list[list[int]]:
-    """The circuits of constant delays that nothing else can hold up, such as shifts, and constant sources."""
+    """The activities of each *clock*: a source or a circuit, with constant delays, that nothing else can hold up."""
     activities = net.activities
     changers: dict[int, set[int]] = {}
     for a, activity in enumerate(activities):
@@ -86,7 +90,7 @@ def clocks(net: EventNet) -> list[list[int]]:
 
 
 def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, float]) -> float:
-    """The time after which the clocks and calendars are back where they began; 0 without any."""
+    """The time after which the calendars and these `circuits` from `clocks` repeat; 0 without any."""
     initial = net.initial(design)
     rounds = [float(evaluate(calendar.period, design)) for calendar in net.calendars.values()]
     for members in circuits:

@@ -189,6 +189,7 @@ def _long_run(model: Model, design: Designs) -> dict[str, Any]:
 
 
 def _net_class(model: Model) -> str:
+    """The narrowest class in Petri net theory of a net that is not an event graph."""
     places = model.places.values()
     if any(place.inhibits for place in places):
         return "net with inhibitors"
@@ -270,7 +271,7 @@ def _critical(graph: EventGraph, ratios: list[CycleRatio]) -> dict[str, Any]:
 
 
 def _limit(graph: EventGraph, design: Designs) -> dict[str, Any] | None:
-    """The pace of the slowest transitions, which no marking beats."""
+    """`Analysis.limit`: the cycle time that the slowest transitions set, which no marking beats."""
     paces = dict(zip((arc.name for arc in server_loops(graph)), server_paces(graph, design)[0], strict=True))
     if not (slowest := max(paces.values(), default=0.0)):
         return None

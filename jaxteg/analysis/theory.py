@@ -38,7 +38,7 @@ _Answer = TypeVar("_Answer")
 
 
 class Theory:
-    """What the structure of a model says. Answers are kept, since methods ask again and again."""
+    """Time scales, overloads, clocks and deadlocks for a model's designs. Answers are cached, since searches repeat."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -58,7 +58,7 @@ class Theory:
         return scales
 
     def overloaded(self, designs: Designs, growing: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """By place, the designs in which it provably grows without limit, or in which a run saw it `growing`."""
+        """By place, a flag for each design: it provably grows without limit, or a run saw it `growing`."""
         overloads = {place: flags.copy() for place, flags in growing.items()}
         for structure, rows in self._parts(designs):
             seen = {place: flags[rows] for place, flags in growing.items()}
@@ -67,7 +67,7 @@ class Theory:
         return overloads
 
     def doubtful_queues(self, designs: Designs) -> list[str]:
-        """The places that a rule might overload once they are long, in any of these designs, for all that is known."""
+        """The places that a guard or a speed might overload once they are long, in any of these designs."""
         places: list[str] = []
         for model, rows in self.model.parts(designs):
             if (net := event_net(model)).formulas:
@@ -75,7 +75,7 @@ class Theory:
         return list(dict.fromkeys([*places, *self.trapping_queues(designs)]))
 
     def trapping_queues(self, designs: Designs) -> dict[str, int]:
-        """The places that rules would keep long once they are, each with a row that shows it. A batch is sampled."""
+        """The places with a second steady state, each with a row that shows it. A large batch is only sampled."""
         row_of: dict[str, int] = {}
         checked = spread_rows(len(designs), _CHECKED_FOR_TRAPS)
         for model, rows in self.model.parts(designs[checked]):
@@ -132,7 +132,7 @@ class _Structure:
         return iter(())
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
-        """The period of the calendars. Only a measure can read them here, but then it must see all their stretches."""
+        """The joint period of the calendars. Even if only a measure reads them, a run must cover every stretch."""
         if not self.model.calendars:
             return np.zeros(len(designs))
         return np.array([clock_period(event_net(self.model), [], design) for design in designs])

@@ -21,8 +21,8 @@ class TimeScales:
     clock_period: np.ndarray  # after which its shifts or timetable repeat, in the model's time; 0 without any
     relaxation: np.ndarray  # until the busiest stable queue has forgotten that it began empty
     period: np.ndarray  # after which the net repeats itself; 1 if it does not
-    overflow: np.ndarray  # until every overloaded queue has stopped running empty; never, at a load of 1
-    wander: np.ndarray  # the largest ca² + cs² of an overloaded queue
+    overflow: np.ndarray  # until every overloaded queue has stopped running empty; infinite at a load of 1
+    wander: np.ndarray  # the largest `variability` of an overloaded queue; see `add_queue`
     rising: dict[str, np.ndarray] = field(default_factory=dict)  # by place: whether it is unbounded and starts empty
 
     @classmethod
@@ -45,7 +45,8 @@ class TimeScales:
     ) -> None:
         """Allow for one more open queue.
 
-        `variability` is ca² + cs², times the cycles for each arrival. `tokens` is the queue's initial length.
+        `variability` is ca² + cs², the squared coefficients of variation of arrivals and service, times the cycles for
+        each arrival. `tokens` is the queue's initial length.
         """
         with np.errstate(all="ignore"):
             relaxation = np.where(variability > 0, _RELAXATION * variability / (1 - load) ** 2, 0)

@@ -1,1 +1,1 @@
-"""What a sample says."""
+"""Statistics of simulation output: confidence intervals, percentiles, and tests of the warm-up."""

@@ -54,8 +54,8 @@ def ar_estimate(series: ArrayLike, *, max_order: int = 20, confidence: float = 0
         The mean with its interval, and the fitted model.
 
     Examples:
-        >>> found = jaxteg.ar_estimate([4.0, 6.0, 5.0, 7.0, 3.0])
-        >>> print(f"{found.mean:.1f} [{found.low:.1f}, {found.high:.1f}]")
+        >>> fit = jaxteg.ar_estimate([4.0, 6.0, 5.0, 7.0, 3.0])
+        >>> print(f"{fit.mean:.1f} [{fit.low:.1f}, {fit.high:.1f}]")
         5.0 [3.0, 7.0]
     """
     try:
@@ -106,7 +106,10 @@ def ar_estimate(series: ArrayLike, *, max_order: int = 20, confidence: float = 0
 
 
 def select_order(centred: np.ndarray, most: int) -> np.ndarray:
-    """The order with the least FIC = ln S²(p) + 2 Σ v, where S² comes from the Yule-Walker reflection coefficients."""
+    """For each row, the order p up to `most` with the least finite-sample information criterion, ln S²(p) + 2 Σ v.
+
+    S² is the residual variance of the Yule-Walker fit, and v the variance of each of its reflection coefficients.
+    """
     count = centred.shape[1]
     covariance = np.stack([(centred[:, lag:] * centred[:, : count - lag]).sum(1) / count for lag in range(most + 1)], 1)
     variance, phi = np.maximum(covariance[:, 0], _TINY), np.zeros((len(centred), 0))

@@ -11,10 +11,10 @@ from scipy import special
 # A float for one design, or an array with an entry for each. The function that returns it says which.
 Values = Annotated[Any, "designs"]
 
-_CLEAR_SKEW = 2.5  # standard errors
+_CLEAR_SKEW = 2.5  # standard errors of the skewness, below which it is taken for noise
 # The samples that miss are those that lack the tail, and so show least of its skew. With Johnson's correction alone,
 # 95% intervals of the wait behind a lognormal service with a cv of 3 cover in 92%.
-_HIDDEN_SKEW = 3
+_HIDDEN_SKEW = 3  # times Johnson's correction
 _LEAST_SPREAD, _NO_SPREAD = 1e-6, 1e-9  # the least spread of a useful control variate: relative, and absolute
 
 
@@ -73,7 +73,7 @@ class Moments:
     squares: np.ndarray
     cubes: np.ndarray
     count: int  # of observations
-    freedom: int
+    freedom: int  # degrees of freedom
 
     @classmethod
     def of(cls, mean: np.ndarray, errors: np.ndarray, freedom: int) -> Moments:
@@ -88,7 +88,7 @@ class Moments:
     def skew_shift(self, quantile: Values) -> np.ndarray:
         """How much further the truth may lie on the side of a long tail: Johnson's correction of Student's t.
 
-        It has the sign of the tail, and is 0 unless the skewness is beyond noise.
+        The shift has the sign of the tail, and is 0 unless the skewness is beyond noise. `quantile` is that of t.
         """
         with np.errstate(all="ignore"):
             # Among n normal observations the skewness has a variance of 6 / n.

@@ -1,4 +1,4 @@
-"""Whether a set of replications still remembers where it was. Arrays end in an axis of replications."""
+"""Tests of whether a run still depends on its earlier state. Arrays end in an axis of replications."""
 
 from typing import NamedTuple
 
@@ -34,8 +34,8 @@ def compare_with_copy(before: np.ndarray, after: np.ndarray, copy: np.ndarray) -
     )
     gaps = after - copy
     apart = abs(gaps).mean(2) > _SAME
-    noise = _noise_level(2 * apart.sum(1, keepdims=True))
-    remains = _is_shifted(gaps, after.std(2), noise) | _follows(gaps, before, noise)
+    critical = _critical_value(2 * apart.sum(1, keepdims=True))
+    remains = _is_shifted(gaps, after.std(2), critical) | _follows(gaps, before, critical)
     return Memory((apart & remains).any(1), abs(gaps).max(1).mean(1))
 
 
@@ -46,11 +46,11 @@ def is_steady(earlier: np.ndarray, later: np.ndarray, precision: float, may_free
     replications are not drawing apart.
     """
     change, scale = later - earlier, np.maximum(later.std(1), precision * abs(later.mean(1)))
-    varies, noise = later.std(1) > CLOSE * abs(later.mean(1)), _noise_level(np.array(2))
+    varies, critical = later.std(1) > CLOSE * abs(later.mean(1)), _critical_value(np.array(2))
     before, after = ((span - span.mean(1, keepdims=True)) ** 2 for span in (earlier, later))
-    is_spreading = _is_shifted(after - before, scale**2, noise)
-    remembers = np.where(may_freeze, is_spreading, varies & _follows(later, earlier, noise))
-    return ~(_is_shifted(change, scale, noise) | remembers)
+    is_spreading = _is_shifted(after - before, scale**2, critical)
+    remembers = np.where(may_freeze, is_spreading, varies & _follows(later, earlier, critical))
+    return ~(_is_shifted(change, scale, critical) | remembers)
 
 
 def is_frozen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
@@ -59,17 +59,18 @@ def is_frozen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     return ((earlier * later).sum(1) > _FROZEN * sizes) & (earlier.shape[1] >= _LEAST_TO_CORRELATE)
 
 
-def _noise_level(tests: np.ndarray) -> np.ndarray:
-    """The standard errors that noise stays within, in this number of tests at once (Bonferroni)."""
+def _critical_value(tests: np.ndarray) -> np.ndarray:
+    """The critical value, in standard errors, for this number of two-sided tests at once (Bonferroni)."""
     return -special.ndtri(_FALSE_ALARM / 2 / np.maximum(tests, 1))
 
 
-def _is_shifted(differences: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _is_shifted(differences: np.ndarray, scale: np.ndarray, critical: np.ndarray) -> np.ndarray:
+    """Whether the mean difference exceeds a trace of `scale`, by more than `critical` standard errors."""
     error = differences.std(-1) / np.sqrt(max(differences.shape[-1] - 1, 1))
-    return abs(differences.mean(-1)) - noise * error > _TRACE * scale
+    return abs(differences.mean(-1)) - critical * error > _TRACE * scale
 
 
-def _follows(effect: np.ndarray, cause: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _follows(effect: np.ndarray, cause: np.ndarray, critical: np.ndarray) -> np.ndarray:
     """Whether the upper replications of `cause` keep more than a trace of their lead in `effect`.
 
     Two groups are compared instead of fitting a line, so that one rare state cannot pass for a slope.
@@ -77,4 +78,4 @@ def _follows(effect: np.ndarray, cause: np.ndarray, noise: np.ndarray) -> np.nda
     upper = cause > cause.mean(-1, keepdims=True)
     weights = upper - upper.mean(-1, keepdims=True)
     terms = weights * (effect - effect.mean(-1, keepdims=True))
-    return abs(terms.sum(-1)) - noise * np.sqrt((terms**2).sum(-1)) > _TRACE * (weights * cause).sum(-1)
+    return abs(terms.sum(-1)) - critical * np.sqrt((terms**2).sum(-1)) > _TRACE * (weights * cause).sum(-1)

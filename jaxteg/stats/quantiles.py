@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.model.rounding import VERY_CLOSE
 
-POINTS = 64
+POINTS = 64  # of a distribution
 FINEST = 0.001  # the relative precision past which a longer run gains little
 
 # A kernel first counts durations in bins: 64 to an octave, from 2**-8 of the net's unit of time on, and one for zero.
@@ -25,7 +25,7 @@ _FEWEST_BEYOND = 10  # durations on the far side of a percentile, before anythin
 _OFFSETS = np.geomspace(_NEAREST, 1, POINTS // 2)
 
 
-def _kind(points: int) -> np.dtype:
+def _distribution_dtype(points: int) -> np.dtype:
     return np.dtype([("level", float), ("times", np.float32, points), ("weights", float, points)])
 
 
@@ -34,10 +34,10 @@ def is_distribution(top: np.ndarray) -> bool:
 
 
 def condensed(times: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """A distribution for each row of `times`, which rise wherever their `weights` are not zero."""
+    """A distribution for each row of `times`, dense near that row's level. The times with weight must be sorted."""
     used = np.flatnonzero(weights.any(0)) if weights.any() else [0]
     times, below = times[:, used], weights[:, used].cumsum(1)
-    summary, level = np.zeros(len(times), _kind(POINTS)), np.nan_to_num(levels)[:, None]
+    summary, level = np.zeros(len(times), _distribution_dtype(POINTS)), np.nan_to_num(levels)[:, None]
     edges = np.hstack([level * (1 - _OFFSETS[::-1]), level, level + (1 - level) * _OFFSETS]) * below[:, -1:]
     summary["level"], summary["weights"] = levels, np.diff(edges)
     for row in np.flatnonzero(below[:, -1]):
@@ -53,7 +53,7 @@ def combined(first: np.ndarray, second: np.ndarray, sign: int = 1) -> np.ndarray
     """The sum or the difference of two numerators, whether or not they are distributions."""
     if not is_distribution(first):
         return first + sign * second
-    joined = np.zeros(first.shape, _kind(first["times"].shape[-1] + second["times"].shape[-1]))
+    joined = np.zeros(first.shape, _distribution_dtype(first["times"].shape[-1] + second["times"].shape[-1]))
     joined["level"] = first["level"] + 0 * second["level"]  # NaN if either is
     joined["times"] = np.append(first["times"], second["times"], -1)
     joined["weights"] = np.append(first["weights"], sign * second["weights"], -1)

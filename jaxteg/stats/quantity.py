@@ -42,7 +42,10 @@ class Quantity:
         return cls(value, np.concatenate([part.errors for part in aligned], 1), freedom, below, above, settled)
 
     def unpaired(self, observations: int) -> Quantity:
-        """The same values with zero errors for `observations`, and their noise added to `below` and `above` instead."""
+        """The same values, for comparison with a run of this many `observations` that do not line up with these.
+
+        The errors become 0, and four standard errors are added to `below` and `above` instead.
+        """
         errors, noise = np.zeros((2, len(self.value), observations)), _BEYOND_NOISE * self.standard_error
         return Quantity(self.value, errors, self.freedom, self.below + noise, self.above + noise, self.settled)
 
@@ -55,6 +58,7 @@ class Quantity:
         return np.sqrt(np.einsum("sdn,sdn->sd", self.errors, self.errors).max(0))
 
     def noise(self, tail: Tail) -> np.ndarray:
+        """The half-width of Student's interval, without the allowances `below` and `above`."""
         return student(tail, self.freedom) * self.standard_error
 
     def high(self, tail: Tail) -> np.ndarray:
@@ -72,6 +76,7 @@ class Quantity:
         return np.where(allowance == np.inf, side * np.inf, bound)
 
     def estimate(self, confidence: float) -> Estimate:
+        """The two-sided confidence interval, widened by the allowances `below` and `above`."""
         sides = [Sample(self.value, errors, self.freedom).estimate(confidence, signed=True) for errors in self.errors]
         low, high = np.min([side.low for side in sides], 0), np.max([side.high for side in sides], 0)
         return Estimate(self.value, low - self.below, high + self.above)

@@ -62,7 +62,7 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
     """The deterministic cycle time where it is provably the true one and a run would be slow to show it, else NaN.
 
     That is where even the longest delays cannot raise it, and where independent machines feed a
-    place that grows without limit, or nearly does.
+    place that grows without limit, or nearly does. `estimates` of the cycle times rule most designs out cheaply.
     """
     exact, longest = np.full(len(designs), np.nan), longest_delays(graph, designs)
     bounded = longest[:, list(graph.random)].max(1, initial=0) <= _ESTIMATE_MARGIN * estimates
@@ -83,7 +83,10 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
 
 
 def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dict[str, float]:
-    """Upper bounds on one live design's cycle time, by the name of their method. `floor` is that at mean delays."""
+    """Upper bounds on one live design's cycle time, by the name of their method.
+
+    `floor` is the design's cycle time with every delay at its mean.
+    """
     mean, lag, values = graph.means(design)[0], graph.lags(design)[0], design[0]
     upstream = graph.holds_up_output
     random = {n: graph.nodes[n].delay for n in graph.random if upstream[n]}
@@ -113,9 +116,11 @@ def _least_excess(
     random: dict[int, Delay],
     values: Mapping[str, Any],
 ) -> float:
-    """Properties 6 and 7: the least sum of mean excesses over allowances z that keep every circuit within `floor`.
+    """The most that the `random` delays can add to the cycle time `floor` (Properties 6 and 7).
 
-    Start times stand in for the circuits, and chords of the convex excesses make it a linear programme.
+    Each delay gets an allowance z above its mean, such that no circuit then takes longer than `floor`. The bound is the
+    least sum of the delays' mean excesses over mean + z. It is a linear programme, in which start times stand in for
+    the circuits, and chords for the convex excesses.
     """
     from scipy.optimize import linprog
 

@@ -29,7 +29,7 @@ class Node(NamedTuple):
     """One value for each cycle: the time at which something happens.
 
     `role` is a transition's `end` or `start`, or a place's `hold`, `merge`, `arrival` or `departure`, and `name` is
-    that transition's or place's. The roles that `recursion` adds are explained there.
+    that transition's or place's. The modules of `analysis.recursion` add further roles.
     """
 
     name: str
@@ -58,6 +58,8 @@ class Arc(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EventGraph:
+    """Nodes and arcs are known by their positions. `output` is the node whose firings are counted."""
+
     nodes: tuple[Node, ...]
     arcs: tuple[Arc, ...]
     output: int

@@ -34,7 +34,7 @@ def growing_places(graph: EventGraph, designs: Designs) -> dict[str, np.ndarray]
 
 
 def runs_at_its_ratio(graph: EventGraph) -> np.ndarray:
-    """Which components run exactly at their cycle ratio: those with constant delays or one timed node."""
+    """By component, whether its mean cycle time is its cycle ratio: its delays are constant, or it has only one."""
     labels = graph.components
     random, timed = (np.bincount(labels[list(n)], minlength=labels.max() + 1) for n in (graph.random, graph.timed))
     return (random == 0) | (timed == 1)

@@ -28,7 +28,7 @@ def structural_obstacle(model: Model) -> InputError | None:
 
 
 def plain_obstacle(model: Model) -> InputError | None:
-    """Why the net is not an event graph whose firings end in the order in which they start, or None."""
+    """Why the net is not *plain*, or None. A plain net is an event graph whose firings end in their order of start."""
     for transition in filter(overtakes, model.transitions.values()):
         cause = f'transition "{transition.name}" has parallel servers with a random delay, so parts overtake'
         return InputError(cause, transition.where)
@@ -37,7 +37,10 @@ def plain_obstacle(model: Model) -> InputError | None:
 
 @lru_cache(maxsize=1024)
 def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None:
-    """Why no design of this net has a recursion. If None, `derivation` may still refuse some designs."""
+    """Why no design of this net has a recursion, in a run that `is_finite` or in the long run.
+
+    If None, `Derivation` may still refuse some designs.
+    """
     obstacle = _obstacle(model, lambda place: _beyond_recursions(model, place)) or _beyond_forks(model)
     if obstacle and model.line and (keys := model.line.slow_key):
         return InputError(keys, obstacle.where)
@@ -85,6 +88,7 @@ def _obstacle(model: Model, cause_in: Callable[[Place], str | None]) -> InputErr
 
 
 def _holds_back(place: Place) -> str | None:
+    """How the place stops a transition in a way that no arc of a graph can express, in words; or None."""
     if place.inhibits:
         return "inhibits a transition"
     is_dead_end = place.capacity is not None and place.sources and not place.targets

@@ -159,8 +159,8 @@ def unfolded(graph: EventGraph, spans: Mapping[str, Range], designs: Designs | N
     The last copy of a node takes its place as the output, an end or a start.
 
     Which copy of its source a firing waits for depends on the tokens, so it gets an arc from each that it could be.
-    The others then lead from earlier firings, which hold nothing up. Where there would be many, it gets only those that
-    these `designs` need, if they are given.
+    The needless arcs lead from earlier firings, which hold nothing up. Where a source has many copies and `designs` are
+    given, a firing gets only the arcs that those designs need.
     """
     counts = repetitions(graph)
     if max(counts) == 1 and not any(map(has_weights, graph.arcs)):

@@ -180,7 +180,10 @@ class _Probe:
 
 
 def _propose(rules: _UntimedNet) -> _Proposal | None:
-    """The fewest firings after which the output is in a set whose members each lack what only members could give."""
+    """The deadlock that the state equation allows after the fewest firings, or None.
+
+    A deadlock is a set of activities, the output among them, that each lack what only members of the set could give.
+    """
     program, count = LinearProgram(), len(rules.numbers)
     heaviest = max((lack.tokens for lacks in rules.lacks for lack in lacks), default=0)
     most = _GROWTH * sum(rules.initial) + _SPARE_TOKENS + heaviest

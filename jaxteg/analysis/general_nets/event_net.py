@@ -82,7 +82,7 @@ class Lack(NamedTuple):
 
 
 class ActivityAmounts(NamedTuple):
-    """An activity's amounts for one design."""
+    """An activity's arc weights in one design, by counter. `Activity` explains the fields."""
 
     needs: dict[int, int]
     below: dict[int, int]
@@ -138,7 +138,7 @@ class EventNet:
         return [round(float(evaluate(counter.tokens, values))) for counter in self.counters]
 
     def numbers(self, values: Mapping[str, Any]) -> list[ActivityAmounts]:
-        """Each activity's amounts in one design, without those that are 0."""
+        """Each activity's arc weights as numbers, in the design with these `values`. Weights of 0 are left out."""
         known = {expr: round(float(evaluate(expr, values))) for expr in self._every_amount}
 
         def counted(amounts: Amounts) -> dict[int, int]:
@@ -194,7 +194,8 @@ class EventNet:
     ) -> np.ndarray:
         """Which activities can never fire again; arrays have a row per counter or activity, and a column per run.
 
-        It is the largest set whose members are each `spent`, or lack something that only members could give.
+        They are the largest set whose members cannot start, and are `idle` or have a speed that stays 0. An activity
+        cannot start if it is `spent` (it has no firings left), or lacks something that only members could give.
         `zeros` says, by activity and "guard" or "speed", where such a formula of the marking alone is 0.
         """
         givers: list[list[list[int]]] = [[[], []] for _ in self.counters]
@@ -218,7 +219,10 @@ class EventNet:
                 return stopped
 
     def limited(self, numbers: list[ActivityAmounts], absent: np.ndarray) -> np.ndarray:
-        """Which activities must come to an end, because a trace or a supply that they depend on runs out."""
+        """Which activities must come to an end, because a trace or a supply that they depend on runs out.
+
+        `absent` flags the activities that the design lacks. They give nothing, and are not flagged in the result.
+        """
         limited = np.array([activity.delay.firings is not None for activity in self.activities]) | absent
         net_gain = [amounts.gains for amounts in numbers]
         givers = [[a for a, gain in gains.items() if gain > 0] for gains in self.incidence(numbers)]

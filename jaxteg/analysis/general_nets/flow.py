@@ -63,7 +63,7 @@ class Flow:
         self.gains = net.incidence(self.numbers)  # by counter and activity
 
     def visits(self) -> np.ndarray:
-        """Firings for each firing of the output, and 0 for activities that stop. All 1 if nothing balances."""
+        """Each activity's firings per firing of the output, or 0 if it stops. All are 1 if no rates balance."""
         count = len(self.numbers)
         program = self._balanced(certain=False)
         lasting = _largest_support(program, [{a: 1} for a in range(count)])
@@ -111,6 +111,7 @@ class Flow:
     def _queue(
         self, sources: list[int], station: list[int], inputs: set[int], share: float, rates: np.ndarray
     ) -> OpenQueue:
+        """The queue in the `inputs` of a station. `share` and `rates` are the station's `_most_flow`."""
         timed = [a for a in station if self.means[a] > 0]
         # An activity that is seldom busy adds little to the variance of the flow.
         spread = self.variances * np.minimum(rates, 1 / np.maximum(self.means, TINY)) ** 2

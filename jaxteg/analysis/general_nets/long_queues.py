@@ -2,8 +2,8 @@
 
 A rule can slow the service or hasten the arrivals when a queue is long. If the queue is then overloaded, it grows for
 ever once chance has taken it that far, though a run may never see that. So each open queue's load is also worked out
-with the rules as they act on a very long queue. What else they read is taken at its best, or at its worst.
-A *rule* here is a guard, a speed or an inhibitor.
+with the rules as they act on a very long queue. The other places that they read are taken `at_best` for the queue, or
+at their worst. A *rule* here is a guard, a speed or an inhibitor.
 
 A capacity, or a rule that lets up again, ends that growth. But the queue may then stay long for ages: it has a second
 steady state, which a run that starts empty may never find.
@@ -95,7 +95,7 @@ def _without_capacities_that_are_read(model: Model) -> Model:
 
 
 def _when_long(flow: Flow, at_best: bool) -> Iterator[list[OpenQueue]]:
-    """For each station, its queue with each of its places very long in turn."""
+    """For each station, a list of cases: its `OpenQueue` when one or another of its input places is very long."""
     net, stations = flow.net, dict[tuple[str, ...], list[OpenQueue]]()
     if not net.read_places:
         return

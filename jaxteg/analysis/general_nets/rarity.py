@@ -31,7 +31,10 @@ def switches_rarely(flow: Flow, visits: np.ndarray) -> bool:
 
 
 def route_rarity(visits: np.ndarray, switches: bool, means: np.ndarray) -> np.ndarray:
-    """The cycles between firings of the rarest transition that matters. `means` has shape (designs, activities)."""
+    """The cycles between firings of the rarest transition that matters. `means` has shape (designs, activities).
+
+    Very rare firings matter if they take a noticeable share of the time, or if the net `switches_rarely`.
+    """
     very_rare = (visits > 0) & (visits * _VERY_RARE < 1)
     matters = switches | (means @ (visits * very_rare) > _NEGLIGIBLE * (means @ visits))
     return 1 / np.where(matters, visits[visits > 0].min(), visits[(visits > 0) & ~very_rare].min())

@@ -25,7 +25,7 @@ def _inputs(model: Model) -> dict[str, list[Place]]:
 
 
 def _way_of_parts(model: Model) -> list[str] | None:
-    """The transitions that the finished parts have passed, each after those before it; None if they pass one twice."""
+    """The transitions on a part's way to the exit, in topological order; None if a part can pass one twice."""
     inputs, (last,) = _inputs(model), part_flow(model).exits
     way: dict[str, None] = {}
     open_ends: list[tuple[str, bool]] = [(source, False) for p in inputs[last] for source, _ in p.sources]
@@ -77,7 +77,7 @@ def keeps_count(model: Model) -> bool:
 
 
 def with_births(model: Model, graph: EventGraph) -> EventGraph:
-    """The graph with the stay `LEAD_TIME`. It must already have the starts of the releases.
+    """The graph with the stay `LEAD_TIME` added. `graph` must have a start node for each of the model's releases.
 
     Each transition on the way gets a node for when each of its parts was born.
     """

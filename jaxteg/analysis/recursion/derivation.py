@@ -136,9 +136,9 @@ class Derivation:
         return [] if self.is_plain else [outcome for outcome in self.derive(designs) if isinstance(outcome, Refusal)]
 
     def derive(self, designs: Designs, for_all: bool = False) -> Iterator[Derived | Refusal]:
-        """The recursions and the refusals. Each design is in just one of them, and those of a plain net must be live.
+        """Split the designs into groups that share a recursion or a refusal. A plain net's designs must all be live.
 
-        `for_all` gives a cell for every server, and the arcs for any tokens in the variables' ranges.
+        `for_all` makes a recursion fit any tokens in the variables' ranges, with a pool cell for every server.
         """
         if self.is_plain:
             no_offsets = (np.zeros((len(designs), len(graph.nodes)), np.int8) for graph in (self.plain.graph, self.net))
@@ -156,12 +156,16 @@ class Derivation:
 
 
 def _busy_column(end: int) -> str:
-    """A name that no variable can have."""
+    """The name, which no variable can have, of the designs' column for the `busy` servers at this node."""
     return f"\0busy {end}"
 
 
 class _Sizing:
-    """The pools that some designs with the same weights need."""
+    """Sizes the pools for designs with the same arc weights, and so derives their recursions.
+
+    `merges` has the fork that each merge follows. For each design, `busy` has the most firings in progress at each
+    transition that overtakes, and `held` the most tokens between each merge and its fork. All three are keyed by node.
+    """
 
     def __init__(self, derivation: Derivation, graph: EventGraph, designs: Designs, for_all: bool) -> None:
         self.derivation, self.graph, self.designs, self.forks = derivation, graph, designs, derivation.forks
@@ -222,7 +226,7 @@ class _Sizing:
         return self.busy.get(fork.node, self._ones) if looks_past(self.graph, merge, fork) else self._ones
 
     def _clearing(self, merge: int, fork: Fork, rows: np.ndarray) -> list[Arc]:
-        """The arcs that take a whole batch from the merge, which no token of the next batch can have reached yet."""
+        """The arcs that take a whole batch from the merge, before any token of the next batch can have started."""
         batches = (arc for arc in self.graph.arcs if arc.source == merge and arc.takes != ONE and arc.lag == ZERO)
         return [
             arc for arc in batches if (self._most_between(fork.node, merge, round(arc.takes.value))[rows] == 1).all()

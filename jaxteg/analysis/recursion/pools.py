@@ -51,7 +51,7 @@ class Pools:
         self._arcs.append(Arc(end, self._graph.starts.get(name, end), busy, "server", name))
 
     def add_servers(self, end: int, busy: Expr, cells: int) -> None:
-        """Put the ends of a transition in order. Up to `busy` are in progress, at most one more than the `cells`."""
+        """Put the ends of a transition in order. Up to `busy` firings are in progress, and busy <= `cells` + 1."""
         if cells:
             node = self._nodes[end]
             finish = self._added(end, "finish", delay=node.delay)
