@@ -10,6 +10,7 @@ from jaxteg.analysis.event_graphs.cycle_ratio import deterministic_cycle_time, l
 from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns
 from jaxteg.analysis.event_graphs.growth import bridge_loads, runs_at_its_ratio
 from jaxteg.analysis.event_graphs.liveness import firing_orders
+from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.families import FAMILIES, Levels
@@ -122,35 +123,27 @@ def _least_excess(
     least sum of the delays' mean excesses over mean + z. It is a linear programme, in which start times stand in for
     the circuits, and chords for the convex excesses.
     """
-    from scipy.optimize import linprog
-
     if not random:
         return 0.0
-    nodes, count = len(graph.nodes), len(random)
-    allowance = {node: nodes + i for i, node in enumerate(random)}  # columns: starts, allowances, excesses
-    rows: list[dict[int, float]] = []
-    limits = []
+    program = LinearProgram()
+    starts = [program.column("", -np.inf) for _ in graph.nodes]
+    allowances, excesses = ({node: program.column("") for node in random} for _ in range(2))
+    program.cost = dict.fromkeys(excesses.values(), 1.0)
     for arc in np.flatnonzero(graph.holds_up_output[graph.targets]).tolist():
         source, target = graph.arcs[arc][:2]
-        row = {} if source == target else {source: 1.0, target: -1.0}
-        rows.append(row | ({allowance[target]: 1.0} if target in allowance else {}))
-        limits.append(lag[arc] * (1 + CLOSE) - mean[target] / floor)
-    bounds = [(None, None)] * nodes + [(0.0, 0.0)] * count + [(0.0, None)] * count
+        allowance = [(allowances[target], 1.0)] if target in random else []
+        limit = lag[arc] * (1 + CLOSE) - mean[target] / floor
+        program.row("", [(starts[source], 1.0), (starts[target], -1.0), *allowance], high=limit)
     for node, delay in random.items():
         above = _KNOTS * max(np.sqrt(moments(delay, values).variance), CLOSE * floor)
-        above = above[: np.searchsorted(above, floor) + 1][:: max(count // _FINELY_CUT, 1)]
+        above = above[: np.searchsorted(above, floor) + 1][:: max(len(random) // _FINELY_CUT, 1)]
         above, excess = above / floor, mean_excess(delay, values, mean[node] + above) / floor
-        bounds[allowance[node]] = (0.0, above[-1])
+        program.high[allowances[node]] = above[-1]
         slopes = np.diff(excess) / np.diff(above) if len(above) > 1 else np.zeros(1)
         for knot, value, slope in zip(above, excess, slopes, strict=False):
-            rows.append({allowance[node]: slope, allowance[node] + count: -1.0})
-            limits.append(slope * knot - value)
-    entries = [(r, column, value) for r, row in enumerate(rows) for column, value in row.items()]
-    r, column, value = zip(*entries, strict=True)
-    matrix = coo_array((value, (r, column)), (len(rows), nodes + 2 * count))
-    total_excess = [0] * (nodes + count) + [1] * count
-    solved = linprog(total_excess, matrix, limits, bounds=bounds, options={"time_limit": _SECONDS})
-    allowed = solved.x[nodes : nodes + count] * floor if solved.success else np.zeros(count)
+            program.row("", [(allowances[node], slope), (excesses[node], -1.0)], high=slope * knot - value)
+    solution = program.solve(_SECONDS).values
+    allowed = np.zeros(len(random)) if solution is None else solution[list(allowances.values())] * floor
     return float(sum(mean_excess(d, values, mean[n] + z) for (n, d), z in zip(random.items(), allowed, strict=True)))
 
 
