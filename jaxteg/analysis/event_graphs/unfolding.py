@@ -65,7 +65,7 @@ def weighted(graph: EventGraph, design: Mapping[str, float], past_branches: Sequ
 def _at_once(graph: EventGraph, arcs: Sequence[Arc]) -> Iterator[Arc]:
     """The reverse of each arc that is an immediate node's only input: its two ends fire at the same instant."""
     for arc in arcs:
-        is_only_input = arc.role != "branch" and len(graph.feeding[arc.target]) == 1
+        is_only_input = arc.role != "branch" and len(graph.feeding[arc.target]) == 1 and arc.target not in graph.caps
         if is_only_input and arc.lag == ZERO and graph.nodes[arc.target].delay.is_zero:
             yield Arc(arc.target, arc.source, arc.takes - ONE, gives=arc.takes, takes=arc.gives)
 
@@ -129,14 +129,11 @@ def latest_needed(graph: EventGraph, tokens: np.ndarray, node: int, firings: np.
 
     `tokens` has shape (designs, arcs), and each result (designs, firings). Initial tokens count as firings below 0.
     """
-    feeding: dict[int, list[int]] = {}
-    for index, arc in enumerate(graph.arcs):
-        feeding.setdefault(arc.target, []).append(index)
     needed: dict[int, np.ndarray] = {}
     waiting = {node: firings[None]}
     while waiting:
         target_firings = waiting.pop(target := next(iter(waiting)))
-        for index in feeding.get(target, ()):
+        for index in graph.feeding[target]:
             arc = graph.arcs[index]
             earlier = (round(arc.takes.value) * (target_firings + 1) - tokens[:, [index]] - 1) // round(arc.gives.value)
             if (earlier > (known := needed.get(arc.source, INDEPENDENT))).any():

@@ -189,6 +189,15 @@ def test_the_result_says_why_a_net_left_the_recursion(model, settings, reason):
     assert found.engine == "event" and reason in found.engine_reason
 
 
+def test_the_lead_time_of_an_assembly_does_not_make_its_feeders_take_turns():
+    places = {name: place(name[-1], "join", capacity=1) for name in ("from_a", "from_b")}
+    places["notes"] = place(["a", "b"], "log")
+    transitions = {"a": EXP, "b": EXP, "log": 0.4, "join": EXP}
+    model = jaxteg.load({"transitions": transitions, "places": places, "parts": ["from_a", "from_b"], "output": "join"})
+    result = jaxteg.simulate(model, measures=["wait(notes)", "lead_time"], **SHORT)
+    assert result.engine == "event" and "need not take turns" in result.engine_reason
+
+
 def test_a_net_that_the_recursion_refuses_runs_on_the_cpu_when_a_gpu_is_asked_for():
     with pytest.warns(jaxteg.JaxtegWarning, match="ran on the CPU"):
         assert jaxteg.simulate(staffing({"min": 100, "max": 200}), device="gpu", **SHORT).engine == "event"
