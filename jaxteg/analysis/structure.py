@@ -272,7 +272,7 @@ def _critical(graph: EventGraph, ratios: list[CycleRatio]) -> dict[str, Any]:
 
 def _limit(graph: EventGraph, design: Designs) -> dict[str, Any] | None:
     """`Analysis.limit`: the cycle time that the slowest transitions set, which no marking beats."""
-    paces = dict(zip((arc.name for arc in server_loops(graph)), server_paces(graph, design)[0], strict=True))
+    paces = dict(zip((graph.arcs[a].name for a in server_loops(graph)), server_paces(graph, design)[0], strict=True))
     if not (slowest := max(paces.values(), default=0.0)):
         return None
     return {

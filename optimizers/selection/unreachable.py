@@ -49,7 +49,7 @@ def bottlenecks(problem: Problem, designs: Designs | None = None) -> Bottlenecks
         return None
     if (circuits := Circuits(model)).net is not None:
         loops, paces = (
-            [arc.name for arc in server_loops(circuits.net)],
+            [circuits.net.arcs[arc].name for arc in server_loops(circuits.net)],
             circuits.station_paces(designs),
         )
         slowest = Bottlenecks(designs, paces.max(1), [loops[loop] for loop in paces.argmax(1)]) if loops else None

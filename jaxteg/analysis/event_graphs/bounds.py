@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from jaxteg.analysis.event_graphs.cycle_ratio import deterministic_cycle_time, limiting_ratios
-from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns
 from jaxteg.analysis.event_graphs.growth import bridge_loads, runs_at_its_ratio
 from jaxteg.analysis.event_graphs.liveness import firing_orders
 from jaxteg.analysis.linear_program import LinearProgram
@@ -172,15 +172,15 @@ def _standard_excess(variate: Variate, values: Mapping[str, Any], level: Levels)
     return np.vectorize(lambda threshold: np.average(np.maximum(points - threshold, 0), weights=chances))(level)
 
 
-def server_loops(graph: EventGraph) -> list[Arc]:
+def server_loops(graph: EventGraph) -> list[int]:
     """The arcs of the servers that can hold the output up."""
-    return [arc for arc in graph.arcs if arc.role == "server" and graph.holds_up_output[arc.source]]
+    return [a for a, arc in enumerate(graph.arcs) if arc.role == "server" and graph.holds_up_output[arc.source]]
 
 
 def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray | None = None) -> np.ndarray:
     """The time per cycle that each of the `server_loops` needs. `visits` are each node's firings per cycle."""
     loops = server_loops(graph)
-    servers, nodes = columns((arc.lag for arc in loops), designs), [arc.source for arc in loops]
+    servers, nodes = columns((graph.arcs[a].lag for a in loops), designs), graph.sources[loops]
     means = mean_delays((graph.nodes[node].delay for node in nodes), designs)
     return means * (1 if visits is None else visits[..., nodes]) / servers
 
@@ -191,7 +191,7 @@ def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:
     By Property 11 they can if and only if some slowest transition never takes less than any other that
     shares a circuit with it.
     """
-    loops, size = server_loops(graph), len(designs)
+    loops, size = [graph.arcs[a] for a in server_loops(graph)], len(designs)
     if not loops or any(arc.lag != ONE for arc in loops):
         return np.ones(size, bool)  # the property is stated for single servers
     delay_moments = [moments(graph.nodes[arc.source].delay, designs.columns) for arc in loops]

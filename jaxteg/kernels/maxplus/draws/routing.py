@@ -52,7 +52,7 @@ def routing_plan(batch: Batch) -> RoutingPlan:
 
 
 def odds_of(batch: Batch, design: int, key: Key) -> Odds:
-    forks, values = batch.program.forks.forks, batch.designs[design]
+    forks, values = batch.program.forks, batch.designs[design]
     shape = max(len(fork.branches) for fork in forks), len(forks), 1
     keys, per_weight = np.zeros((2, *shape), np.uint32), np.zeros(shape)
     for column, fork in enumerate(forks):
