@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from jaxteg.analysis.connectivity import reachable
 from jaxteg.model.expressions.tree import ZERO, Expr, apply
 from jaxteg.model.model import Model
 
@@ -29,11 +30,10 @@ def part_flow(model: Model) -> PartFlow:
     finishing |= takers.keys() & model.releases
     if not finishing:
         finishing = _downstream(model, [place.name for place in inside]).intersection(leaving) or set(leaving)
-    losses = tuple(name for name in leaving if name not in finishing)
     return PartFlow(
         frozenset(place.name for place in inside),
         tuple(name for name in takers if name in finishing),
-        losses,
+        tuple(name for name in leaving if name not in finishing),
         tuple(name for name in dict.fromkeys([*takers, *model.releases]) if not model.transitions[name].races),
     )
 
@@ -54,9 +54,4 @@ def _downstream(model: Model, places: Collection[str]) -> set[str]:
     for place in (model.places[name] for name in places):
         for source, _ in place.sources:
             onward.setdefault(source, []).extend(name for name, _ in place.targets)
-    reached, waiting = {model.output}, [model.output]
-    while waiting:
-        new = set(onward.get(waiting.pop(), ())) - reached
-        reached |= new
-        waiting += new
-    return reached
+    return reachable([model.output], lambda name: onward.get(name, ()))

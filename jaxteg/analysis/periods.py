@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
 
+from jaxteg.analysis.connectivity import component_labels
 from jaxteg.analysis.event_graphs.cycle_ratio import limiting_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.general_nets.event_net import EventNet
@@ -48,7 +48,11 @@ def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
 
 
 def lot_period(flow: Flow, visits: np.ndarray) -> int:
-    """The fewest cycles of a general net after which every lot is whole and every turn is taken."""
+    """The period, in cycles, that batches and strict rotation give a general net; 1 if it is very long.
+
+    With random routing it is the least common multiple of the batch sizes. Otherwise it is the fewest cycles in which
+    every activity, at its `visits` for each cycle, fires a whole number of times.
+    """
     if flow.splits:
         sizes = {abs(gain) for gains in flow.gains for gain in gains.values()}
     else:
@@ -59,7 +63,7 @@ def lot_period(flow: Flow, visits: np.ndarray) -> int:
 
 
 def clocks(net: EventNet) -> list[list[int]]:
-    """The circuits of constant delays that nothing else can hold up, such as shifts, and constant sources."""
+    """The activities of each *clock*: a source or a circuit, with constant delays, that nothing else can hold up."""
     activities = net.activities
     changers: dict[int, set[int]] = {}
     for a, activity in enumerate(activities):
@@ -71,10 +75,8 @@ def clocks(net: EventNet) -> list[list[int]]:
         for c in (*activity.needs, *activity.below)
         for b in changers.get(c, ())
     ]
-    ends = np.array(links, np.int32).reshape(-1, 2).T
-    graph = coo_array((np.ones(len(links)), ends), (len(activities),) * 2)
-    labels = csgraph.connected_components(graph, connection="strong")[1]
-    disturbed = set(labels[ends[1][labels[ends[0]] != labels[ends[1]]]].tolist())
+    labels = component_labels(links, len(activities), "strong")
+    disturbed = {int(labels[a]) for b, a in links if labels[b] != labels[a]}
     circuits = []
     for label in set(labels.tolist()) - disturbed:
         members = np.flatnonzero(labels == label).tolist()
@@ -88,7 +90,7 @@ def clocks(net: EventNet) -> list[list[int]]:
 
 
 def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, float]) -> float:
-    """The time after which the clocks and calendars are back where they began; 0 without any."""
+    """The time after which the calendars and these `circuits` from `clocks` repeat; 0 without any."""
     initial = net.initial(design)
     rounds = [float(evaluate(calendar.period, design)) for calendar in net.calendars.values()]
     for members in circuits:

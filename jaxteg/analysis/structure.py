@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import numpy as np
-from scipy.sparse import coo_array, csgraph
-
-from jaxteg.analysis.event_graphs.bounds import cycle_time_ceilings, slowest_is_reachable
-from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops, server_paces
+from jaxteg.analysis.connectivity import component_labels
+from jaxteg.analysis.event_graphs.bounds import cycle_time_ceilings, server_loops, server_paces, slowest_is_reachable
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.event_graphs.cycle_ratio import CycleRatio, critical_circuits, limiting_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
-from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges
+from jaxteg.analysis.event_graphs.growth import growing_places
 from jaxteg.analysis.event_graphs.liveness import describe_deadlock, firing_orders
 from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, overtakes
 from jaxteg.analysis.general_nets.aggregation import sizes
@@ -190,18 +189,16 @@ def _long_run(model: Model, design: Designs) -> dict[str, Any]:
 
 
 def _net_class(model: Model) -> str:
+    """The narrowest class in Petri net theory of a net that is not an event graph."""
     places = model.places.values()
     if any(place.inhibits for place in places):
         return "net with inhibitors"
     if any(weight != ONE for place in places for _, weight in place.sources + place.targets):
         joins = any(len(place.sources) > 1 or len(place.targets) > 1 for place in places)
         return "net with arc weights" if joins else "weighted event graph"
-    inputs, outputs = (dict.fromkeys(model.transitions, 0) for _ in range(2))
-    for place in places:
-        for counts, arcs in ((inputs, place.targets), (outputs, place.sources)):
-            for name, _ in arcs:
-                counts[name] += 1
-    if max(inputs.values()) <= 1 and max(outputs.values()) <= 1:
+    inputs = Counter(name for place in places for name, _ in place.targets)
+    outputs = Counter(name for place in places for name, _ in place.sources)
+    if all(count == 1 for count in (*inputs.values(), *outputs.values())):
         return "state machine"
     rivals = [place.targets for place in places if len(place.targets) > 1]
     if not rivals:
@@ -212,14 +209,11 @@ def _net_class(model: Model) -> str:
 def _components(model: Model) -> list[list[str]]:
     """The transitions of each strongly connected component. A capacity ties a place's two sides together."""
     index = {name: i for i, name in enumerate(model.transitions)}
-    pairs = [(0, 0)]
+    links: list[tuple[int, int]] = []
     for node, place in enumerate(model.places.values(), len(index)):
         arcs = [(index[name], node) for name, _ in place.sources] + [(node, index[name]) for name, _ in place.targets]
-        pairs += arcs + [(b, a) for a, b in arcs if place.capacity is not None]
-    size = len(index) + len(model.places)
-    labels = csgraph.connected_components(
-        coo_array((np.ones(len(pairs)), np.array(pairs, np.int32).T), (size, size)), connection="strong"
-    )[1]
+        links += arcs + [(b, a) for a, b in arcs if place.capacity is not None]
+    labels = component_labels(links, len(index) + len(model.places), "strong")
     groups: dict[int, list[str]] = {}
     for name, i in index.items():
         groups.setdefault(labels[i], []).append(name)
@@ -228,10 +222,10 @@ def _components(model: Model) -> list[list[str]]:
 
 def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
     """The fields of `Analysis` that the circuits give. If firings overtake, no upper bound is known."""
-    model, plain = circuits.model, next(circuits.plain(design), None)
-    if plain is None:
+    model, unweighted = circuits.model, next(circuits.unweighted(design), None)
+    if unweighted is None:
         return {}
-    _, graph, cycles = plain
+    _, graph, cycles = unweighted
     means, lags = graph.means(design), graph.lags(design)
     if not firing_orders(graph, lags).live[0]:
         return {"live": False, "deadlock": describe_deadlock(graph, lags[0])}
@@ -255,8 +249,7 @@ def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
         assert circuits.net is not None
         firings = {name: len(graph.copies_of(end)) for name, end in circuits.net.ends.items()}
         return findings | {"period": {"firings": firings, "time": period}}
-    growing = bridge_loads(graph, means, lags).growing[0]
-    places = [graph.arcs[a].name for a, grows in zip(bridges(graph), growing, strict=True) if grows]
+    places = [name for name, grows in growing_places(graph, design).items() if grows[0]]
     return findings | {"growing_places": places, "limit": _limit(graph, design)}
 
 
@@ -278,7 +271,7 @@ def _critical(graph: EventGraph, ratios: list[CycleRatio]) -> dict[str, Any]:
 
 
 def _limit(graph: EventGraph, design: Designs) -> dict[str, Any] | None:
-    """The pace of the slowest transitions, which no marking beats."""
+    """`Analysis.limit`: the cycle time that the slowest transitions set, which no marking beats."""
     paces = dict(zip((graph.arcs[a].name for a in server_loops(graph)), server_paces(graph, design)[0], strict=True))
     if not (slowest := max(paces.values(), default=0.0)):
         return None

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.bounds import slowest_is_reachable
-from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops
+from jaxteg.analysis.event_graphs.bounds import server_loops, slowest_is_reachable
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.stations import bottleneck, station_loads
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT

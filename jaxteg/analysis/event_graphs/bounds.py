@@ -7,13 +7,14 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from jaxteg.analysis.event_graphs.cycle_ratio import deterministic_cycle_time, limiting_ratios
-from jaxteg.analysis.event_graphs.event_graph import EventGraph
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns
 from jaxteg.analysis.event_graphs.growth import bridge_loads, runs_at_its_ratio
 from jaxteg.analysis.event_graphs.liveness import firing_orders
+from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.families import FAMILIES, Levels
-from jaxteg.model.moments import moments
+from jaxteg.model.moments import mean_delays, moments
 from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
 
@@ -62,7 +63,7 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
     """The deterministic cycle time where it is provably the true one and a run would be slow to show it, else NaN.
 
     That is where even the longest delays cannot raise it, and where independent machines feed a
-    place that grows without limit, or nearly does.
+    place that grows without limit, or nearly does. `estimates` of the cycle times rule most designs out cheaply.
     """
     exact, longest = np.full(len(designs), np.nan), longest_delays(graph, designs)
     bounded = longest[:, list(graph.random)].max(1, initial=0) <= _ESTIMATE_MARGIN * estimates
@@ -83,7 +84,10 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
 
 
 def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dict[str, float]:
-    """Upper bounds on one live design's cycle time, by the name of their method. `floor` is that at mean delays."""
+    """Upper bounds on one live design's cycle time, by the name of their method.
+
+    `floor` is the design's cycle time with every delay at its mean.
+    """
     mean, lag, values = graph.means(design)[0], graph.lags(design)[0], design[0]
     upstream = graph.holds_up_output
     random = {n: graph.nodes[n].delay for n in graph.random if upstream[n]}
@@ -113,39 +117,33 @@ def _least_excess(
     random: dict[int, Delay],
     values: Mapping[str, Any],
 ) -> float:
-    """Properties 6 and 7: the least sum of mean excesses over allowances z that keep every circuit within `floor`.
+    """The most that the `random` delays can add to the cycle time `floor` (Properties 6 and 7).
 
-    Start times stand in for the circuits, and chords of the convex excesses make it a linear programme.
+    Each delay gets an allowance z above its mean, such that no circuit then takes longer than `floor`. The bound is the
+    least sum of the delays' mean excesses over mean + z. It is a linear programme, in which start times stand in for
+    the circuits, and chords for the convex excesses.
     """
-    from scipy.optimize import linprog
-
     if not random:
         return 0.0
-    nodes, count = len(graph.nodes), len(random)
-    allowance = {node: nodes + i for i, node in enumerate(random)}  # columns: starts, allowances, excesses
-    rows: list[dict[int, float]] = []
-    limits = []
+    program = LinearProgram()
+    starts = [program.column("", -np.inf) for _ in graph.nodes]
+    allowances, excesses = ({node: program.column("") for node in random} for _ in range(2))
+    program.cost = dict.fromkeys(excesses.values(), 1.0)
     for arc in np.flatnonzero(graph.holds_up_output[graph.targets]).tolist():
         source, target = graph.arcs[arc][:2]
-        row = {} if source == target else {source: 1.0, target: -1.0}
-        rows.append(row | ({allowance[target]: 1.0} if target in allowance else {}))
-        limits.append(lag[arc] * (1 + CLOSE) - mean[target] / floor)
-    bounds = [(None, None)] * nodes + [(0.0, 0.0)] * count + [(0.0, None)] * count
+        allowance = [(allowances[target], 1.0)] if target in random else []
+        limit = lag[arc] * (1 + CLOSE) - mean[target] / floor
+        program.row("", [(starts[source], 1.0), (starts[target], -1.0), *allowance], high=limit)
     for node, delay in random.items():
         above = _KNOTS * max(np.sqrt(moments(delay, values).variance), CLOSE * floor)
-        above = above[: np.searchsorted(above, floor) + 1][:: max(count // _FINELY_CUT, 1)]
+        above = above[: np.searchsorted(above, floor) + 1][:: max(len(random) // _FINELY_CUT, 1)]
         above, excess = above / floor, mean_excess(delay, values, mean[node] + above) / floor
-        bounds[allowance[node]] = (0.0, above[-1])
+        program.high[allowances[node]] = above[-1]
         slopes = np.diff(excess) / np.diff(above) if len(above) > 1 else np.zeros(1)
         for knot, value, slope in zip(above, excess, slopes, strict=False):
-            rows.append({allowance[node]: slope, allowance[node] + count: -1.0})
-            limits.append(slope * knot - value)
-    entries = [(r, column, value) for r, row in enumerate(rows) for column, value in row.items()]
-    r, column, value = zip(*entries, strict=True)
-    matrix = coo_array((value, (r, column)), (len(rows), nodes + 2 * count))
-    total_excess = [0] * (nodes + count) + [1] * count
-    solved = linprog(total_excess, matrix, limits, bounds=bounds, options={"time_limit": _SECONDS})
-    allowed = solved.x[nodes : nodes + count] * floor if solved.success else np.zeros(count)
+            program.row("", [(allowances[node], slope), (excesses[node], -1.0)], high=slope * knot - value)
+    solution = program.solve(_SECONDS).values
+    allowed = np.zeros(len(random)) if solution is None else solution[list(allowances.values())] * floor
     return float(sum(mean_excess(d, values, mean[n] + z) for (n, d), z in zip(random.items(), allowed, strict=True)))
 
 
@@ -174,14 +172,26 @@ def _standard_excess(variate: Variate, values: Mapping[str, Any], level: Levels)
     return np.vectorize(lambda threshold: np.average(np.maximum(points - threshold, 0), weights=chances))(level)
 
 
+def server_loops(graph: EventGraph) -> list[int]:
+    """The arcs of the servers that can hold the output up."""
+    return [a for a, arc in enumerate(graph.arcs) if arc.role == "server" and graph.holds_up_output[arc.source]]
+
+
+def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray | None = None) -> np.ndarray:
+    """The time per cycle that each of the `server_loops` needs. `visits` are each node's firings per cycle."""
+    loops = server_loops(graph)
+    servers, nodes = columns((graph.arcs[a].lag for a in loops), designs), graph.sources[loops]
+    means = mean_delays((graph.nodes[node].delay for node in nodes), designs)
+    return means * (1 if visits is None else visits[..., nodes]) / servers
+
+
 def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:
     """Whether finitely many tokens can bring the cycle time down to the slowest transition's mean.
 
     By Property 11 they can if and only if some slowest transition never takes less than any other that
     shares a circuit with it.
     """
-    upstream, size = graph.holds_up_output, len(designs)
-    loops = [arc for arc in graph.arcs if arc.role == "server" and upstream[arc.source]]
+    loops, size = [graph.arcs[a] for a in server_loops(graph)], len(designs)
     if not loops or any(arc.lag != ONE for arc in loops):
         return np.ones(size, bool)  # the property is stated for single servers
     delay_moments = [moments(graph.nodes[arc.source].delay, designs.columns) for arc in loops]

@@ -13,12 +13,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns, rows_alike
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.ranges import Range, value_range
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate, number
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.model.space.designs import Designs
 
 MOST_COPIES = 20_000  # nodes that unfolding may add
 MOST_ARCS = 50_000
@@ -29,9 +29,8 @@ INDEPENDENT = -(2**40)  # in place of a result of `latest_needed`, for a node th
 
 def by_weights(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
     """The rows of the designs, in groups that agree on all arc weights."""
-    varying = dict.fromkeys(weight for arc in graph.arcs for weight in (arc.gives, arc.takes) if not weight.is_number)
-    labels = row_labels(columns(varying, designs).T, len(designs))
-    return (np.flatnonzero(labels == label) for label in range(labels.max(initial=-1) + 1))
+    weights = (weight for arc in graph.arcs for weight in (arc.gives, arc.takes))
+    return (rows for _, rows in rows_alike(weights, designs))
 
 
 def weighted(graph: EventGraph, design: Mapping[str, float], past_branches: Sequence[Arc] = ()) -> EventGraph:
@@ -66,7 +65,7 @@ def weighted(graph: EventGraph, design: Mapping[str, float], past_branches: Sequ
 def _at_once(graph: EventGraph, arcs: Sequence[Arc]) -> Iterator[Arc]:
     """The reverse of each arc that is an immediate node's only input: its two ends fire at the same instant."""
     for arc in arcs:
-        is_only_input = arc.role != "branch" and len(graph.feeding[arc.target]) == 1
+        is_only_input = arc.role != "branch" and len(graph.feeding[arc.target]) == 1 and arc.target not in graph.caps
         if is_only_input and arc.lag == ZERO and graph.nodes[arc.target].delay.is_zero:
             yield Arc(arc.target, arc.source, arc.takes - ONE, gives=arc.takes, takes=arc.gives)
 
@@ -130,14 +129,11 @@ def latest_needed(graph: EventGraph, tokens: np.ndarray, node: int, firings: np.
 
     `tokens` has shape (designs, arcs), and each result (designs, firings). Initial tokens count as firings below 0.
     """
-    feeding: dict[int, list[int]] = {}
-    for index, arc in enumerate(graph.arcs):
-        feeding.setdefault(arc.target, []).append(index)
     needed: dict[int, np.ndarray] = {}
     waiting = {node: firings[None]}
     while waiting:
         target_firings = waiting.pop(target := next(iter(waiting)))
-        for index in feeding.get(target, ()):
+        for index in graph.feeding[target]:
             arc = graph.arcs[index]
             earlier = (round(arc.takes.value) * (target_firings + 1) - tokens[:, [index]] - 1) // round(arc.gives.value)
             if (earlier > (known := needed.get(arc.source, INDEPENDENT))).any():
@@ -160,8 +156,8 @@ def unfolded(graph: EventGraph, spans: Mapping[str, Range], designs: Designs | N
     The last copy of a node takes its place as the output, an end or a start.
 
     Which copy of its source a firing waits for depends on the tokens, so it gets an arc from each that it could be.
-    The others then lead from earlier firings, which hold nothing up. Where there would be many, it gets only those that
-    these `designs` need, if they are given.
+    The needless arcs lead from earlier firings, which hold nothing up. Where a source has many copies and `designs` are
+    given, a firing gets only the arcs that those designs need.
     """
     counts = repetitions(graph)
     if max(counts) == 1 and not any(map(has_weights, graph.arcs)):

@@ -8,13 +8,13 @@ so each question is a small linear programme.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
 
+from jaxteg.analysis.connectivity import component_labels, reachable
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.speeds import fastest, is_known_exactly
 from jaxteg.analysis.linear_program import LinearProgram
@@ -60,13 +60,10 @@ class Flow:
         self.means = np.array([delay.mean for delay in delays], float) / speeds
         self.variances = np.array([delay.variance for delay in delays], float) / speeds**2
         self.servers = np.array([activity.servers_at(design) for activity in activities], float)
-        self.gains: list[dict[int, int]] = [{} for _ in net.counters]  # by counter and activity
-        for a, amounts in enumerate(self.numbers):
-            for counter, gain in amounts.gains.items():
-                self.gains[counter][a] = gain
+        self.gains = net.incidence(self.numbers)  # by counter and activity
 
     def visits(self) -> np.ndarray:
-        """Firings for each firing of the output, and 0 for activities that stop. All 1 if nothing balances."""
+        """Each activity's firings per firing of the output, or 0 if it stops. All are 1 if no rates balance."""
         count = len(self.numbers)
         program = self._balanced(certain=False)
         lasting = _largest_support(program, [{a: 1} for a in range(count)])
@@ -114,6 +111,7 @@ class Flow:
     def _queue(
         self, sources: list[int], station: list[int], inputs: set[int], share: float, rates: np.ndarray
     ) -> OpenQueue:
+        """The queue in the `inputs` of a station. `share` and `rates` are the station's `_most_flow`."""
         timed = [a for a in station if self.means[a] > 0]
         # An activity that is seldom busy adds little to the variance of the flow.
         spread = self.variances * np.minimum(rates, 1 / np.maximum(self.means, TINY)) ** 2
@@ -122,23 +120,15 @@ class Flow:
         taking = [a for c in inputs for a, gain in self.gains[c].items() if gain < 0]
         arrivals, cycles = min(rates[feeding].sum(), rates[taking].sum()), rates[self.net.named(self.net.output)].sum()
         places = tuple(dict.fromkeys(self.net.counters[c].name for c in sorted(inputs)))
+        upstream = reachable(inputs, lambda c: (need for a in self.gains[c] for need in self.numbers[a].needs))
         return OpenQueue(
             places,
             1 / share if share > 0 else np.inf,
             max(arriving, 1.0 * self.splits) + spread[timed].max(initial=0),
             cycles / arrivals if cycles > 0 and arrivals > 0 else 1.0,
             bool(self.variances[sources].all() or (timed and self.variances[timed].all())),
-            frozenset(self._upstream_places(inputs)) - set(places),
+            frozenset(self.net.counters[c].name for c in upstream if self.unbounded[c]) - set(places),
         )
-
-    def _upstream_places(self, inputs: set[int]) -> Iterator[str]:
-        reached, waiting = set(inputs), list(inputs)
-        while waiting:
-            for feeder in self.gains[waiting.pop()]:
-                new = self.numbers[feeder].needs.keys() - reached
-                reached |= new
-                waiting += new
-        return (self.net.counters[c].name for c in reached if self.unbounded[c])
 
     @cached_property
     def stations(self) -> list[list[int]]:
@@ -146,8 +136,7 @@ class Flow:
         count = len(self.numbers)
         links = [(a, count + c) for a, amounts in enumerate(self.numbers) for c in amounts.needs]
         links += [(a, count + c) for c, gains in enumerate(self.gains) if not self.unbounded[c] for a in gains]
-        ends, size = np.array(links, np.int32).reshape(-1, 2).T, count + len(self.gains)
-        labels = csgraph.connected_components(coo_array((np.ones(len(links)), ends), (size, size)))[1][:count]
+        labels = component_labels(links, count + len(self.gains), "weak")[:count]
         return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
 
     def _most_flow(self, sources: list[int], station: list[int]) -> tuple[float, np.ndarray]:

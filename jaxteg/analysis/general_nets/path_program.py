@@ -71,11 +71,8 @@ def most_firings(
     for _ in range(len(numbers) + _SPARE_PASSES):
         for a, amounts in enumerate(numbers):
             for c in amounts.needs:
-                inflows = [
-                    n.at_finish.get(c, 0) * min(most[b], finishes)
-                    for b, n in enumerate(numbers)
-                    if n.at_finish.get(c, 0) > 0
-                ]
+                finished = np.minimum(most, finishes)
+                inflows = [n.at_finish[c] * finished[b] for b, n in enumerate(numbers) if n.at_finish.get(c, 0) > 0]
                 inflows += [n.at_start[c] * most[b] for b, n in enumerate(numbers) if n.at_start.get(c, 0) > 0]
                 if (supply := tokens[c].most + sum(inflows)) < np.inf:
                     most[a] = min(most[a], supply // amounts.needs[c])
@@ -206,21 +203,18 @@ class PathProgram:
                 if self.tie and lp.high[x]:
                     big = lp.high[self.clock[k + 1]] + self.tie
                     terms = [(self.start[a][i], 1), (self.clock[k + 1], -1), (x, -big), (w, big)]
-                    lp.row(
-                        f"A9_{at}", terms + [(column, -self.tie) for column, _ in later], low=-self.delays[a][i] - big
-                    )
+                    terms += [(column, -self.tie) for column, _ in later]
+                    lp.row(f"A9_{at}", terms, low=-self.delays[a][i] - big)
                     later = [(self._counted(f"later_{at}", later + self._new(self.finished[a][i], k), 0, 1), 1)]
 
     def _marking(self, c: int, k: int, starters: Sequence[int], name: str) -> int:
         """Group D: the counter when iteration k begins, after the starts of `starters` in it."""
         terms = list(self.tokens[c].terms)
         for a, amounts in enumerate(self.numbers):
-            terms += (
-                self._total(self.started[a], k - (a not in starters), amounts.at_start[c])
-                if c in amounts.at_start
-                else []
-            )
-            terms += self._total(self.finished[a], k - 1, amounts.at_finish[c]) if c in amounts.at_finish else []
+            if c in amounts.at_start:
+                terms += self._total(self.started[a], k - (a not in starters), amounts.at_start[c])
+            if c in amounts.at_finish:
+                terms += self._total(self.finished[a], k - 1, amounts.at_finish[c])
         gains = (
             max(amounts.at_finish.get(c, 0), 0) * min(len(d), k) + max(amounts.at_start.get(c, 0), 0) * len(d)
             for amounts, d in zip(self.numbers, self.delays, strict=True)
@@ -234,10 +228,7 @@ class PathProgram:
             so_far = self.order.starts[: position + 1]
             at, amounts, before = f"{self.names[a]}_{k}", self.numbers[a], () if self.serial else so_far
             reasons: Terms = []
-            for c, count, inhibits in [
-                *((c, n, False) for c, n in amounts.needs.items()),
-                *((c, n, True) for c, n in amounts.below.items()),
-            ]:
+            for c, count, inhibits in amounts.lacks:
                 label = f"{self.counters[c]}_{'against' if inhibits else 'for'}_{at}"
                 tokens = self._marking(c, k, before, f"tokens_{label}")
                 blocks = lp.column(f"blocks_{label}", 0, 1, whole=True)
@@ -264,9 +255,8 @@ class PathProgram:
     def run_to_the_end(self) -> None:
         """Require every firing that starts to finish."""
         for name, started, finished in zip(self.names, self.started, self.finished, strict=True):
-            self.program.row(
-                f"ended_{name}", self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1), 0, 0
-            )
+            in_progress = self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1)
+            self.program.row(f"ended_{name}", in_progress, 0, 0)
 
     def binaries(self, firings: Sequence[PathFiring]) -> dict[int, float]:
         """The values that a simulated run gives, as a start for the solver."""
@@ -281,9 +271,8 @@ class PathProgram:
         seen = [0] * len(self.numbers)
         for n, firing in enumerate(firings):
             for kind, part in enumerate((self.started, self.finished)):
-                values |= dict.fromkeys(
-                    part[firing.activity][seen[firing.activity], steps.get((n, kind), self.steps) :].tolist(), 1.0
-                )
+                from_step = steps.get((n, kind), self.steps)
+                values |= dict.fromkeys(part[firing.activity][seen[firing.activity], from_step:].tolist(), 1.0)
             seen[firing.activity] += 1
         return values
 

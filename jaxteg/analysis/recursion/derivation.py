@@ -136,15 +136,15 @@ class Derivation:
         return [] if self.is_plain else [outcome for outcome in self.derive(designs) if isinstance(outcome, Refusal)]
 
     def derive(self, designs: Designs, for_all: bool = False) -> Iterator[Derived | Refusal]:
-        """The recursions and the refusals. Each design is in just one of them, and those of a plain net must be live.
+        """Split the designs into groups that share a recursion or a refusal. A plain net's designs must all be live.
 
-        `for_all` gives a cell for every server, and the arcs for any tokens in the variables' ranges.
+        `for_all` makes a recursion fit any tokens in the variables' ranges, with a pool cell for every server.
         """
         if self.is_plain:
             no_offsets = (np.zeros((len(designs), len(graph.nodes)), np.int8) for graph in (self.plain.graph, self.net))
             yield Derived(np.arange(len(designs)), self.plain, designs, *no_offsets)
             return
-        for rows in by_weights(self.net, designs) if len(designs) else ():
+        for rows in by_weights(self.net, designs):
             try:
                 graph = weighted(self.net, designs[int(rows[0])], past_branches(self.net, self.forks))
                 if self.purpose == "paths" and self.forks and any(map(has_weights, graph.arcs)):
@@ -156,17 +156,21 @@ class Derivation:
 
 
 def _busy_column(end: int) -> str:
-    """A name that no variable can have."""
+    """The name, which no variable can have, of the designs' column for the `busy` servers at this node."""
     return f"\0busy {end}"
 
 
 class _Sizing:
-    """The pools that some designs with the same weights need."""
+    """Sizes the pools for designs with the same arc weights, and so derives their recursions.
+
+    `merges` has the fork that each merge follows. For each design, `busy` has the most firings in progress at each
+    transition that overtakes, and `held` the most tokens between each merge and its fork. All three are keyed by node.
+    """
 
     def __init__(self, derivation: Derivation, graph: EventGraph, designs: Designs, for_all: bool) -> None:
         self.derivation, self.graph, self.designs, self.forks = derivation, graph, designs, derivation.forks
         self.lags, self.counts, self.for_all = graph.lags(designs), repetitions(graph), for_all
-        transitions = derivation.model.transitions
+        self._ones, transitions = np.ones(len(designs), np.int64), derivation.model.transitions
         ends = [graph.ends[name] for name, transition in transitions.items() if overtakes(transition)]
         self.shortcuts, by_node = past_branches(graph, self.forks), {fork.node: fork for fork in self.forks}
         self.merges = {arc.target: by_node[arc.source] for arc in self.shortcuts}
@@ -177,10 +181,6 @@ class _Sizing:
             merge: self._most_between(fork.node, merge) if delayed_sources(graph, merge, fork) else self._ones
             for merge, fork in self.merges.items()
         }
-
-    @cached_property
-    def _ones(self) -> np.ndarray:
-        return np.ones(len(self.designs), np.int64)
 
     @cached_property
     def _within_strands(self) -> tuple[EventGraph, np.ndarray]:
@@ -211,7 +211,8 @@ class _Sizing:
             name, place = self.graph.nodes[merge].name, self.merges[merge].place
             yield held > MOST_BUSY, f'over {MOST_BUSY} tokens can overtake each other between "{place}" and "{name}"'
         if self.forks:
-            shares, tokens = self.forks.shares(self.designs), self.lags[:, self._places].sum(1)
+            is_place = [arc.role in ("place", "room") for arc in self.graph.arcs]
+            shares, tokens = self.forks.shares(self.designs), self.lags[:, is_place].sum(1)
             most = max(MOST_SHIFTED, MOST_SHIFTED_EACH * len(self.derivation.model.transitions))
             yield tokens > most, f"tokens draw lots, and the net holds over {most:,} of them"
             rare = shares[:, self.graph.nodes[self.graph.output].strand] < LEAST_YIELD
@@ -220,16 +221,12 @@ class _Sizing:
                 ways = shares[:, [branch.strand for branch in fork.branches]].sum(1)
                 yield (ways == 0) & (shares[:, fork.strand] > 0), f'every way out of "{fork.place}" has a weight of 0'
 
-    @cached_property
-    def _places(self) -> list[bool]:
-        return [arc.role in ("place", "room") for arc in self.graph.arcs]
-
     def _looked_past(self, merge: int, fork: Fork) -> np.ndarray:
         """By design, the busy servers before the fork if the merge looks into their pool (`looks_past`); else 1."""
         return self.busy.get(fork.node, self._ones) if looks_past(self.graph, merge, fork) else self._ones
 
     def _clearing(self, merge: int, fork: Fork, rows: np.ndarray) -> list[Arc]:
-        """The arcs that take a whole batch from the merge, which no token of the next batch can have reached yet."""
+        """The arcs that take a whole batch from the merge, before any token of the next batch can have started."""
         batches = (arc for arc in self.graph.arcs if arc.source == merge and arc.takes != ONE and arc.lag == ZERO)
         return [
             arc for arc in batches if (self._most_between(fork.node, merge, round(arc.takes.value))[rows] == 1).all()
@@ -297,9 +294,8 @@ class _Sizing:
                 between = self.forks.leading_to(graph.nodes[source].strand)[above + 1 :]
                 keeps &= ~offsets[:, [source, *(fork.node for fork in between)]].any(1)
         for arc in (arc for arc in graph.arcs if arc.role == "branch"):
-            keeps &= (
-                offsets[:, arc.source] == offsets[:, self.forks.leading_to(graph.nodes[arc.target].strand)[-1].node]
-            )
+            last_fork = self.forks.leading_to(graph.nodes[arc.target].strand)[-1]
+            keeps &= offsets[:, arc.source] == offsets[:, last_fork.node]
         return keeps
 
     def _shortage(self, graph: EventGraph, lag: np.ndarray, design: dict[str, float]) -> str:
