@@ -63,7 +63,7 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
     if problem.listed is None and (space.count(_MANY) > _MANY or _first_looks(problem) > _PATIENCE):
         is_marking = not has_choices and not_a_marking_problem(problem) is None
         # Where each place holds a token or two, and many markings are alike, fractions of a token say little.
-        if suits_a_descent(problem) and not (is_marking and Markings.of(problem, Greedy.name).retimable):
+        if suits_a_descent(problem) and not (is_marking and Markings.of(problem).retimable):
             return Choice(Gradient.name, _HAS_SLOPES, {"confirm": True})
         if is_marking:
             why = "there is a target and a price on tokens, and too many designs to list"

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 
 from jaxteg.kernels.choice import simulator_for
-from jaxteg.kernels.interface import OutOfBudgetError, Setup, Simulator
+from jaxteg.kernels.interface import Meter, OutOfBudgetError, Setup, Simulator
 from jaxteg.kernels.remote import on_cluster
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
@@ -23,10 +23,11 @@ from jaxteg.model.space.designs import Designs, PerDesign, as_points, describe
 from jaxteg.report.text.quantities import difference
 from jaxteg.runtime.cluster import Client
 from optimizers.shared.draws import DRAWS_PER_ATTEMPT, FIRST_ROUND
-from optimizers.shared.objective import objective_measures, objective_values
+from optimizers.shared.objective import call_objective, objective_measures
 
 _LARGE_NET = 30  # transitions
 
+Kept = TypeVar("Kept")
 Measures = Mapping[str, PerDesign]
 DesignFunction = Callable[[Designs, Measures], PerDesign]  # such as the loss, or a constraint's excess
 
@@ -37,6 +38,11 @@ class Overruling(TypedDict):
     design: list[float]
     refuted: bool  # whether it is out for good
     warmup: int  # that of the final estimate
+
+
+class LossTerms(NamedTuple):
+    cost: Expr  # the sum of the terms without measures
+    measured: Expr  # the sum of the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,16 @@ class Problem:
     @property
     def model(self) -> Model:
         return self.simulator.setup.model
+
+    @property
+    def meter(self) -> Meter:
+        return self.simulator.setup.meter
+
+    def kept(self, key: object, make: Callable[[], Kept]) -> Kept:
+        """The entry of `scratch` under this key, which is made at its first use."""
+        if key not in self.scratch:
+            self.scratch[key] = make()
+        return self.scratch[key]
 
     def amount(self, loss: float) -> str:
         """A small difference in the objective, with its unit."""
@@ -118,14 +134,14 @@ class Problem:
     def is_refuted(self, designs: Designs) -> PerDesign:
         """Which designs a final estimate has ruled out for good."""
         refuted = np.zeros(len(designs), bool)
-        for overruling in (overruling for overruling in self.overruled if overruling["refuted"]):
-            refuted |= (as_points(designs) == overruling["design"]).all(1)
+        for point in (overruling["design"] for overruling in self.overruled if overruling["refuted"]):
+            refuted |= (as_points(designs) == point).all(1)
         return refuted
 
     @property
     def remaining(self) -> float:
         """The cycles, summed over designs and replications, that the budget still allows."""
-        return (self.budget - self.simulator.setup.meter.firings) / len(self.model.transitions)
+        return (self.budget - self.meter.firings) / len(self.model.transitions)
 
     def afford(self, cycles: float) -> None:
         """End the search here unless the budget allows this many more `cycles`."""
@@ -153,15 +169,20 @@ class Problem:
         """The measures that the objective or a constraint uses."""
         return {*self.objective_measures, *(name for constraint in self.constraints for name in constraint.measures)}
 
+    @property
+    def is_known_cost(self) -> bool:
+        """Whether the objective is an expression of the variables alone."""
+        return not (self.objective.function or self.objective_measures)
+
     @cached_property
-    def cost_and_rest(self) -> tuple[Expr, Expr] | None:
-        """The loss as the terms without measures plus the others; None for a Python function."""
-        if (formula := self.objective.expression) is None:
-            return None
+    def loss_terms(self) -> LossTerms:
+        """The loss in two parts. Only for an objective that is an expression."""
+        formula = self.objective.expression
+        assert formula is not None
         terms = summands(-formula if self.objective.maximize else formula)
         cost = [term for term in terms if not term.leaves("measure")]
-        rest = [term for term in terms if term.leaves("measure")]
-        return apply("+", ZERO, *cost), apply("+", ZERO, *rest)
+        measured = [term for term in terms if term.leaves("measure")]
+        return LossTerms(apply("+", ZERO, *cost), apply("+", ZERO, *measured))
 
     @cached_property
     def longest_cycle_time(self) -> float | None:
@@ -176,10 +197,13 @@ class Problem:
         return min(limits, default=None)
 
     def loss(self, designs: Designs, measures: Measures) -> PerDesign:
-        value = objective_values(self.objective, self.model, designs, measures)
+        if isinstance(formula := self.objective.formula, Expr):
+            value = evaluate(formula, {**designs.columns, **measures})
+        else:
+            value = call_objective(formula, self.model, designs, measures)
         return self.sign * np.broadcast_to(value, len(designs))
 
-    def shortfall(self, designs: Designs, measures: Measures) -> PerDesign:
+    def miss(self, designs: Designs, measures: Measures) -> PerDesign:
         """The largest miss of a constraint, as a share of its two sides; negative when all are met."""
         misses = []
         for constraint in self.constraints:
@@ -188,6 +212,11 @@ class Problem:
                 share = 2 * (small - large) / np.maximum(abs(small) + abs(large), TINY)
             misses.append(np.broadcast_to(np.where(np.isnan(share), np.inf, share), len(designs)))
         return np.max(misses, 0)
+
+    def refusal(self, method: str, need: str) -> InputError:
+        """The error for a `method` that needs something which this problem lacks."""
+        cause = f"the method {method} needs {need}"
+        return InputError(f"{cause}. Change the model, or use --method auto.", self.model.source)
 
     def check_formulas(self, designs: Designs) -> None:
         """Refuse at once what is undefined whatever the simulation shows."""

@@ -148,7 +148,7 @@ class Genetic(Method[GeneticState]):
         if np.isfinite(state.loss[best]):
             design = problem.model.space.from_points(state.points[best])[0]
             state.history.append({"design": design, "objective": problem.sign * state.loss[best]})
-        problem.simulator.setup.meter.share = state.generation / (self.generations + 1)
+        problem.meter.share = state.generation / (self.generations + 1)
 
     def _part(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
         """The breeder and simulator of one search. Each of several merges its alternatives into a separate net."""
@@ -199,7 +199,7 @@ class Genetic(Method[GeneticState]):
             means = Observation.of_samples(designs, samples_of(ratios), stuck).means
             loss[rows] = np.where(stuck, np.inf, problem.loss(designs, means))
             require_defined(loss[rows], designs, problem.objective)
-            shortfall = np.maximum(problem.shortfall(designs, means), 0) if problem.constraints else 0
+            shortfall = np.maximum(problem.miss(designs, means), 0) if problem.constraints else 0
             miss[rows] = np.where(stuck, np.inf, shortfall)
         return _Fitness(loss, miss, time.perf_counter() - began)
 

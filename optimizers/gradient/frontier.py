@@ -51,7 +51,7 @@ class GradientFrontier(Method[FrontierDescents]):
     def step(self, problem: Problem, state: FrontierDescents) -> None:
         space = Space.of(problem)
         descent = Descent(_within_budget(space, state), state, DescentSettings(STEPS))
-        problem.simulator.setup.meter.share = state.finished / len(state.budgets)
+        problem.meter.share = state.finished / len(state.budgets)
         if state.phase == "polish":
             polish(descent, state)
         else:

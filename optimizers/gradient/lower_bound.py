@@ -15,7 +15,7 @@ _LARGEST_PROGRAMME = 100  # nodes
 
 def lower_bound(problem: Problem, space: Space) -> Proved | None:
     """A bound from theory on the loss of any design; None if there is no useful one."""
-    if problem.cost_and_rest is None:
+    if problem.objective.function:
         return None
     if problem.objective_measures:
         return _at_capacity(problem, space)
@@ -26,7 +26,7 @@ def lower_bound(problem: Problem, space: Space) -> Proved | None:
     if len(circuits.net.nodes) > _LARGEST_PROGRAMME:
         return None
     cheapest = cheapest_marking(
-        problem.model, circuits.net, space.designs(space.defaults), problem.cost_and_rest[0], longest
+        problem.model, circuits.net, space.designs(space.defaults), problem.loss_terms.cost, longest
     )
     is_news = cheapest is not None and problem.loss(space.designs(space.low), {})[0] < cheapest.bound < np.inf
     return Proved(cheapest.bound, "even with every delay at its mean") if cheapest and is_news else None
@@ -36,12 +36,11 @@ def _at_capacity(problem: Problem, space: Space) -> Proved | None:
     """The objective with the throughput at the bottleneck's capacity, and all else as good as it could be."""
     if (slowest := bottlenecks(problem)) is None:
         return None
-    assert problem.cost_and_rest is not None
     pace = slowest.pace.min()
     ranges: dict[str, Range] = {
         name: (low, high) for name, low, high in zip(space.names, *space.model.space.box, strict=True)
     }
     ranges |= dict.fromkeys(problem.objective_measures, (0.0, np.inf))
     ranges |= {"cycle_time": (pace, np.inf), "throughput": (0.0, 1 / pace)}
-    least = float(sum(value_range(part, ranges)[0] for part in problem.cost_and_rest))
+    least = float(sum(value_range(part, ranges)[0] for part in problem.loss_terms))
     return Proved(least, f"since {slowest.words(problem)}") if np.isfinite(least) and least else None

@@ -81,7 +81,7 @@ class Gradient(Method[GradientState]):
             _confirm(descent.space, state)
         elif state.phase == "polish":
             polish(descent, state)
-            has_price = problem.cost_and_rest and not problem.objective_measures and not len(descent.space.reals)
+            has_price = problem.is_known_cost and not len(descent.space.reals)
             if state.done and state.failure is None and self.confirm and has_price:
                 state.phase, state.done = "confirm", False
         else:
@@ -125,7 +125,7 @@ def _so_far(descent: Descent) -> Points:
     """The picks of an unfinished descent, in the order in which they are to be tested."""
     state, space = descent.state, descent.space
     if not state.stages and len(space.moving):
-        if not space.problem.simulator.setup.meter.firings:
+        if not space.problem.meter.firings:
             return np.zeros((0, len(state.best)))
         return descent.rounded(np.array([state.best if space.reached is None else space.reached]))
     points = descent.candidates()

@@ -40,7 +40,7 @@ class PolishState(DescentState):
 
 def polish(descent: Descent, state: PolishState) -> None:
     """One run of the open designs and the pick."""
-    space, problem, meter = descent.space, descent.space.problem, descent.space.problem.simulator.setup.meter
+    space, problem, meter = descent.space, descent.space.problem, descent.space.problem.meter
     if state.length is None:
         _begin(descent, state)
         return

@@ -121,7 +121,7 @@ class Descent:
         if self.state.phase == "move":
             self._move()
             return
-        meter = self.space.problem.simulator.setup.meter
+        meter = self.space.problem.meter
         meter.expected = self._expected_firings() if self.space.problem.price is None else None
         try:
             self._descend()
@@ -195,7 +195,7 @@ class Descent:
             state.phase, state.cycles = "move" if len(space.stepped) else "descend", 2 * state.cycles
             return
         need = self._compare_ends(before) if most in (None, state.steps) else 1
-        spent = space.problem.simulator.setup.meter.firings
+        spent = space.problem.meter.firings
         has_ended = need <= 0 or state.stages >= _MOST_STAGES or spent > _MOST_FIRINGS
         if state.steps == most or (most is None and has_ended):
             state.phase = "move" if state.stages == 1 and len(space.stepped) else "polish"

@@ -129,9 +129,7 @@ class Space:
 
     @classmethod
     def of(cls, problem: Problem) -> Space:
-        if "space" not in problem.scratch:
-            problem.scratch["space"] = cls(problem)
-        return problem.scratch["space"]
+        return problem.kept("space", lambda: cls(problem))
 
     def costing_at_most(self, cost: Expr, limit: float) -> Space:
         """A copy of the space with the further constraint that the linear `cost` is at most `limit`."""
@@ -143,8 +141,7 @@ class Space:
     def _require_slopes(self) -> None:
         require_paths(self.model, "the method gradient")
         if (missing := not_a_gradient_problem(self.problem)) is not None:
-            fix = "Change the model, or use --method auto."
-            raise InputError(f"the method gradient needs {missing}. {fix}", self.model.source)
+            raise self.problem.refusal("gradient", missing)
         for name, error in obstacles(self.model, takes_failures=True).items():
             if self.model.variables[name].real and self.model.variables[name].low < self.model.variables[name].high:
                 raise error
@@ -164,7 +161,7 @@ class Space:
 
     def solved(self, program: LinearProgram, **options: float) -> np.ndarray | None:
         """The values of a programme's columns, if it has a solution."""
-        seconds = np.clip(self.problem.simulator.setup.meter.deadline.seconds_left, *_SOLVER_SECONDS)
+        seconds = np.clip(self.problem.meter.deadline.seconds_left, *_SOLVER_SECONDS)
         return program.solve(seconds, None, mip_max_nodes=_SOLVER_NODES, **options).values
 
     def _why_none_runs(self, point: Point) -> str:

@@ -1,12 +1,11 @@
 """What the token heuristics share: add tokens from the deterministic optimum until the target is met."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from jaxteg.model.space.designs import Point, Points
-from optimizers.marking.moves import Markings
+from optimizers.marking.moves import Markings, not_a_marking_problem
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
 from optimizers.selection.unreachable import unreachable_target
@@ -37,24 +36,19 @@ class AscentState(State):
         return FIRST_ROUND + self.steps * _DRAWS_PER_STEP
 
 
-def first_state(problem: Problem, method: str) -> dict[str, Any]:
-    """The fields of an `AscentState` at the deterministic optimum, or of one that has failed because there is none."""
-    space = Markings.of(problem, method)
+def first_state(problem: Problem, method: str) -> AscentState:
+    """The state at the deterministic optimum, or one that has failed because there is none."""
+    if (missing := not_a_marking_problem(problem)) is not None:
+        raise problem.refusal(method, missing)
     failure = unreachable_target(problem)
-    point, bound = (None, None) if failure else space.first_point()
+    point, bound = (None, None) if failure else Markings.of(problem).first_point()
     if point is None and failure is None:
         failure = (
             "No design within the variables' ranges runs and meets the target, even with every delay at its mean. "
             "Widen the ranges or relax the target."
         )
-    nothing = np.zeros(0)
-    return {
-        "point": nothing if point is None else point,
-        "best": nothing,
-        "lower_bound": bound,
-        "failure": failure,
-        "done": failure is not None,
-    }
+    point = np.zeros(0) if point is None else point
+    return AscentState(point=point, best=np.zeros(0), lower_bound=bound, failure=failure, done=failure is not None)
 
 
 def untested(space: Markings, state: AscentState, points: Points) -> Points:
@@ -67,7 +61,7 @@ def first_feasible(problem: Problem, state: AscentState, points: Points, longest
 
     The test's risk shrinks with each use, so that all of them together keep the confidence.
     """
-    space, risk = Markings.of(problem, ""), spend(problem.risk * TESTS_RISK, state.tests)
+    space, risk = Markings.of(problem), spend(problem.risk * TESTS_RISK, state.tests)
     if not len(points := untested(space, state, np.atleast_2d(points))):
         return None
     state.tests += 1
@@ -83,13 +77,13 @@ def first_feasible(problem: Problem, state: AscentState, points: Points, longest
 
 
 def note_step(problem: Problem, state: AscentState, **notes: object) -> None:
-    space = Markings.of(problem, "")
+    space = Markings.of(problem)
     cost = problem.sign * float(space.cost(state.point)[0])
     state.history.append({"design": space.designs(state.point)[0], "objective": cost, **notes})
 
 
-def ascent_outcome(problem: Problem, state: AscentState, method: str, claim: str, optimal: bool = False) -> Outcome:
-    space, bound = Markings.of(problem, method), state.lower_bound
+def ascent_outcome(problem: Problem, state: AscentState, claim: str, optimal: bool = False) -> Outcome:
+    space, bound = Markings.of(problem), state.lower_bound
     statement = f"{problem.assurance} it meets the constraints. {claim}"
     close = np.reshape(state.undecided, (-1, len(space.variables)))
     if len(close) and len(state.best):

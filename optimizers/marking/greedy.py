@@ -98,10 +98,10 @@ class Greedy(Method[GreedyState]):
 
     def start(self, problem: Problem) -> GreedyState:
         nothing = np.zeros((0, len(problem.model.variables)))
-        return GreedyState(**first_state(problem, self.name), beam=nothing, visited=nothing)
+        return GreedyState(**vars(first_state(problem, self.name)), beam=nothing, visited=nothing)
 
     def step(self, problem: Problem, state: GreedyState) -> None:
-        search = _GreedyStep(problem, Markings.of(problem, self.name), state)
+        search = _GreedyStep(problem, Markings.of(problem), state)
         if state.phase == "confirm" and not self.confirm:
             state.done = True
         else:
@@ -114,7 +114,7 @@ class Greedy(Method[GreedyState]):
         if state.done and not state.optimal and len(state.best):
             saving = f"saves more than {problem.tolerance:g}" if problem.tolerance else "is cheaper"
             claim = f"The search found no design one or two tokens away that does and {saving}."
-        return ascent_outcome(problem, state, self.name, claim, state.optimal)
+        return ascent_outcome(problem, state, claim, state.optimal)
 
 
 @dataclass
@@ -135,7 +135,7 @@ class _GreedyStep:
             problem, designs, RunLevels(level, max(warm, level - _WARMUP_BELOW)), self.state.substream + self.runs
         )
         self.runs += 1
-        return seen, seen.quantity(problem.shortfall, {name for c in problem.constraints for name in c.measures})
+        return seen, seen.quantity(problem.miss, {name for c in problem.constraints for name in c.measures})
 
     def accept(self, point: Point) -> None:
         """Take a design that has passed the test as the best so far, and trade on from it."""

@@ -63,10 +63,10 @@ class Ipa(Method[AscentState]):
 
     def start(self, problem: Problem) -> AscentState:
         require_paths(problem.model, f"the method {self.name}")
-        return AscentState(**first_state(problem, self.name))
+        return first_state(problem, self.name)
 
     def step(self, problem: Problem, state: AscentState) -> None:
-        space = Markings.of(problem, self.name)
+        space = Markings.of(problem)
         if _may_be_feasible(problem, space, state) and first_feasible(problem, state, state.point) is not None:
             state.best, state.done = state.point, True
             note_step(problem, state)
@@ -78,9 +78,7 @@ class Ipa(Method[AscentState]):
             state.failure += "stopped. Try greedy." if len(larger) else "can add no more. Widen the variables' ranges."
             note_step(problem, state)
             return
-        if "paths" not in problem.scratch:
-            problem.scratch["paths"] = PathEngine(problem.simulator.setup)
-        engine, design = problem.scratch["paths"], space.designs(state.point)
+        engine, design = problem.kept("paths", lambda: PathEngine(problem.simulator.setup)), space.designs(state.point)
         window = Window(2 ** (first_length(problem, design).warm + 1), self.cycles, REPLICATIONS, state.substream)
         problem.afford((window.warmup + window.cycles) * REPLICATIONS)
         (sums,) = engine.run(design, [window], ["ipa"])
@@ -96,4 +94,4 @@ class Ipa(Method[AscentState]):
         state.point, state.steps = larger[choice], state.steps + 1
 
     def outcome(self, problem: Problem, state: AscentState) -> Outcome:
-        return ascent_outcome(problem, state, self.name, "A cheaper design may exist; greedy looks further.")
+        return ascent_outcome(problem, state, "A cheaper design may exist; greedy looks further.")

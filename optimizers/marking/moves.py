@@ -10,7 +10,7 @@ import numpy as np
 from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
 from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
-from jaxteg.model.errors import InputError, listing
+from jaxteg.model.errors import listing
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_OUTPUT
@@ -26,7 +26,7 @@ _SAMPLED_DESIGNS, _SAMPLED_RANGE = 512, 64  # if none of those is: how many are 
 def not_a_marking_problem(problem: Problem) -> str | None:
     """Why the token heuristics do not apply, or None if they do."""
     free = [v for v in problem.model.variables.values() if v.low < v.high]
-    if problem.cost_and_rest is None or problem.objective_measures:
+    if not problem.is_known_cost:
         return "an objective that is a cost without measures, and the target as a constraint"
     if not problem.constraints:
         return "a target, as in `constraints: [cycle_time <= 12]`"
@@ -40,21 +40,15 @@ def not_a_marking_problem(problem: Problem) -> str | None:
 class Markings:
     """The designs of such a problem as `Points`, with the moves between them. `free` are the columns that can vary."""
 
-    def __init__(self, problem: Problem, method: str) -> None:
-        if (missing := not_a_marking_problem(problem)) is not None:
-            raise InputError(
-                f"the method {method} needs {missing}. Change the model, or use --method auto.", problem.model.source
-            )
+    def __init__(self, problem: Problem) -> None:
         self.problem, self.model = problem, problem.model
         self.variables = list(self.model.variables.values())
         self.low, self.high = (np.array([getattr(v, end) for v in self.variables]) for end in ("low", "high"))
         self.free = np.flatnonzero(self.low < self.high)
 
     @classmethod
-    def of(cls, problem: Problem, method: str) -> Markings:
-        if "markings" not in problem.scratch:
-            problem.scratch["markings"] = cls(problem, method)
-        return problem.scratch["markings"]
+    def of(cls, problem: Problem) -> Markings:
+        return problem.kept("markings", lambda: cls(problem))
 
     def designs(self, points: Points) -> Designs:
         return self.model.space.from_points(points)
@@ -95,8 +89,7 @@ class Markings:
     @cached_property
     def unbalanced(self) -> list[str]:
         """The transitions whose firing changes the cost, among those with a price on every place around them."""
-        assert self.problem.cost_and_rest is not None
-        form, transitions = linear_form(self.problem.cost_and_rest[0]), []
+        form, transitions = linear_form(self.problem.loss_terms.cost), []
         for name in self.model.transitions if form is not None and self.graph is not None else ():
             around = [
                 (p.name, sign)
@@ -123,7 +116,6 @@ class Markings:
     @cached_property
     def retimable(self) -> bool:
         """Whether every marking is a design, and those that lead to each other cost the same."""
-        assert self.problem.cost_and_rest is not None
         return (
             self.graph is not None
             and self.problem.simulator.is_recursion
@@ -132,7 +124,7 @@ class Markings:
             and all(p.capacity is None and p.sources and p.targets for p in self.model.places.values())
             and not self.model.space.constraints
             and all(set(c.comparison.leaves("measure")) <= set(OF_OUTPUT) for c in self.problem.constraints)
-            and linear_form(self.problem.cost_and_rest[0]) is not None
+            and linear_form(self.problem.loss_terms.cost) is not None
             and not self.unbalanced
         )
 
@@ -192,7 +184,6 @@ class Markings:
 
     def first_point(self) -> tuple[np.ndarray | None, float | None]:
         """Where to start: the deterministic optimum, with its cost as a lower bound, or else the least live design."""
-        assert self.problem.cost_and_rest is not None
         timing = {n for t in self.model.transitions.values() for e in t.delay.expressions() for n in e.leaves("name")}
         timing |= {name for place in self.model.places.values() for name in place.delay.leaves("name")}
         bound = None
@@ -201,7 +192,7 @@ class Markings:
             and self.problem.longest_cycle_time
             and not timing & {self.variables[c].name for c in self.free}
         ):
-            cost: Expr = self.problem.cost_and_rest[0]
+            cost: Expr = self.problem.loss_terms.cost
             cheapest = cheapest_marking(
                 self.model, self.graph, self.designs(self.low), cost, self.problem.longest_cycle_time, self.retimable
             )

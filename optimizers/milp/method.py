@@ -83,7 +83,7 @@ class Milp(Method[MilpState]):
         return MilpState(rejected=state.rejected, history=state.history)
 
     def step(self, problem: Problem, state: MilpState) -> None:
-        form = problem.scratch.get("milp") or _Formulation(problem, self.cycles)
+        form = problem.kept("milp", lambda: _Formulation(problem, self.cycles))
         problem.afford(2 * form.path.steps)
         program = form.without(state.rejected)
         solution = program.solve(self.time_limit, form.first_solution(state.rejected), **TOLERANCES)
@@ -145,9 +145,9 @@ class _Formulation:
         for column in self.columns.values():
             program.high[column] = min(program.high[column], max(program.low[column], 0) + _MOST_TOKENS)
         self.ranges = {name: (program.low[c], program.high[c]) for name, c in self.columns.items()}
-        if problem.cost_and_rest is None or problem.objective_measures or problem.simulator.setup.until:
+        if not problem.is_known_cost or problem.simulator.setup.until:
             raise self.refused("an objective without measures, and no --until")
-        program.cost = dict(self.count(problem.cost_and_rest[0]).terms)
+        program.cost = dict(self.count(problem.loss_terms.cost).terms)
         numbers, tokens = net.numbers(self.fixed), [self.count(counter.tokens) for counter in net.counters]
         servers = [self.count(a.servers) if a.servers else LinearCount([], np.inf, np.inf) for a in net.activities]
         counts = most_firings(net, numbers, tokens, servers, np.inf)
@@ -179,7 +179,7 @@ class _Formulation:
         program.row("runs", self.ratio(Measure("throughput"))[0], low=1)
 
     def refused(self, need: str) -> InputError:
-        return InputError(f"the method milp needs {need}. Change the model, or use --method auto.", self.model.source)
+        return self.problem.refusal(Milp.name, need)
 
     def count(self, expr: Expr) -> LinearCount:
         """An expression of the variables, as a linear sum of their columns."""

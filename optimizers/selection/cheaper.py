@@ -17,9 +17,8 @@ _CHEAPER_BY, _LEAST_COST = 1e-7, 1e-3  # the share by which they must be cheaper
 
 def among_cheaper(problem: Problem, pick: Designs, substream: int) -> Outcome | None:
     """Select among the pick and all cheaper designs, where the objective is a cost. None if those are too many."""
-    assert problem.cost_and_rest is not None
     cost, space, simulator = problem.loss(pick, {})[0], problem.model.space, problem.simulator
-    cheaper = space.costing_at_most(problem.cost_and_rest[0], cost - _CHEAPER_BY * max(abs(cost), _LEAST_COST))
+    cheaper = space.costing_at_most(problem.loss_terms.cost, cost - _CHEAPER_BY * max(abs(cost), _LEAST_COST))
     try:
         if cheaper.count(stop_past=_LISTED) > _LISTED:
             return None

@@ -47,7 +47,7 @@ class Frontier(Sequential):
             if len(later):
                 state.admitted = int(np.searchsorted(state.cost, state.cost[state.admitted + later[0]], "right"))
                 state.done = False
-        problem.simulator.setup.meter.share = state.admitted / len(state.rows)
+        problem.meter.share = state.admitted / len(state.rows)
 
     def outcome(self, problem: Problem, state: FrontierState) -> Outcome:  # type: ignore[override]
         outcome = super().outcome(problem, state)

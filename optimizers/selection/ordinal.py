@@ -142,12 +142,12 @@ class Ordinal(Method[OrdinalState]):
         state.alive, state.sums = state.alive[kept], state.sums[..., kept]
         problem.scratch["run"] = run if len(kept) == len(designs) or not len(kept) else run[kept]
         state.done = state.batches == total or not len(kept)
-        problem.simulator.setup.meter.share = state.batches / total
+        problem.meter.share = state.batches / total
 
     def _run(self, problem: Problem, state: OrdinalState, designs: Designs) -> Run:
         """The run so far. After a restart the survivors run again up to where they were; that is not counted twice."""
         if "run" not in problem.scratch:
-            meter = problem.simulator.setup.meter
+            meter = problem.meter
             counted, run = (meter.firings, problem.simulator.start(designs, RunOptions(self.replications, self.cycles)))
             for done in range(0, state.batches, self.every):
                 run.advance(self._lead(state, done) + [self.batch] * min(self.every, state.batches - done))

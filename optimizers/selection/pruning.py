@@ -54,8 +54,8 @@ def candidates(problem: Problem) -> Candidates:
     floors = simulator.floors(designs[rows]) if problem.prune else np.zeros(len(rows))
     ranges = measure_ranges(problem, designs[rows], floors)
     best_case = np.full(len(rows), -np.inf)
-    if problem.cost_and_rest is not None and (problem.prune or not problem.objective_measures):
-        best_case = np.broadcast_to(sum(value_range(part, ranges)[0] for part in problem.cost_and_rest), len(rows))
+    if not problem.objective.function and (problem.prune or not problem.objective_measures):
+        best_case = np.broadcast_to(sum(value_range(part, ranges)[0] for part in problem.loss_terms), len(rows))
     if problem.prune:
         hopeless = np.zeros(len(rows), bool)
         for constraint in problem.constraints:
@@ -86,18 +86,16 @@ def token_rules_apply(problem: Problem) -> bool:
     """Whether designs can be compared by their tokens. That holds for the long-run rates of nets without conflicts."""
     rates_only = not any(Measure.named(name).is_of_queues for name in problem.judged_measures)
     simulator = problem.simulator
-    return simulator.is_recursion and not simulator.is_finite and rates_only and problem.cost_and_rest is not None
+    return simulator.is_recursion and not simulator.is_finite and rates_only and not problem.objective.function
 
 
 def _judged(problem: Problem) -> list[Expr]:
     """The loss without its cost terms, and each constraint's excess."""
-    assert problem.cost_and_rest is not None
-    return [problem.cost_and_rest[1], *(constraint.excess for constraint in problem.constraints)]
+    return [problem.loss_terms.measured, *(constraint.excess for constraint in problem.constraints)]
 
 
 def _cost(problem: Problem, designs: Designs) -> np.ndarray:
-    assert problem.cost_and_rest is not None
-    return np.broadcast_to(evaluate(problem.price or problem.cost_and_rest[0], designs.columns), len(designs))
+    return np.broadcast_to(evaluate(problem.price or problem.loss_terms.cost, designs.columns), len(designs))
 
 
 def besides_tokens(problem: Problem, graph: EventGraph) -> list[Expr]:
@@ -131,8 +129,7 @@ def _dominated(problem: Problem, circuits: Circuits, designs: Designs) -> np.nda
         return gone
     varying = list(dict.fromkeys(arc.lag for arc in graph.arcs if not arc.lag.is_number))
     cost, same = _cost(problem, designs), _all_but_tokens(problem, graph, designs)
-    assert problem.cost_and_rest is not None
-    prices = (linear_form(problem.price or problem.cost_and_rest[0]) or ({}, 0))[0]
+    prices = (linear_form(problem.price or problem.loss_terms.cost) or ({}, 0))[0]
     for name in dict.fromkeys(name for lag in varying for name in lag.leaves("name") if prices.get(name, 0) <= 0):
         line = row_labels((column for other, column in designs.columns.items() if other != name), len(designs))
         ranked = np.lexsort((designs[name], line))

@@ -197,11 +197,10 @@ class Round:
         leader, and `cell` is the row in `seen` of each member's envelope.
         """
         problem, state, tail = self.problem, self.state, self.look_risks(members[:1])[0]
-        assert problem.cost_and_rest is not None
-        cost, rest = problem.cost_and_rest
+        cost, measured = problem.loss_terms
 
         def without_cost(designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
-            return np.broadcast_to(evaluate(rest, {**designs.columns, **measures}), len(designs))
+            return np.broadcast_to(evaluate(measured, {**designs.columns, **measures}), len(designs))
 
         if state.leaders:
             lead = seen.quantity(without_cost, problem.objective_measures).lead_over(-1).high(tail)
@@ -459,7 +458,7 @@ class Round:
 
     def note_progress(self) -> None:
         """Add the round to the history, and tell the progress meter what share of the work is done."""
-        state, meter, waiting = self.state, self.problem.simulator.setup.meter, self.state.open_designs()
+        state, meter, waiting = self.state, self.problem.meter, self.state.open_designs()
         state.history.append({"firings": meter.firings, "remaining": len(waiting) + len(state.leaders)})
         # Until there is a leader and the envelopes have had their looks, there is no saying how many will need a run.
         awaits_envelopes = (

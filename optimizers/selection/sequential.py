@@ -127,7 +127,7 @@ def _guess(problem: Problem, state: Contest, ranked: np.ndarray, waiting: np.nda
         return hopeful, "It looked best, but it has not been run until it settled, so there is no guarantee."
     if len(hopeful) and not state.done:
         return hopeful[::-1], "It had not been ruled out, and there is no guarantee."
-    if state.done or state.out_of_budget or not problem.simulator.setup.meter.firings:
+    if state.done or state.out_of_budget or not problem.meter.firings:
         return None
     untried = waiting[np.isin(waiting, state.likely)] if state.likely else waiting
     return untried[-1:] if problem.constraints else untried[:1], "It is a first guess, and there is no guarantee."

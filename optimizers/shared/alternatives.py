@@ -22,13 +22,13 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
     The winner is the one most likely to have been lucky. So each search takes only its share of the risk, and the
     winner is estimated once more.
     """
-    alternatives, meter = problem.model.alternatives, problem.simulator.setup.meter
+    alternatives, meter = problem.model.alternatives, problem.meter
     results: list[tuple[Alternative, Problem, Conclusion]] = []
     for index, alternative in enumerate(alternatives):
         subproblem, saved = _problem_of(problem, alternative), path and path.with_name(f"{path.name}.{index + 1}")
         with meter.deadline.share(1 / (len(alternatives) + 1 - index)):  # the last share is for the winner
             results.append((alternative, subproblem, conclude(subproblem, method, saved, effort)))
-        meter.firings += subproblem.simulator.setup.meter.firings
+        meter.firings += subproblem.meter.firings
         if results[-1][2].search.status == "interrupted":
             break
     alternative, _, best = min(results, key=lambda result: _loss(*result[1:]))

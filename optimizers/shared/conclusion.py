@@ -107,7 +107,7 @@ def final_estimate(
 
     After Ctrl-C, or where the time limit leaves no estimate, a brief one is made so that the picks are not lost.
     """
-    deadline = problem.simulator.setup.meter.deadline
+    deadline = problem.meter.deadline
     needed = _NEEDED_IF_LARGE if problem.is_large else _NEEDED if ended.status == "time_limit" else 0
     try:
         if not ended.is_hurried and deadline.seconds_left > needed:
@@ -129,7 +129,7 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, substream: in
         effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=seconds)
     if problem.simulator.is_finite:
         effort = replace(effort, warmup=problem.finite_warmup or None)
-    meter = problem.simulator.setup.meter
+    meter = problem.meter
     meter.share, meter.deadline.was_reached = None, False  # its warnings speak of this estimate alone
     effort = replace(effort, confidence=problem.confidence, substream=problem.draws(substream))
     setup, unasked = problem.simulator.setup, overview(problem.model)
@@ -162,7 +162,7 @@ def _checked_picks(problem: Problem, ended: EndedSearch) -> Designs:
 
     A search that has to stop soon takes the first that has not failed its test, and says so.
     """
-    picks, meter = ended.outcome.picks, problem.simulator.setup.meter
+    picks, meter = ended.outcome.picks, problem.meter
     if problem.price is not None:
         return picks
     picks, row = picks[~problem.is_refuted(picks)], 0

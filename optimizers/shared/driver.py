@@ -64,7 +64,7 @@ def search(
     problem: Problem, method: Method, path: Path | None = None, reopened: tuple[State, Overruling] | None = None
 ) -> EndedSearch:
     """Run a method from its start, from the checkpoint at `path`, or from a state whose pick was just overruled."""
-    meter, checkpoint = problem.simulator.setup.meter, None
+    meter, checkpoint = problem.meter, None
     if path is not None:
         check_writable(path)
         checkpoint = Checkpoint(path, _question(problem, method))
@@ -99,7 +99,7 @@ def search(
 def _first_progress(
     problem: Problem, method: Method, checkpoint: Checkpoint | None, reopened: tuple[State, Overruling] | None
 ) -> _StateAndFirings:
-    meter = problem.simulator.setup.meter
+    meter = problem.meter
     if reopened is not None:
         state, overruling = reopened
         problem.overruled.append(overruling)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model
 from jaxteg.model.net import Objective, ObjectiveFunction
@@ -35,19 +35,8 @@ class _Measures(dict[str, Value]):
 
 def objective_measures(model: Model, objective: Objective) -> tuple[str, ...]:
     """The measures that an objective rests on."""
-    if objective.function:
-        return model.measure_names(looked_up(model, objective.function))
-    assert objective.expression is not None
-    return objective.expression.leaves("measure")
-
-
-def objective_values(
-    objective: Objective, model: Model, designs: Designs, measures: Mapping[str, PerDesign]
-) -> PerDesign:
-    if objective.function:
-        return call_objective(objective.function, model, designs, measures)
-    assert objective.expression is not None
-    return evaluate(objective.expression, {**designs.columns, **measures})
+    formula = objective.formula
+    return formula.leaves("measure") if isinstance(formula, Expr) else model.measure_names(looked_up(model, formula))
 
 
 def looked_up(model: Model, function: ObjectiveFunction) -> tuple[str, ...]:

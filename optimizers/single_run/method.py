@@ -167,7 +167,7 @@ class SingleRun(Method[SingleRunState]):
         return started_again(replace(self.start(problem), earlier=len(state.history)), state)
 
     def step(self, problem: Problem, state: SingleRunState) -> None:
-        meter = problem.simulator.setup.meter
+        meter = problem.meter
         searches, counted = problem.scratch.pop("searches", None), meter.firings
         if searches is None:
             searches = self.on_model(problem)
