@@ -99,10 +99,8 @@ def optimize(
         texts = measure_texts(measures)
         if isinstance(warmup := settings.get("warmup"), str):
             timed = with_warmup(running, warmup, model, designs).asked
-            running, settings["warmup"] = (
-                running._replace(asked=replace(effort, warmup_time=timed.warmup_time)),
-                timed.warmup,
-            )
+            running = running._replace(asked=replace(effort, warmup_time=timed.warmup_time))
+            settings["warmup"] = timed.warmup
         question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)
         result = _optimized(model, question, method, settings, minimize, maximize)
     announce(result.warnings)

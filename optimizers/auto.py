@@ -71,7 +71,6 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
         if space.unlistable() is not None:
             return Choice(Genetic.name, "the designs cannot be listed")
         if _first_looks(problem) > (_PATIENCE if has_choices else problem.simulator.budget):
-            return Choice(
-                Genetic.name, f"a first look at each of the {len(problem.designs):,} designs would take too long"
-            )
+            why = f"a first look at each of the {len(problem.designs):,} designs would take too long"
+            return Choice(Genetic.name, why)
     return Choice(Sequential.name, f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed")

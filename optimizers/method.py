@@ -109,9 +109,9 @@ class Method(ABC, Generic[MethodState]):
     def outcome(self, problem: Problem, state: MethodState) -> Outcome:
         """What the state says so far. It is also asked of a search that has not ended."""
 
-    def reopen(self, problem: Problem, state: MethodState) -> State:
+    def reopen(self, problem: Problem, state: MethodState) -> MethodState:
         """The state to go on from once the pick is overruled. By default all is done again, and the history is kept."""
-        return started_again(self.start(problem), state)
+        return replace(self.start(problem), history=state.history, overruled=state.overruled)
 
     def has_use_for_tolerance(self, problem: Problem) -> bool:
         return self.takes_tolerance
@@ -126,11 +126,6 @@ class Method(ABC, Generic[MethodState]):
 
 
 UNUSED_CYCLES = "`cycles` where the run ends by itself. Set `replications` instead"
-
-
-def started_again(first: State, state: State) -> State:
-    """For a method whose whole state rests on verdicts: its `first` state, with the record of the earlier search."""
-    return replace(first, history=state.history, overruled=state.overruled)
 
 
 def check_whole(method: Method, **ranges: tuple[int, int]) -> None:

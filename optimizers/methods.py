@@ -67,7 +67,6 @@ def method_help() -> dict[str, str]:
     help_texts = {}
     for name, method in METHODS.items():
         purpose = " ".join((method.__doc__ or "").split("\n\n")[0].split())
-        help_texts[name] = "\n".join(
-            [purpose, *(f"`{setting}`: {meaning}" for setting, meaning in settings_help(method).items())]
-        )
+        settings = (f"`{setting}`: {meaning}" for setting, meaning in settings_help(method).items())
+        help_texts[name] = "\n".join([purpose, *settings])
     return help_texts

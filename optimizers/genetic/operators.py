@@ -56,17 +56,15 @@ class Breeder:
         """
         offspring = parents[:0]
         for attempt in range(_ROUNDS):
-            mother, father = (
-                parents[rng.integers(len(parents), size=(_TOURNAMENT, 2 * count)).min(0)] for _ in range(2)
-            )
+            mother = parents[rng.integers(len(parents), size=(_TOURNAMENT, 2 * count)).min(0)]
+            father = parents[rng.integers(len(parents), size=(_TOURNAMENT, 2 * count)).min(0)]
             blend = np.where(
                 self.whole | self.is_choice,
                 rng.random(mother.shape) < 0.5,
                 rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, mother.shape),
             )
-            points = self.mutated(
-                mother + blend * (father - mother), parents, heat, 1 + attempt / _ROUNDS_TO_DOUBLE, rng
-            )
+            boldness = 1 + attempt / _ROUNDS_TO_DOUBLE
+            points = self.mutated(mother + blend * (father - mother), parents, heat, boldness, rng)
             offspring = self.new(np.vstack([offspring, self.repaired(points, rng)]), known)
             if len(offspring) >= count:
                 break
@@ -103,21 +101,16 @@ class Breeder:
             repaired = points[rows]
             repaired[:, ~self.is_choice] = [v.default for v in self.variables if v.name not in self.model.choices]
             repaired[:, columns] = _within(structure.space, points[rows][:, columns], rng)
-            mended.append(
-                repaired[structure.space.allows(self.designs(repaired)) & structure.is_valid(self.designs(repaired))]
-            )
+            designs = self.designs(repaired)
+            mended.append(repaired[structure.space.allows(designs) & structure.is_valid(designs)])
         return rng.permutation(np.vstack([points[:0], *mended]))
 
 
 def _capped(space: DesignSpace) -> DesignSpace:
     """With an upper end for each variable that has none."""
-    variables = zip(space.variables, *space.box, strict=True)
-    return replace(
-        space,
-        variables=tuple(
-            replace(v, high=max(low, v.default) + _OPEN_RANGE) if high == np.inf else v for v, low, high in variables
-        ),
-    )
+    ranges = zip(space.variables, *space.box, strict=True)
+    capped = (replace(v, high=max(low, v.default) + _OPEN_RANGE) if high == np.inf else v for v, low, high in ranges)
+    return replace(space, variables=tuple(capped))
 
 
 def _nearest(variable: Variable, column: np.ndarray) -> np.ndarray:
@@ -139,11 +132,7 @@ def _within(space: DesignSpace, points: Points, rng: np.random.Generator) -> Poi
             for count, column in enumerate(columns):
                 excess = np.maximum(points @ row - limit, 0)
                 # At first each takes only a share, so that no single variable absorbs it all.
-                share = (
-                    np.where(rng.random(len(points)) < 2 / (len(columns) - count), 1, 0)
-                    if sweep < _SHARED_SWEEPS
-                    else 1
-                )
+                share = rng.random(len(points)) < 2 / (len(columns) - count) if sweep < _SHARED_SWEEPS else True
                 step = np.where(excess > _MET, share * excess / abs(row[column]), 0)
                 step = step if space.variables[column].real else np.ceil(step - _WHOLE)
                 points[:, column] = _nearest(space.variables[column], points[:, column] - np.sign(row[column]) * step)

@@ -20,7 +20,6 @@ from optimizers.genetic.operators import Breeder
 from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.sequential import Sequential
-from optimizers.shared.draws import FIRST_ROUND
 from optimizers.shared.observation import Observation
 from optimizers.shared.observe import ranking_warmup
 
@@ -97,9 +96,8 @@ class Genetic(Method[GeneticState]):
         partition = share_out(models, self.blocks) if models else [[]]
         searches, blocks = [], []
         for number, block in enumerate(partition):
-            block_searches = (
-                [sorted(block)] if self.aggregate or not block else [[alternative] for alternative in block]
-            )
+            is_one_search = self.aggregate or not block
+            block_searches = [sorted(block)] if is_one_search else [[alternative] for alternative in block]
             searches += block_searches
             blocks += [number] * len(block_searches)
         return GeneticState(
@@ -119,7 +117,7 @@ class Genetic(Method[GeneticState]):
             if name in user_settings and not problem.model.choices:
                 yield f"`{name}` in a model without `choices`. Leave it out"
 
-    def reopen(self, problem: Problem, state: GeneticState) -> State:
+    def reopen(self, problem: Problem, state: GeneticState) -> GeneticState:
         return replace(state, picks=[], done=False, failure=None)
 
     def step(self, problem: Problem, state: GeneticState) -> None:
@@ -130,7 +128,8 @@ class Genetic(Method[GeneticState]):
         searches = range(len(state.searches))
         broods = [self._brood(problem, state, search) for search in searches]
         kept_back = (1 - _SEARCH_SHARE) * problem.budget / len(problem.model.transitions)
-        if self._cost(problem, broods) > problem.remaining - kept_back:
+        cycles = sum(map(len, broods)) * self._replications(problem) * (self.cycles + self._warmup(problem))
+        if cycles > problem.remaining - kept_back:
             state.generation, state.out_of_budget = self.generations, not len(state.points)
             return
 
@@ -184,9 +183,6 @@ class Genetic(Method[GeneticState]):
             problem.scratch["warmup"] = ranking_warmup(problem, live, self.cycles)[0]
         return max(problem.scratch["warmup"], self.cycles // _LEAST_WARMUP)
 
-    def _cost(self, problem: Problem, broods: list[np.ndarray]) -> float:
-        return sum(map(len, broods)) * self._replications(problem) * (self.cycles + self._warmup(problem))
-
     def _fitness(self, problem: Problem, state: GeneticState, search: int, points: Points) -> _Fitness:
         """The whole brood runs as one batch. A design that deadlocks has an infinite loss and miss."""
         (breeder, simulator), began = self._part(problem, state, search), time.perf_counter()
@@ -224,7 +220,7 @@ class Genetic(Method[GeneticState]):
         if not tolerance and problem.objective_measures:
             tolerance = float(f"{_FINAL_TOLERANCE * abs(state.loss[ranked[0]]):.1g}") or None
         finalists = problem.model.space.from_points(state.points[self._finalists(problem, state, ranked)])
-        inner = replace(problem, listed=finalists, tolerance=tolerance, first_round=FIRST_ROUND)
+        inner = replace(problem, listed=finalists, tolerance=tolerance)
         outcome = Sequential().run_to_end(inner, Sequential().start(inner))
         state.picks, state.tolerance = as_points(outcome.picks).tolist(), outcome.tolerance
 

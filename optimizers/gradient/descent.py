@@ -51,6 +51,10 @@ class Means(NamedTuple):
     worth: Vector  # the size of the loss's slope through the measures, the targets' included
     target_slopes: Annotated[np.ndarray, "targets moving"]
 
+    @classmethod
+    def of(cls, parts: list[Means]) -> Means:
+        return cls(*(np.mean(values, 0) for values in zip(*parts, strict=True)))
+
 
 class Tangents(NamedTuple):
     """The values and slopes at one point: of the loss, and then of each target's excess."""
@@ -139,7 +143,7 @@ class _Trajectory:
 
     def means(self) -> Means:
         """The means of the path. A variable that turned back at most once is still moving, so keeps its last value."""
-        space, means = self.space, Means(*(np.mean(per_step, 0) for per_step in zip(*self.path, strict=True)))
+        space, means = self.space, Means.of(self.path)
         ahead = np.where(self.ages <= self.stage.first_step + _ON_ITS_WAY, (self.point - means.point)[space.moving], 0)
         point = space.nearest(means.point, ahead) if ahead.any() else None
         return means if point is None else means._replace(point=point)
@@ -170,9 +174,8 @@ class _Trajectory:
         move = -step_sizes * (weights @ total - weights[1:] @ smoothed)
 
         excess = values[1:] + smoothed @ (self.point - tried)[space.moving]
-        correction = np.minimum(
-            rates.max() * excess, abs(smoothed) @ (rates * scale) / 2
-        )  # a tangent holds only nearby
+        # A tangent holds only nearby.
+        correction = np.minimum(rates.max() * excess, abs(smoothed) @ (rates * scale) / 2)
         for share in (1, 1 / 4, 0):  # the bounds may allow less
             limits = -np.minimum(correction, share * correction)
             cuts = [HalfSpace(smoothed[row], float(limit)) for row, limit in enumerate(limits)]
@@ -207,9 +210,8 @@ def tangents(space: Space, point: Point, slopes: Slopes) -> Tangents:
         measures[name][row] += nudge
     designs = Designs(dict(zip(space.names[space.is_named], points.T[space.is_named], strict=True)), len(points))
     designs = space.designs(points) if problem.objective.function else designs
-    evaluated = np.array(
-        [function(designs, measures) for function in (problem.loss, *map(excess_of, problem.constraints))]
-    )
+    functions = problem.loss, *map(excess_of, problem.constraints)
+    evaluated = np.array([function(designs, measures) for function in functions])
     formulas: list[Objective | Constraint] = [problem.objective, *problem.constraints]
     for function_values, what in zip(evaluated, formulas, strict=True):
         if not np.isfinite(function_values).all():

@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graphs.circuits import Circuits
-from jaxteg.model.expressions.ranges import Range, value_range
+from jaxteg.model.expressions.ranges import value_range
 from optimizers.gradient.space import Space
 from optimizers.method import Proved
 from optimizers.problem import Problem
-from optimizers.selection.unreachable import bottlenecks
+from optimizers.selection.unreachable import bottlenecks, value_ranges
 
 _LARGEST_PROGRAMME = 100  # nodes
 
@@ -18,7 +18,7 @@ def lower_bound(problem: Problem, space: Space) -> Proved | None:
     if problem.objective.function:
         return None
     if problem.objective_measures:
-        return _at_capacity(problem, space)
+        return _at_capacity(problem)
     circuits, longest = Circuits(problem.model), problem.longest_cycle_time
     is_of_tokens = len(space.moving) == len(space.counts) and not len(space.stepped) and not problem.simulator.is_finite
     if not (circuits.net and circuits.is_event_graph and longest and is_of_tokens):
@@ -32,15 +32,10 @@ def lower_bound(problem: Problem, space: Space) -> Proved | None:
     return Proved(cheapest.bound, "even with every delay at its mean") if cheapest and is_news else None
 
 
-def _at_capacity(problem: Problem, space: Space) -> Proved | None:
+def _at_capacity(problem: Problem) -> Proved | None:
     """The objective with the throughput at the bottleneck's capacity, and all else as good as it could be."""
     if (slowest := bottlenecks(problem)) is None:
         return None
-    pace = slowest.pace.min()
-    ranges: dict[str, Range] = {
-        name: (low, high) for name, low, high in zip(space.names, *space.model.space.box, strict=True)
-    }
-    ranges |= dict.fromkeys(problem.objective_measures, (0.0, np.inf))
-    ranges |= {"cycle_time": (pace, np.inf), "throughput": (0.0, 1 / pace)}
+    ranges = value_ranges(problem, slowest.designs, slowest.pace.min()) | problem.model.space.ranges
     least = float(sum(value_range(part, ranges)[0] for part in problem.loss_terms))
     return Proved(least, f"since {slowest.words(problem)}") if np.isfinite(least) and least else None

@@ -65,7 +65,7 @@ class Gradient(Method[GradientState]):
     def start(self, problem: Problem) -> GradientState:
         return first_state(GradientState, Space.of(problem))
 
-    def reopen(self, problem: Problem, state: GradientState) -> State:
+    def reopen(self, problem: Problem, state: GradientState) -> GradientState:
         """The descent makes no verdicts, so only the polish is done again."""
         if state.guess is None:
             state = replace(state, picks=np.zeros(0), losses=[], length=None, looks=0, guarantee=None)

@@ -11,12 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxteg.model.errors import listing
-from jaxteg.model.model import Model
 from jaxteg.model.rounding import TINY, VERY_CLOSE
 from jaxteg.model.space.designs import Points
 from jaxteg.report.text.quantities import scale_for
 from optimizers.gradient.search import CLEAR_LEAD, NOISE_GOAL, Descent, DescentState
-from optimizers.problem import require_defined
 from optimizers.shared.feasibility import judged, levels_to_add, looseness, spend
 from optimizers.shared.observe import LONGEST_LEVEL, RunLevels, cost_of, first_length, glance, level_of, observe
 
@@ -50,13 +48,12 @@ def polish(descent: Descent, state: PolishState) -> None:
     state.polished += meter.firings - before
 
     if not state.looks and not has_pick:
-        names = dict.fromkeys(name for target in problem.constraints for name in target.measures)
-        state.safest = listing([f"{name} {_amount(problem.model, name, seen.means[name][0])}" for name in names])
+        means = {name: seen.means[name][0] for target in problem.constraints for name in target.measures}
+        state.safest = listing(f"{m} {scale_for(problem.model, m, mean).number(mean, 3)}" for m, mean in means.items())
 
     tail = float(spend(problem.risk, state.looks))
     next_cycles = len(points) * cost_of(problem, length._replace(level=length.level + 1))
-    verdicts, loss = judged(problem, seen, tail, next_cycles), seen.quantity(problem.loss, problem.objective_measures)
-    require_defined(loss.value, seen.designs, problem.objective)
+    verdicts, loss = judged(problem, seen, tail, next_cycles), seen.loss(problem)
     if has_pick and verdicts.missed[0]:  # a longer run has refuted it, so all candidates are looked at again
         state.picks, state.losses, state.length, state.looks = points[:0], [], None, state.looks + 1
         return
@@ -85,10 +82,6 @@ def polish(descent: Descent, state: PolishState) -> None:
     state.length = [max(level, warm), warm]
     if not len(state.open) or max(state.length) > LONGEST_LEVEL:
         _end(state)
-
-
-def _amount(model: Model, measure: str, value: float) -> str:
-    return scale_for(model, measure, value).number(value, 3)
 
 
 def _passed_in_order(met: np.ndarray, has_pick: bool) -> np.ndarray:

@@ -91,9 +91,8 @@ class QuadraticLoss(NamedTuple):
         sides = []
         for steps in (units, -units):
             steps = steps[((space.low <= centre + steps) & (centre + steps <= space.high)).all(1)]
-            sides.append(
-                np.vstack([0 * centre, steps[np.argsort(self.increase(centre + steps), kind="stable")[:_MOVED]]])
-            )
+            best = np.argsort(self.increase(centre + steps), kind="stable")[:_MOVED]
+            sides.append(np.vstack([0 * centre, steps[best]]))
         moves = (sides[0][:, None] + sides[1]).reshape(-1, len(centre))
         fitted = (self._with_reals_fitted(point) for point in centre + moves[moves.any(1)])
         points = np.reshape([point for point in fitted if point is not None], (-1, len(centre)))

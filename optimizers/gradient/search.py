@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
@@ -130,16 +131,15 @@ class Descent:
 
     def _expected_firings(self) -> float:
         """The whole search's firings, if the next stage is its last. After the first, a longer one always follows."""
-        state, settings, simulator = self.state, self.settings, self.space.problem.simulator
+        state, settings = self.state, self.settings
         steps = STEPS * (1 if state.stages else 3) if settings.steps is None else settings.steps - state.steps
         cycles = STARTS * LANES * steps * (settings.cycles or state.cycles or _FIRST_CYCLES)
-        return simulator.setup.meter.firings + _WITH_COMPARING * cycles * len(self.space.model.transitions)
+        return self.space.problem.meter.firings + _WITH_COMPARING * cycles * len(self.space.model.transitions)
 
     def quadratic(self, point: Point) -> QuadraticLoss:
         space, state = self.space, self.state
-        return QuadraticLoss(
-            space, point, state.worth, -state.multipliers[: len(space.limit)] @ space.matrix[:, space.moving]
-        )
+        slope = -state.multipliers[: len(space.limit)] @ space.matrix[:, space.moving]
+        return QuadraticLoss(space, point, state.worth, slope)
 
     def rounded(self, points: Points) -> Points:
         """The nearest allowed whole design to each point. One that has none stays, for `Space.designs` to round."""
@@ -154,23 +154,19 @@ class Descent:
         simulator = self.space.problem.simulator
         if simulator.is_finite:  # the descent steers by the long run all the same
             return _FIRST_CYCLES
-        return int(
-            warmup.floor(simulator, warmup.time_scales_of(simulator, self.space.designs(point), periodic=False))[0]
-        )
+        time_scales = warmup.time_scales_of(simulator, self.space.designs(point), periodic=False)
+        return int(warmup.floor(simulator, time_scales)[0])
 
     def _stage(self, starts: Points, first_step: int, steps: int, averaged: int) -> tuple[Points, Means]:
         """Descend one stage. Returns where each start ended, and the means over all starts."""
         space, state, warm = self.space, self.state, self._warmup(starts.max(0))
         state.cycles = self.settings.cycles or state.cycles or _FIRST_CYCLES
         space.problem.afford(STARTS * LANES * (warm + steps * state.cycles))
-        stage = DescentStage(
-            first_step, steps, averaged, Lengths(warm, state.cycles), space.problem.draws(self.substream())
-        )
+        lengths, substream = Lengths(warm, state.cycles), space.problem.draws(self.substream())
+        stage = DescentStage(first_step, steps, averaged, lengths, substream)
         start_means, history = descend(space, starts, state.multipliers, stage)
         state.history += history
-        return np.array([means.point for means in start_means]), Means(
-            *(np.mean(per_start, 0) for per_start in zip(*start_means, strict=True))
-        )
+        return np.array([means.point for means in start_means]), Means.of(start_means)
 
     def _take(self, ends: Points, means: Means, share: float = 1) -> None:
         """Blend a stage's results into the state, with `share` as their weight."""
@@ -210,7 +206,8 @@ class Descent:
         space, state = self.space, self.state
         mean_row, before_row, end_rows = 0, 1, np.arange(2, 2 + STARTS)
         seen, merit = self.compared(self.rounded(np.vstack([state.best, before, state.ends])), state.multipliers)
-        small = space.problem.tolerance or small_loss(seen, merit, self._merit_of, space.problem.judged_measures)
+        merit_of = partial(_merit, space.problem, state.multipliers)
+        small = space.problem.tolerance or small_loss(seen, merit, merit_of, space.problem.judged_measures)
         state.tolerance = space.problem.tolerance or rounded_down(small)
         state.apart = float(np.ptp(merit.value[end_rows])) if np.isfinite(merit.value[end_rows]).all() else None
         lead, best_row = merit.lead_over(mean_row), mean_row
@@ -230,9 +227,6 @@ class Descent:
         need = 0 if is_sure else noise_loss / (NOISE_GOAL * small) - 1
         return max(need, 1) if has_moved and gain > 2 * small else need
 
-    def _merit_of(self, designs: Designs, measures: Mapping[str, PerDesign]) -> PerDesign:
-        return _merit(self.space.problem, self.state.multipliers, designs, measures)
-
     def compared(self, points: Points, multipliers: np.ndarray) -> tuple[Observation, Quantity]:
         """A paired run of whole designs, and their merits."""
         problem, cycles = self.space.problem, _COMPARED_SHARE * STARTS * LANES * STEPS * self.state.cycles
@@ -241,14 +235,10 @@ class Descent:
         if not (is_live := self.space.can_sweep(points)).any():
             cause = "the method gradient ended where whole numbers of tokens deadlock"
             raise InputError(f"{cause}. Allow more tokens, or use --method genetic.", self.space.model.source)
-        seen = glance(
-            problem,
-            self.space.designs(np.where(is_live[:, None], points, points[is_live][:1])),
-            length,
-            self.substream(),
-        )
+        designs = self.space.designs(np.where(is_live[:, None], points, points[is_live][:1]))
+        seen = glance(problem, designs, length, self.substream())
         seen.stuck[~is_live] = True
-        return seen, seen.quantity(lambda *arguments: _merit(problem, multipliers, *arguments), problem.judged_measures)
+        return seen, seen.quantity(partial(_merit, problem, multipliers), problem.judged_measures)
 
     def _move(self) -> None:
         """Step one of the stepped variables, let the descent follow, and keep that if it does better."""
@@ -265,11 +255,9 @@ class Descent:
         means.point[space.stepped] = point[space.stepped]
         # A design that cannot reach its target has a large multiplier, which must count against it alone.
         seen = self.compared(self.rounded(np.vstack([state.best, means.point])), state.multipliers)[0]
-        old, new = (
-            _merit(space.problem, multipliers, seen.designs, seen.means)
-            for multipliers in (state.multipliers, means.multipliers)
-        )
-        if not seen.stuck[1] and (seen.stuck[0] or new[1] < old[0]):
+        old = _merit(space.problem, state.multipliers, seen.designs, seen.means)[0]
+        new = _merit(space.problem, means.multipliers, seen.designs, seen.means)[1]
+        if not seen.stuck[1] and (seen.stuck[0] or new < old):
             self._take(ends, means)
             state.moves = state.apart = None
 

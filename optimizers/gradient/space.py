@@ -120,8 +120,7 @@ class Space:
         self.counts, self.reals = np.flatnonzero(is_count), np.flatnonzero(is_free & is_real)
         self.stepped, self.moving = np.flatnonzero(is_free & ~is_count & ~is_real), np.r_[self.counts, self.reals]
         if len(self.stepped) and not len(self.moving):
-            cause = "the method gradient has no slopes here, since the variables that are free change only in steps"
-            raise InputError(f"{cause}. Use --method auto.", self.model.source)
+            raise self._no_slopes("the variables that are free change only in steps")
         if running:
             self.low[self.counts] = np.min([self._least_running(point) for point in running], 0)
             self.defaults[self.stepped] = running[0][self.stepped]
@@ -169,10 +168,11 @@ class Space:
         self.model.check(design)
         if simulator.screen(design)[0]:
             return f"Every design that was tried deadlocks, even with its most tokens: {simulator.deadlock(design)}."
-        cause = self.relaxation.derivation.refusals(design)[0].cause
-        raise InputError(
-            f"the method gradient has no slopes here, since {cause}. Use --method auto.", self.model.source
-        )
+        raise self._no_slopes(self.relaxation.derivation.refusals(design)[0].cause)
+
+    def _no_slopes(self, why: str) -> InputError:
+        cause = f"the method gradient has no slopes here, since {why}"
+        return InputError(f"{cause}. Use --method auto.", self.model.source)
 
     def _least_running(self, roomy: Point) -> np.ndarray:
         """For each count, the least with which the net runs while the others have room: a batch must fit its buffer."""

@@ -77,19 +77,16 @@ def _allowed_designs(space: Space, high: np.ndarray) -> tuple[LinearProgram, lis
 
 
 def _solved(space: Space, program: LinearProgram) -> np.ndarray:
-    if (values := space.solved(program)) is None:
-        raise _nothing_allowed(space)
-    return values
-
-
-def _nothing_allowed(space: Space) -> InputError:
+    """The values of the programme's columns. Raises `InputError` if the constraints allow no design."""
+    if (values := space.solved(program)) is not None:
+        return values
     needing = [
         f"{space.names[at]} >= {space.low[at]:g}" for at in space.counts if space.low[at] > space.variables[at].low
     ]
     if not needing or not space.model.space.count(stop_past=0):
-        return space.model.space.empty_error()
+        raise space.model.space.empty_error()
     cause = f"the constraints leave too few tokens for the net to run, which takes {', '.join(needing)}"
-    return InputError(f"{cause}. Allow more.", space.model.source)
+    raise InputError(f"{cause}. Allow more.", space.model.source)
 
 
 def _nearest_value(space: Space, at: int, value: float) -> float:

@@ -66,10 +66,8 @@ def first_feasible(problem: Problem, state: AscentState, points: Points, longest
         return None
     state.tests += 1
     substream = state.substream + _DRAWS_PER_STEP // 2 + DRAWS_PER_TEST * (state.tests % _TESTS_PER_STEP)
-    levels = range(LEVELS.start, longest + 1)
-    tested = sequential_test(
-        problem, space.designs(points), float(risk), substream, levels, with_margins=len(state.best) > 0
-    )
+    levels, has_fallback = range(LEVELS.start, longest + 1), len(state.best) > 0
+    tested = sequential_test(problem, space.designs(points), float(risk), substream, levels, has_fallback)
     verdicts, state.passed_over = tested.verdicts, max(state.passed_over, tested.margin)
     state.missing += points[verdicts == MISSED].tolist()
     state.undecided += points[verdicts == TOO_CLOSE].tolist()

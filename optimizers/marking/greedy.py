@@ -131,9 +131,8 @@ class _GreedyStep:
         problem, designs = self.problem, self.space.designs(points)
         least, warm, _ = first_length(problem, designs)
         level = max(level, least)
-        seen = glance(
-            problem, designs, RunLevels(level, max(warm, level - _WARMUP_BELOW)), self.state.substream + self.runs
-        )
+        length = RunLevels(level, max(warm, level - _WARMUP_BELOW))
+        seen = glance(problem, designs, length, self.state.substream + self.runs)
         self.runs += 1
         return seen, seen.quantity(problem.miss, {name for c in problem.constraints for name in c.measures})
 
@@ -222,10 +221,8 @@ class _GreedyStep:
         hopeful = verdicts.met if verdicts.met.any() else ~verdicts.missed
         ranked = points[hopeful][np.lexsort((miss[hopeful], self.space.cost(points)[hopeful]))][:_TESTED]
         self.state.marginal += ranked.tolist()
-        if (
-            verdicts.met.any()
-            and (passed := first_feasible(self.problem, self.state, ranked, level + _TEST_BEYOND_RACE)) is not None
-        ):
+        longest = level + _TEST_BEYOND_RACE
+        if verdicts.met.any() and (passed := first_feasible(self.problem, self.state, ranked, longest)) is not None:
             self.accept(passed)
             return None
         return points, miss
@@ -234,13 +231,13 @@ class _GreedyStep:
         """Once trading finds nothing better: one long test of the likeliest designs that lie close to the target."""
         space, state = self.space, self.state
         points = np.reshape(state.marginal, (-1, len(space.variables)))
-        points = untested(space, state, self.cheaper(points, self.tolerance)) if len(points) else points
+        points = untested(space, state, self.cheaper(points, self.tolerance))
         state.marginal = points.tolist()
         if len(points) > _TESTED:
             miss = self.observe(points, _QUICK_TEST)[1].value
             points = points[np.argsort(miss, kind="stable")[:_TESTED]]
-        points = points[np.argsort(space.cost(points), kind="stable")] if len(points) else points
-        if len(points) and (passed := first_feasible(self.problem, state, points)) is not None:
+        points = points[np.argsort(space.cost(points), kind="stable")]
+        if (passed := first_feasible(self.problem, state, points)) is not None:
             self.accept(passed)
         else:
             state.phase = "tidy"

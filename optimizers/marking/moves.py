@@ -12,7 +12,6 @@ from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
 from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
 from jaxteg.model.errors import listing
 from jaxteg.model.expressions.ranges import linear_form
-from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, Points, as_points, new_rows
@@ -89,16 +88,15 @@ class Markings:
     @cached_property
     def unbalanced(self) -> list[str]:
         """The transitions whose firing changes the cost, among those with a price on every place around them."""
-        form, transitions = linear_form(self.problem.loss_terms.cost), []
-        for name in self.model.transitions if form is not None and self.graph is not None else ():
+        if self.graph is None or (form := linear_form(self.problem.loss_terms.cost)) is None:
+            return []
+        places, transitions = self.model.places.values(), []
+        for name in self.model.transitions:
             around = [
-                (p.name, sign)
-                for p in self.model.places.values()
-                for sign, arcs in ((1, p.sources), (-1, p.targets))
-                if name in dict(arcs)
+                (p, sign) for p in places for sign, arcs in ((1, p.sources), (-1, p.targets)) if name in dict(arcs)
             ]
-            if form and all(place in self.variable_places for place, _ in around):
-                prices = [sign * form[0].get(self.model.places[place].tokens.value, 0) for place, sign in around]
+            if all(place.name in self.variable_places for place, _ in around):
+                prices = [sign * form[0].get(place.tokens.value, 0) for place, sign in around]
                 if abs(sum(prices)) > CLOSE * sum(map(abs, prices)):
                     transitions.append(name)
         return transitions
@@ -128,18 +126,16 @@ class Markings:
             and not self.unbalanced
         )
 
-    def shifted(self, points: Points, columns: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
-        """Each row with one of its variables moved to its next value up or down. It may leave its range."""
+    def shifted(self, points: Points, columns: np.ndarray, step: int) -> Points:
+        """For each of the `columns`: a point with that variable a `step` up or down. It may leave its range."""
         moved = np.array(np.broadcast_to(points, (len(columns), len(self.variables))))
-        steps = np.broadcast_to(steps, len(columns))
-        rows = np.arange(len(columns))
         for column in np.unique(columns):
-            of_column, values = rows[columns == column], self.variables[column].values
+            of_column, values = columns == column, self.variables[column].values
             if values:
-                position = np.searchsorted(values, moved[of_column, column]) + steps[of_column] + 1
+                position = np.searchsorted(values, moved[of_column, column]) + step + 1
                 moved[of_column, column] = np.take([-np.inf, *values, np.inf], position, mode="clip")
             else:
-                moved[of_column, column] += steps[of_column]
+                moved[of_column, column] += step
         return moved
 
     def usable(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -171,31 +167,22 @@ class Markings:
             points += fired[:, source] - fired[:, target]
         return points
 
-    def distinct(self, points: Points, known: np.ndarray | None = None) -> np.ndarray:
+    def distinct(self, points: Points, known: Points) -> Points:
         """The distinct points that are not `known`. Markings that lead to each other at equal cost count as one."""
-        skipped = 0 if known is None else len(known)
-        points = points if known is None else np.vstack([known, points])
+        points = np.vstack([known, points])
         keys = points.T
         if self.retimable and self.graph is not None and len(points):
-            keys = np.array(
-                [self.cost(points).round(9), *(c for c in circuit_counts(self.graph, self.designs(points)) if c.ndim)]
-            )
-        return points[new_rows(keys, len(points), skipped)]
+            varying = (count for count in circuit_counts(self.graph, self.designs(points)) if count.ndim)
+            keys = np.array([self.cost(points).round(9), *varying])
+        return points[new_rows(keys, len(points), len(known))]
 
     def first_point(self) -> tuple[np.ndarray | None, float | None]:
         """Where to start: the deterministic optimum, with its cost as a lower bound, or else the least live design."""
         timing = {n for t in self.model.transitions.values() for e in t.delay.expressions() for n in e.leaves("name")}
         timing |= {name for place in self.model.places.values() for name in place.delay.leaves("name")}
-        bound = None
-        if (
-            self.graph is not None
-            and self.problem.longest_cycle_time
-            and not timing & {self.variables[c].name for c in self.free}
-        ):
-            cost: Expr = self.problem.loss_terms.cost
-            cheapest = cheapest_marking(
-                self.model, self.graph, self.designs(self.low), cost, self.problem.longest_cycle_time, self.retimable
-            )
+        bound, cost, longest = None, self.problem.loss_terms.cost, self.problem.longest_cycle_time
+        if self.graph is not None and longest and not timing & {self.variables[c].name for c in self.free}:
+            cheapest = cheapest_marking(self.model, self.graph, self.designs(self.low), cost, longest, self.retimable)
             if cheapest is not None and cheapest.bound == np.inf:
                 return None, None
             if cheapest is not None and cheapest.design is not None:

@@ -78,7 +78,7 @@ class Milp(Method[MilpState]):
         problem.scratch["milp"] = _Formulation(problem, self.cycles)
         return MilpState()
 
-    def reopen(self, problem: Problem, state: MilpState) -> State:
+    def reopen(self, problem: Problem, state: MilpState) -> MilpState:
         """A solver's verdict is made again, but a design that the simulation rejected stays out."""
         return MilpState(rejected=state.rejected, history=state.history)
 
@@ -107,15 +107,12 @@ class Milp(Method[MilpState]):
 
     def outcome(self, problem: Problem, state: MilpState) -> Outcome:
         picks = model_and_design(problem.model, state.design)[1][: state.design is not None]
-        claim = (
-            "HiGHS proved it the cheapest"
-            if state.proved
-            else f"HiGHS hit its time limit with a gap of {state.gap or 1:.1%}"
-        )
+        claim = "proved it the cheapest" if state.proved else f"hit its time limit with a gap of {state.gap or 1:.1%}"
         return Outcome(
             picks,
             f"It meets the constraints on one sample path (seed {problem.seed}), as a simulation of that path "
-            f"confirms. {claim} for that sample. It holds for that sample only; sequential answers for the long run.",
+            f"confirms. HiGHS {claim} for that sample. It holds for that sample only; sequential answers for the "
+            "long run.",
             verified=True,
             for_one_sample=True,
             details={"gap": state.gap, "sample_measures": state.sample, "holds_for": "this sample"},
@@ -137,11 +134,8 @@ class _Formulation:
         shaping = [e for a in net.activities for e in (*a.delay.expressions(), a.priority)] + net.amounts
         if self.free & {name for expr in shaping for name in expr.leaves("name")}:
             raise self.refused("variables that set only tokens, capacities and servers; fix the others with --set")
-        self.columns = variable_columns(
-            program,
-            model.space,
-            dict(zip(model.variables, (f"x_{n}" for n in plain_names(list(model.variables))), strict=True)),
-        )
+        labels = (f"x_{name}" for name in plain_names(list(model.variables)))
+        self.columns = variable_columns(program, model.space, dict(zip(model.variables, labels, strict=True)))
         for column in self.columns.values():
             program.high[column] = min(program.high[column], max(program.low[column], 0) + _MOST_TOKENS)
         self.ranges = {name: (program.low[c], program.high[c]) for name, c in self.columns.items()}
@@ -173,9 +167,8 @@ class _Formulation:
             top, bottom = self.ratio(measure := Measure.named(name))
             weight *= unit ** _TIME_POWER.get(measure.kind, 0)
             weight, constant = (part / max(abs(weight), abs(constant)) for part in (weight, constant))
-            program.row(
-                f"target_{index}", [*((c, w * weight) for c, w in top), *((c, w * constant) for c, w in bottom)], high=0
-            )
+            terms = [*((c, w * weight) for c, w in top), *((c, w * constant) for c, w in bottom)]
+            program.row(f"target_{index}", terms, high=0)
         program.row("runs", self.ratio(Measure("throughput"))[0], low=1)
 
     def refused(self, need: str) -> InputError:
@@ -185,9 +178,8 @@ class _Formulation:
         """An expression of the variables, as a linear sum of their columns."""
         if (form := linear_form(expr)) is None:
             raise self.refused("tokens, servers and an objective that are linear in the variables")
-        return LinearCount(
-            [(self.columns[name], w) for name, w in form[0].items()], form[1], float(value_range(expr, self.ranges)[1])
-        )
+        terms = [(self.columns[name], weight) for name, weight in form[0].items()]
+        return LinearCount(terms, form[1], float(value_range(expr, self.ranges)[1]))
 
     def ratio(self, measure: Measure) -> tuple[Terms, Terms]:
         """A measure's numerator and denominator. A firing that never starts lies at the end, and so adds nothing."""
@@ -227,11 +219,8 @@ class _Formulation:
                 span = self.ranges[name][1] - self.ranges[name][0] + 1
                 for sign in (1, -1):
                     differs.append(program.column(f"differs_{index}_{len(differs)}", 0, 1, whole=True))
-                    program.row(
-                        f"cut_{index}_{len(differs)}",
-                        [(self.columns[name], sign), (differs[-1], -span)],
-                        low=sign * design[name] + _DIFFERENT - span,
-                    )
+                    terms = [(self.columns[name], sign), (differs[-1], -span)]
+                    program.row(f"cut_{index}_{len(differs)}", terms, low=sign * design[name] + _DIFFERENT - span)
             program.row(f"cut_{index}", [(column, 1.0) for column in differs], low=1)
         return program
 

@@ -81,10 +81,8 @@ def _token_variables(problem: Problem, designs: Designs) -> list[str]:
     """The variables that only add tokens, room or servers, and that the rest of the problem sees only in the cost."""
     if not (problem.prune and token_rules_apply(problem) and faster_is_better(problem, designs)):
         return []
-    graph, ranges = (
-        event_graph(problem.model),
-        {name: (column.min(), column.max()) for name, column in designs.columns.items()},
-    )
+    graph = event_graph(problem.model)
+    ranges = {name: (column.min(), column.max()) for name, column in designs.columns.items()}
     lags = [lag for lag in dict.fromkeys(arc.lag for arc in graph.arcs) if not lag.is_number]
     elsewhere = {name for expr in besides_tokens(problem, graph) for name in expr.leaves("name")}
     return [

@@ -12,7 +12,7 @@ from jaxteg.model.space.designs import PerDesign, RowNumbers
 from jaxteg.studies.estimation.estimator import batch_size, plain_totals
 from jaxteg.studies.estimation.runs import batch_lengths
 from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
-from optimizers.problem import Problem, require_defined
+from optimizers.problem import Problem
 from optimizers.selection.pruning import candidates
 from optimizers.shared.feasibility import CLEAR_MISS, judged
 from optimizers.shared.observation import Observation
@@ -23,14 +23,34 @@ _FINITE_RUNS = 16 * REPLICATIONS  # by default, where the run ends by itself
 
 
 @dataclass(kw_only=True)
-class ExhaustiveState(State):
+class Ranking(State):
+    """The state of a method that ranks the candidates on runs of a set length, with no guarantee."""
+
     rows: RowNumbers  # the candidates, among the problem's designs
-    cycles: int
-    loss: PerDesign  # of those that have been simulated so far
+    loss: PerDesign  # the latest estimate
     margin: PerDesign  # its half-width
-    missed: PerDesign  # whether it clearly misses a constraint
+    missed: PerDesign  # whether the design clearly misses a constraint
     warmup: int = 0  # from theory, for when none is set
     settles: bool = True  # whether theory finds the warm-up long enough
+
+    def outcome(self, problem: Problem, ranked: RowNumbers, left: RowNumbers, statement: str) -> Outcome:
+        """`ranked` are the simulated designs, the best first, and `left` the contenders, as positions in `rows`."""
+        picks = ranked[~self.missed[ranked] & np.isfinite(self.loss[ranked])]
+        return Outcome(
+            problem.designs[self.rows[picks]],
+            statement,
+            contenders=problem.designs[self.rows[left]],
+            seen=problem.designs[self.rows[ranked]],
+            losses=interval(self.loss[ranked], self.margin[ranked]),
+            warnings=[] if self.settles else [TOO_SHORT],
+        )
+
+
+@dataclass(kw_only=True)
+class ExhaustiveState(Ranking):
+    """The arrays of estimates grow as the candidates are simulated."""
+
+    cycles: int
 
 
 @dataclass(frozen=True)
@@ -84,7 +104,7 @@ class Exhaustive(Method[ExhaustiveState]):
             done=pruned.failure is not None,
         )
 
-    def reopen(self, problem: Problem, state: ExhaustiveState) -> State:
+    def reopen(self, problem: Problem, state: ExhaustiveState) -> ExhaustiveState:
         return replace(state, missed=np.zeros_like(state.missed))
 
     def step(self, problem: Problem, state: ExhaustiveState) -> None:
@@ -97,20 +117,18 @@ class Exhaustive(Method[ExhaustiveState]):
         if size < 1:
             state.out_of_budget = True
             return
-        designs, options = (problem.designs[state.rows[first : first + size]], RunOptions(replications, state.cycles))
+        designs, options = problem.designs[state.rows[first : first + size]], RunOptions(replications, state.cycles)
         ratios, stuck = plain_totals(simulator, designs, options, warmup, batch_lengths(state.cycles, batches))
         seen = Observation.of_samples(designs, samples_of(ratios), stuck)
-        loss = seen.quantity(problem.loss, problem.objective_measures)
-        require_defined(loss.value, designs, problem.objective)
+        loss = seen.loss(problem)
         state.loss = np.append(state.loss, loss.value)
         state.margin = np.append(state.margin, loss.noise((1 - problem.confidence) / 2))
         state.missed = np.append(state.missed, judged(problem, seen, CLEAR_MISS).missed)
         state.done = len(state.loss) == len(state.rows)
-        simulator.setup.meter.share = len(state.loss) / len(state.rows)
+        problem.meter.share = len(state.loss) / len(state.rows)
 
     def outcome(self, problem: Problem, state: ExhaustiveState) -> Outcome:
-        ranked = np.argsort(state.loss, kind="stable")
-        picks = ranked[~state.missed[ranked] & np.isfinite(state.loss[ranked])]
+        ranked, left = np.argsort(state.loss, kind="stable"), np.arange(len(state.loss), len(state.rows))
         runs = self._replications(problem)
         length = "" if problem.simulator.is_finite else f" of {state.cycles:,} cycles"
         how = (
@@ -119,11 +137,4 @@ class Exhaustive(Method[ExhaustiveState]):
         )
         if problem.simulator.is_exact:
             how = "by exact values"
-        return Outcome(
-            problem.designs[state.rows[picks]],
-            f"It was the best of {len(state.loss):,} designs {how}.",
-            contenders=problem.designs[state.rows[len(state.loss) :]],
-            seen=problem.designs[state.rows[ranked]],
-            losses=interval(state.loss[ranked], state.margin[ranked]),
-            warnings=[] if state.settles else [TOO_SHORT],
-        )
+        return state.outcome(problem, ranked, left, f"It was the best of {len(state.loss):,} designs {how}.")

@@ -11,15 +11,16 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.rounding import TINY, VERY_CLOSE
 from jaxteg.model.settings import real_setting
-from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers
+from jaxteg.model.space.designs import Designs, RowNumbers
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantiles import as_ratio
-from optimizers.method import Method, Outcome, State, check_whole, interval
-from optimizers.problem import Problem, excess_of, require_defined
+from optimizers.method import Method, Outcome, State, check_whole
+from optimizers.problem import Problem, excess_of
+from optimizers.selection.exhaustive import Ranking
 from optimizers.selection.pruning import candidates
 from optimizers.shared.feasibility import CLEAR_MISS, judged
 from optimizers.shared.observation import Observation
-from optimizers.shared.observe import TOO_SHORT, ranking_warmup
+from optimizers.shared.observe import ranking_warmup
 
 _CELLS = 2**20  # posterior draws held at once
 _LISTED = 100  # designs named in one entry of the history
@@ -27,17 +28,11 @@ _BATCHES_PER_STEP = 100  # once nothing more is dropped
 
 
 @dataclass(kw_only=True)
-class OrdinalState(State):
-    rows: RowNumbers  # the candidates, among the problem's designs
-    alive: RowNumbers  # those that are still in, as positions in `rows`
+class OrdinalState(Ranking):
+    alive: RowNumbers  # the candidates that are still in, as positions in `rows`
     batches: int  # run so far
     sums: np.ndarray  # (measures, 5, alive): of each batch's numerator x and denominator y: x, y, xx, xy, yy
-    loss: PerDesign  # when each design was last simulated
-    margin: PerDesign  # its half-width
-    missed: PerDesign  # whether it clearly misses a constraint
     p_star: float  # the posterior chance that the best design is still in
-    warmup: int = 0  # from theory, for when none is set
-    settles: bool = True  # whether theory finds the warm-up long enough
 
 
 @dataclass(frozen=True)
@@ -102,7 +97,7 @@ class Ordinal(Method[OrdinalState]):
             done=pruned.failure is not None,
         )
 
-    def reopen(self, problem: Problem, state: OrdinalState) -> State:
+    def reopen(self, problem: Problem, state: OrdinalState) -> OrdinalState:
         return replace(state, missed=np.zeros_like(state.missed))
 
     def _lead(self, state: OrdinalState, batches: int) -> list[int]:
@@ -126,19 +121,12 @@ class Ordinal(Method[OrdinalState]):
             sums += np.stack([x, y, x * x, x * y, y * y]).sum(2)
         state.batches += count
         seen = Observation.of_samples(designs, self._posterior(problem, state), totals.stuck)
-        loss = seen.quantity(problem.loss, problem.objective_measures)
-        require_defined(loss.value, designs, problem.objective)
-        state.loss[state.alive], state.margin[state.alive] = (loss.value, loss.noise((1 - problem.confidence) / 2))
+        loss = seen.loss(problem)
+        state.loss[state.alive], state.margin[state.alive] = loss.value, loss.noise((1 - problem.confidence) / 2)
         state.missed[state.alive] = judged(problem, seen, CLEAR_MISS).missed
         kept = np.flatnonzero(~seen.stuck)
         if len(designs) > self.keep and state.batches == next_look:
-            kept = self._select(
-                problem,
-                state,
-                designs,
-                {name: evidence.sample for name, evidence in seen.measures.items()},
-                ~seen.stuck,
-            )
+            kept = self._select(problem, state, seen)
         state.alive, state.sums = state.alive[kept], state.sums[..., kept]
         problem.scratch["run"] = run if len(kept) == len(designs) or not len(kept) else run[kept]
         state.done = state.batches == total or not len(kept)
@@ -146,13 +134,14 @@ class Ordinal(Method[OrdinalState]):
 
     def _run(self, problem: Problem, state: OrdinalState, designs: Designs) -> Run:
         """The run so far. After a restart the survivors run again up to where they were; that is not counted twice."""
-        if "run" not in problem.scratch:
-            meter = problem.meter
-            counted, run = (meter.firings, problem.simulator.start(designs, RunOptions(self.replications, self.cycles)))
-            for done in range(0, state.batches, self.every):
-                run.advance(self._lead(state, done) + [self.batch] * min(self.every, state.batches - done))
-            problem.scratch["run"], meter.firings = run, counted
-        return problem.scratch.pop("run")
+        if "run" in problem.scratch:
+            return problem.scratch.pop("run")
+        counted = problem.meter.firings
+        run = problem.simulator.start(designs, RunOptions(self.replications, self.cycles))
+        for done in range(0, state.batches, self.every):
+            run.advance(self._lead(state, done) + [self.batch] * min(self.every, state.batches - done))
+        problem.meter.firings = counted
+        return run
 
     def _posterior(self, problem: Problem, state: OrdinalState) -> dict[str, Sample]:
         """Equations 7 and 8: the mean of the batch means, and its standard error."""
@@ -164,13 +153,11 @@ class Ordinal(Method[OrdinalState]):
             posterior[name] = Sample(mean, error[:, None], count - 1)
         return posterior
 
-    def _select(
-        self, problem: Problem, state: OrdinalState, designs: Designs, posterior: dict[str, Sample], running: np.ndarray
-    ) -> np.ndarray:
+    def _select(self, problem: Problem, state: OrdinalState, seen: Observation) -> RowNumbers:
         """Step 4.4: the fewest designs that together are best with the given probability."""
-        wins = self._wins(problem, designs, posterior, running, np.random.default_rng([problem.seed, state.batches]))
+        designs, wins = seen.designs, self._wins(problem, seen, np.random.default_rng([problem.seed, state.batches]))
         if not wins.any():  # nothing looks feasible yet
-            return np.flatnonzero(running)
+            return np.flatnonzero(~seen.stuck)
         ranked, chance = np.argsort(-wins, kind="stable"), wins / wins.sum()
         count = int(np.searchsorted(np.cumsum(chance[ranked]), self.probability - VERY_CLOSE)) + 1
         if count < len(designs):
@@ -186,24 +173,17 @@ class Ordinal(Method[OrdinalState]):
             )
         return np.sort(ranked[:count])
 
-    def _wins(
-        self,
-        problem: Problem,
-        designs: Designs,
-        posterior: dict[str, Sample],
-        running: np.ndarray,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
+    def _wins(self, problem: Problem, seen: Observation, rng: np.random.Generator) -> np.ndarray:
         """How often each design is best over independent draws from the posteriors (eq. 9). Ties go to the first."""
-        draws = self.posterior_draws
+        designs, draws = seen.designs, self.posterior_draws
         best, winner = np.full(draws, np.inf), np.full(draws, -1)
-        rows = np.flatnonzero(running)
+        rows = np.flatnonzero(~seen.stuck)
         at_once = max(_CELLS // draws, 1)
-        for part in np.split(rows, range(at_once, len(rows), at_once)):
+        for part in (rows[first : first + at_once] for first in range(0, len(rows), at_once)):
             repeated = np.repeat(part, draws)
             drawn = {
                 name: np.maximum(s.mean[repeated] + s.errors[repeated, 0] * rng.standard_normal(len(repeated)), TINY)
-                for name, s in posterior.items()
+                for name, (s, *_) in seen.measures.items()
                 if name != "throughput"
             }
             drawn["throughput"] = 1 / drawn["cycle_time"]
@@ -211,24 +191,18 @@ class Ordinal(Method[OrdinalState]):
             for constraint in problem.constraints:
                 loss = np.where(excess_of(constraint)(designs[repeated], drawn) <= 0, loss, np.inf)
             loss = np.where(np.isnan(loss), np.inf, loss).reshape(len(part), draws)
-            if len(part):
-                winner = np.where(loss.min(0) < best, part[loss.argmin(0)], winner)
-                best = np.minimum(best, loss.min(0))
+            winner = np.where(loss.min(0) < best, part[loss.argmin(0)], winner)
+            best = np.minimum(best, loss.min(0))
         return np.bincount(winner[winner >= 0], minlength=len(designs))
 
     def outcome(self, problem: Problem, state: OrdinalState) -> Outcome:
         dropped = ~np.isin(np.arange(len(state.rows)), state.alive)
         ranked = np.lexsort((state.loss, dropped))
         ranked = ranked[~np.isnan(state.loss[ranked])]
-        picks = ranked[~state.missed[ranked] & np.isfinite(state.loss[ranked])]
-        return Outcome(
-            problem.designs[state.rows[picks]],
+        statement = (
             f"It was the best of the {len(state.alive):,} designs left after {state.batches * self.batch:,} cycles. "
             f"The eliminations kept the best design with posterior probability {state.p_star:.1%}; that does not "
-            "cover the final pick, for which the method sequential gives a guarantee.",
-            contenders=problem.designs[state.rows[state.alive[: 0 if state.done else None]]],
-            seen=problem.designs[state.rows[ranked]],
-            losses=interval(state.loss[ranked], state.margin[ranked]),
-            details={"elimination_confidence": state.p_star},
-            warnings=[] if state.settles else [TOO_SHORT],
+            "cover the final pick, for which the method sequential gives a guarantee."
         )
+        outcome = state.outcome(problem, ranked, state.alive[: 0 if state.done else None], statement)
+        return replace(outcome, details={"elimination_confidence": state.p_star})

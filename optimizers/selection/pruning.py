@@ -13,12 +13,12 @@ from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.event_graphs.obstacles import overtakes
 from jaxteg.kernels.choice import known_deadlocks
-from jaxteg.model.expressions.ranges import Range, linear_form, trend, value_range
+from jaxteg.model.expressions.ranges import linear_form, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers, describe, row_labels
 from optimizers.problem import Problem, parts_without_measures
-from optimizers.selection.unreachable import unreachable_target
+from optimizers.selection.unreachable import unreachable_target, value_ranges
 
 RULES = {
     "dead": "deadlock",
@@ -52,7 +52,7 @@ def candidates(problem: Problem) -> Candidates:
         return Candidates(rows[:0], np.zeros(0), removed | {"bounds": len(rows)}, unreachable)
 
     floors = simulator.floors(designs[rows]) if problem.prune else np.zeros(len(rows))
-    ranges = measure_ranges(problem, designs[rows], floors)
+    ranges = value_ranges(problem, designs[rows], floors)
     best_case = np.full(len(rows), -np.inf)
     if not problem.objective.function and (problem.prune or not problem.objective_measures):
         best_case = np.broadcast_to(sum(value_range(part, ranges)[0] for part in problem.loss_terms), len(rows))
@@ -72,14 +72,6 @@ def candidates(problem: Problem) -> Candidates:
             gone = rule(problem, Circuits(problem.model), designs[rows])
             removed[name], rows, best_case = int(gone.sum()), rows[~gone], best_case[~gone]
     return Candidates(rows, best_case, removed)
-
-
-def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> dict[str, Range]:
-    """What each variable and measure can be, if the cycle time is at least the `floors`."""
-    ranges: dict[str, Range] = {name: (column, column) for name, column in designs.columns.items()}
-    ranges |= dict.fromkeys(problem.simulator.setup.measures, (0.0, np.inf))
-    with np.errstate(divide="ignore"):
-        return ranges | {"cycle_time": (floors, np.inf), "throughput": (0.0, 1 / floors)}
 
 
 def token_rules_apply(problem: Problem) -> bool:
@@ -114,7 +106,7 @@ def _all_but_tokens(problem: Problem, graph: EventGraph, designs: Designs) -> np
 
 def faster_is_better(problem: Problem, designs: Designs) -> bool:
     """Whether a shorter cycle time provably harms neither the objective nor a constraint."""
-    ranges = measure_ranges(problem, designs, np.zeros(1))
+    ranges = value_ranges(problem, designs, np.zeros(1))
     return all(
         set(expr.leaves("measure")) <= set(OF_OUTPUT)
         and trend(expr, {"cycle_time": 1, "throughput": -1}, ranges) in (0, 1)

@@ -26,7 +26,7 @@ from jaxteg.model.space.designs import Designs, RowNumbers, joined
 from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.warmup import FEW_REPLICATIONS
-from optimizers.problem import Problem, require_defined
+from optimizers.problem import Problem
 from optimizers.selection import envelopes
 from optimizers.selection.contest import LIKELY_LEVEL, Contest
 from optimizers.selection.tolerance import needs_tolerance, rounded_down, small_loss
@@ -119,6 +119,15 @@ class Round:
             self.duel(challenger, look)
         self.note_progress()
 
+    def designs(self, members: RowNumbers | list[int]) -> Designs:
+        return self.problem.designs[self.state.rows[members]]
+
+    def run(self, designs: Designs, length: RunLevels) -> Observation:
+        """Run the designs with common random numbers from a new substream."""
+        seen = observe(self.problem, designs, length, self.problem.first_round + self.state.rounds)
+        self.state.rounds += 1
+        return seen
+
     def measure_anchor(self, waiting: RowNumbers) -> bool:
         """Estimate the leader's cycle time and throughput in a long run, if that is due. Returns whether it ran.
 
@@ -132,9 +141,9 @@ class Round:
         length = with_spare_warmup(RunLevels(max(_ANCHOR_LEVEL, warm), warm))
         if cost_of(problem, length) > problem.remaining:
             return False
-        seen = observe(problem, problem.designs[state.rows[state.leaders]], length, problem.first_round + state.rounds)
+        seen = self.run(self.designs(state.leaders), length)
         tail, state.anchor = self.duel_risk(), {}
-        state.rounds, state.duels = state.rounds + 1, state.duels + 1  # it has spent one duel's risk
+        state.duels += 1  # it has spent one duel's risk
         for name in OF_OUTPUT:
             output = seen.quantity(lambda _, measures, name=name: measures[name], [name])  # type: ignore[misc]
             if np.isfinite(bounds := np.ravel([output.low(tail), output.value, output.high(tail)])).all():
@@ -162,17 +171,16 @@ class Round:
         if len(unsimulated) < envelopes.FEWEST_DESIGNS:
             return False
         unsimulated = unsimulated[state.looks[unsimulated] == (looks := int(state.looks[unsimulated].min()))]
-        if (cells := envelopes.cells_of(problem, problem.designs[state.rows[unsimulated]], looks)) is None:
+        if (cells := envelopes.cells_of(problem, self.designs(unsimulated), looks)) is None:
             problem.scratch["no cells"] = True
             return False
-        leader = problem.designs[state.rows[state.leaders]]
+        leader = self.designs(state.leaders)
         length = first_length(problem, joined([cells.envelopes, leader]))._replace(replications=FEW_REPLICATIONS)
         cost = cost_of(problem, length)
         count = int(min(_ROUND_CYCLES // cost, _LARGEST_ENVELOPES, len(cells.envelopes)))
         if not count or (count + 1) * cost > problem.remaining:
             return False
-        seen = observe(problem, joined([cells.envelopes[:count], leader]), length, problem.first_round + state.rounds)
-        state.rounds += 1
+        seen = self.run(joined([cells.envelopes[:count], leader]), length)
         self.pass_on_bounds(seen, length, unsimulated[cells.labels < count], cells.labels[cells.labels < count])
         return True
 
@@ -204,7 +212,7 @@ class Round:
 
         if state.leaders:
             lead = seen.quantity(without_cost, problem.objective_measures).lead_over(-1).high(tail)
-            costs = columns([cost], problem.designs[state.rows[[*members, state.leader]]])[:, 0]
+            costs = columns([cost], self.designs([*members, state.leader]))[:, 0]
             state.regret[members] = np.fmin(state.regret[members], lead[cell] + costs[-1] - costs[:-1])
         verdicts = self.verdicts(seen, length, tail, seen.cycles * len(members))
         # An envelope is no design, so its own deadlock or refutation says nothing of its members.
@@ -225,9 +233,8 @@ class Round:
         problem, state = self.problem, self.state
         group = waiting[state.level[waiting] == state.level[waiting].min()][: state.group]
         least = self.least_length([*group, *state.leaders])
-        length = RunLevels(max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max())))
-        length = length._replace(replications=self.replications(group))
-        length = with_spare_warmup(length)
+        level, warm = max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max()))
+        length = with_spare_warmup(RunLevels(level, warm, self.replications(group)))
         cost = cost_of(problem, length)
         affordable = min(problem.remaining // cost - len(state.leaders), max(_ROUND_CYCLES // cost, _SMALLEST_GROUP))
         return group[: max(int(affordable), 0)], length
@@ -256,13 +263,9 @@ class Round:
 
     def look_at(self, group: RowNumbers, length: RunLevels, tail: np.ndarray) -> Look:
         """Run the group and the leader with common random numbers from a new substream, and record their losses."""
-        problem, state = self.problem, self.state
-        members = np.array([*group, *state.leaders])
-        seen = observe(problem, problem.designs[state.rows[members]], length, problem.first_round + state.rounds)
-        state.rounds += 1
-        loss = seen.quantity(problem.loss, problem.objective_measures)
-        require_defined(loss.value, seen.designs, problem.objective)
-        lead = loss.lead_over(-1) if state.leaders else None
+        seen = self.run(self.designs([*group, *self.state.leaders]), length)
+        loss = seen.loss(self.problem)
+        lead = loss.lead_over(-1) if self.state.leaders else None
         self.keep_estimates(group, loss, lead)
         verdicts = self.verdicts(seen, length, tail, _LOOK_GROWTH * seen.cycles * len(group))
         return Look(group, length, seen, tail, loss, lead, verdicts)
@@ -343,10 +346,8 @@ class Round:
         state, in_group, tolerance = self.state, slice(len(look.group)), self.state.tolerance or 0.0
         with np.errstate(invalid="ignore"):
             advantage = -look.loss.value if look.lead is None else look.lead.value - look.lead.below
-        eligible = (look.verdicts.met & np.isfinite(look.loss.value + look.loss.above) & (advantage > -np.inf))[
-            in_group
-        ]
-        eligible &= state.warm[look.group] <= LONGEST_LEVEL
+        is_usable = look.verdicts.met & np.isfinite(look.loss.value + look.loss.above) & (advantage > -np.inf)
+        eligible = is_usable[in_group] & (state.warm[look.group] <= LONGEST_LEVEL)
         if not eligible.any():
             return None
         ahead = np.where(eligible, advantage[in_group], -np.inf)
@@ -355,10 +356,8 @@ class Round:
             return int(look.group[best])
         is_undecided = ~look.verdicts.met[in_group] & (state.regret[look.group] > state.slack)
         has_priority = np.isin(look.group, state.likely or ()) & (state.level[look.group] <= LIKELY_LEVEL)
-        if (
-            has_priority[best]
-            and (has_priority & is_undecided & (advantage[in_group] > advantage[best] + tolerance)).any()
-        ):
+        is_better = advantage[in_group] > advantage[best] + tolerance
+        if has_priority[best] and (has_priority & is_undecided & is_better).any():
             return None  # one that is better still may soon be shown to be feasible, and would need its own duel
         lead_error = look.lead.standard_error[best]
         small_lead = 0 if len(look.group) >= _LARGE_GROUP else max(_SMALL_LEAD * tolerance, lead_error)
@@ -423,9 +422,8 @@ class Round:
         state.duels += 1
         # A change of leader may raise all regrets and reopen designs, so among many a near tie does not take the lead.
         least = (state.tolerance or 0) / 2 if len(state.rows) >= envelopes.FEWEST_DESIGNS else 0
-        is_ahead = look.lead is None or look.lead.value[0] > look.lead.below[0] + min(
-            least, look.lead.noise(look.tail)[0]
-        )
+        lead = look.lead
+        is_ahead = lead is None or lead.value[0] > lead.below[0] + min(least, lead.noise(look.tail)[0])
         if look.verdicts.met[0] and look.loss.value[0] < np.inf and is_ahead:
             self.take_lead(challenger, look)
             self.state.warm[challenger] = warm
@@ -445,7 +443,7 @@ class Round:
 
     def least_length(self, members: list[int]) -> RunLevels:
         """The shortest run and warm-up from which these designs can be judged."""
-        return first_length(self.problem, self.problem.designs[self.state.rows[members]])
+        return first_length(self.problem, self.designs(members))
 
     def affordable(self, members: list[int], length: RunLevels) -> RunLevels | None:
         """`length`, shortened until the budget allows it for all members; None if even the shortest costs too much."""
@@ -461,10 +459,8 @@ class Round:
         state, meter, waiting = self.state, self.problem.meter, self.state.open_designs()
         state.history.append({"firings": meter.firings, "remaining": len(waiting) + len(state.leaders)})
         # Until there is a leader and the envelopes have had their looks, there is no saying how many will need a run.
-        awaits_envelopes = (
-            "no cells" not in self.problem.scratch and len(self.unsimulated(waiting)) >= envelopes.FEWEST_DESIGNS
-        )
-        is_known = state.leaders and not awaits_envelopes
+        has_cells = "no cells" not in self.problem.scratch
+        is_known = state.leaders and not (has_cells and len(self.unsimulated(waiting)) >= envelopes.FEWEST_DESIGNS)
         meter.share = meter.firings / (meter.firings + self.firings_left(waiting) + 1) if is_known else None
 
     def firings_left(self, waiting: RowNumbers) -> float:

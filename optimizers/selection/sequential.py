@@ -135,13 +135,11 @@ def _guess(problem: Problem, state: Contest, ranked: np.ndarray, waiting: np.nda
 
 def _statement(problem: Problem, state: Contest, waiting: np.ndarray) -> str:
     among = "the best design that meets the constraints" if problem.constraints else "the best"
-    claim = f"within {problem.amount(state.tolerance)} of {among}" if state.tolerance else among
+    claim = f"is within {problem.amount(state.tolerance)} of {among}" if state.tolerance else f"is {among}"
     if state.passed_over:
         better = f"better by more than {problem.amount(state.tolerance)}" if state.tolerance else "better"
         margin = f"{100 * state.passed_over:g}%"
         claim = f"meets the constraints, and no design that beats them by a margin of {margin} is {better}"
-    else:
-        claim = f"is {claim}"
     if not len(waiting):
         return f"{problem.assurance} it {claim}."
     if state.done:

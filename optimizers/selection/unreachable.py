@@ -9,7 +9,7 @@ import numpy as np
 from jaxteg.analysis.event_graphs.bounds import slowest_is_reachable
 from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops
 from jaxteg.analysis.stations import bottleneck, station_loads
-from jaxteg.model.expressions.ranges import value_range
+from jaxteg.model.expressions.ranges import Range, value_range
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, PerDesign, row_labels
@@ -48,18 +48,13 @@ def bottlenecks(problem: Problem, designs: Designs | None = None) -> Bottlenecks
     elif (designs := _fastest_designs(problem, names)) is None:
         return None
     if (circuits := Circuits(model)).net is not None:
-        loops, paces = (
-            [circuits.net.arcs[arc].name for arc in server_loops(circuits.net)],
-            circuits.station_paces(designs),
-        )
+        loops = [circuits.net.arcs[arc].name for arc in server_loops(circuits.net)]
+        paces = circuits.station_paces(designs)
         slowest = Bottlenecks(designs, paces.max(1), [loops[loop] for loop in paces.argmax(1)]) if loops else None
         return slowest if slowest and slowest.pace.all() else None
-    # A line's changeovers may be fewer than its loads reckon with.
-    if (
-        model.line is None
-        or any(station.changeover for station in model.line.routes.stations)
-        or len(designs) > _MOST_LINES
-    ):
+    if model.line is None or len(designs) > _MOST_LINES:
+        return None
+    if any(station.changeover for station in model.line.routes.stations):  # they may be fewer than its loads assume
         return None
     loads = [load for design in designs if (load := bottleneck(station_loads(model, design))) and load.capacity]
     pace = np.array([1 / load.capacity for load in loads])
@@ -90,15 +85,21 @@ def _fastest_designs(problem: Problem, names: list[str]) -> Designs | None:
             options.append((variable.default,))
         elif variable.real or math.isinf(variable.high):
             return None
+        elif variable.name in servers:
+            options.append((variable.high,))
         else:
-            options.append(
-                (variable.high,)
-                if variable.name in servers
-                else variable.values or range(int(variable.low), int(variable.high) + 1)
-            )
+            options.append(variable.values or range(int(variable.low), int(variable.high) + 1))
     if math.prod(map(len, options)) > _MOST_DESIGNS:
         return None
     return model.space.from_points(list(itertools.product(*options)))
+
+
+def value_ranges(problem: Problem, designs: Designs, floors: PerDesign) -> dict[str, Range]:
+    """What each variable and measure of these designs can be, if their cycle times are at least the `floors`."""
+    ranges: dict[str, Range] = {name: (column, column) for name, column in designs.columns.items()}
+    ranges |= dict.fromkeys(problem.simulator.setup.measures, (0.0, np.inf))
+    with np.errstate(divide="ignore"):
+        return ranges | {"cycle_time": (floors, np.inf), "throughput": (0.0, 1 / floors)}
 
 
 def unreachable_target(problem: Problem, designs: Designs | None = None) -> str | None:
@@ -106,12 +107,10 @@ def unreachable_target(problem: Problem, designs: Designs | None = None) -> str 
     targets = [c for c in problem.constraints if set(c.measures) <= set(OF_OUTPUT)]
     if not targets or (slowest := bottlenecks(problem, designs)) is None:
         return None
-    ranges = {name: (column, column) for name, column in slowest.designs.columns.items()}
     circuits = Circuits(problem.model)
 
     def is_possible(floor: PerDesign) -> bool:
-        limits = {"cycle_time": (floor, np.inf), "throughput": (0, 1 / floor)}
-        return bool(value_range(target.comparison, ranges | limits)[1].any())
+        return bool(value_range(target.comparison, value_ranges(problem, slowest.designs, floor))[1].any())
 
     for target in targets:
         lead, fix = f'{target.where}: no design can meet "{target.text}"', "Relax the target, or make it faster."

@@ -47,8 +47,7 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
     options = zip(problem.model.choices.items(), alternative.options, strict=True)
     chosen = {name: names[option] for (name, names), option in options}
     pick = model_and_designs(problem.model, chosen | best.final.designs[0])[1]
-    final = final_estimate(problem, ended, pick, effort, WINNER_DRAWS)
-    return last_word(problem, ended, final)
+    return last_word(problem, ended, final_estimate(problem, ended, pick, effort, WINNER_DRAWS))
 
 
 def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
@@ -64,10 +63,8 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     setup = replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}, shown=())
     simulator = problem.simulator_for(setup, problem.engine)
     # A list of designs is passed on only for the method to refuse it.
-    subproblem = replace(
-        problem, simulator=simulator, objective=objective, constraints=constraints, scratch={}, overruled=[]
-    )
-    return replace(subproblem, budget=problem.budget / count, searches=count)
+    subproblem = replace(problem, simulator=simulator, objective=objective, constraints=constraints)
+    return replace(subproblem, scratch={}, overruled=[], budget=problem.budget / count, searches=count)
 
 
 def _loss(problem: Problem, conclusion: Conclusion) -> float:

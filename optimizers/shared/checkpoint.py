@@ -78,17 +78,13 @@ class Checkpoint:
             with zipfile.ZipFile(self.path) as archive:
                 header = _header(archive)
                 self._check(header)
-                arrays = {
-                    name.removesuffix(".npy"): np.lib.format.read_array(
-                        io.BytesIO(archive.read(name)), allow_pickle=False
-                    )
-                    for name in archive.namelist()
-                    if name != "header.json"
-                }
-            state, is_reopened = state_type.from_saved(header["state"] | arrays | {"out_of_budget": False})
-            return SavedSearch(
-                state, int(header["firings"]), header["format"] >= _FIRST_SETTLED_FORMAT and not is_reopened
-            )
+                saved = header["state"] | {"out_of_budget": False}
+                for name in set(archive.namelist()) - {"header.json"}:
+                    content = io.BytesIO(archive.read(name))
+                    saved[name.removesuffix(".npy")] = np.lib.format.read_array(content, allow_pickle=False)
+            state, is_reopened = state_type.from_saved(saved)
+            verdicts_hold = header["format"] >= _FIRST_SETTLED_FORMAT and not is_reopened
+            return SavedSearch(state, int(header["firings"]), verdicts_hold)
         except InputError:
             raise
         except _SIGNS_OF_DAMAGE:
@@ -105,16 +101,13 @@ class Checkpoint:
             )
         for key, saved in header["question"].items():
             now = json.loads(json.dumps(self.question.get(key)))
-            if now is None and any(
-                (key, saved) == old and header["format"] <= last for old, last in _OLD_DEFAULTS.items()
-            ):
+            old_defaults = [default for default, last in _OLD_DEFAULTS.items() if header["format"] <= last]
+            if now == saved or (now is None and (key, saved) in old_defaults):
                 continue
-            if now != saved and key in ("model", "designs", "objective"):
-                raise self._refused(
-                    f"the {key} {'have' if key == 'designs' else 'has'} changed since this checkpoint was saved"
-                )
-            if now != saved:
-                raise self._refused(f"this checkpoint was saved with {key} {saved}, not {now}")
+            if key in ("model", "designs", "objective"):
+                verb = "have" if key == "designs" else "has"
+                raise self._refused(f"the {key} {verb} changed since this checkpoint was saved")
+            raise self._refused(f"this checkpoint was saved with {key} {saved}, not {now}")
 
     def _refused(self, cause: str) -> InputError:
         return InputError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -56,9 +57,8 @@ def compare_pick(problem: Problem, ended: EndedSearch, final: Simulation) -> Pic
 
 def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effort) -> Comparison:
     setup = problem.simulator.setup
-    effort = replace(
-        effort, replications=effort.replications or PAIRED_REPLICATIONS, substream=COMPARISON_DRAWS + effort.substream
-    )
+    replications = effort.replications or PAIRED_REPLICATIONS
+    effort = replace(effort, replications=replications, substream=COMPARISON_DRAWS + effort.substream)
     if problem.simulator.is_finite:
         effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None, replications=_FINITE_RUNS)
         effort = replace(effort, warmup_time=setup.warmup_time)
@@ -80,9 +80,7 @@ def _aim(problem: Problem) -> Aim:
     def formula(model: Model) -> Formula:
         """A scenario may have other constants, so an expression is read again in its `model`."""
         if function := objective.function:
-            return Formula(
-                problem.objective_measures, lambda designs, means: call_objective(function, model, designs, means)
-            )
+            return Formula(problem.objective_measures, partial(call_objective, function, model))
         expression = (model.objective or objective).expression if objective is problem.model.objective else None
         return Formula.of(expression or model.expression(objective.text))
 
@@ -101,10 +99,8 @@ def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tup
         cases = named_cases(model, settings)
         if np.ptp(as_points(cases.designs), axis=0).max(initial=0) == 0:
             return Baseline(name, cases.designs[1], cases.designs[0], "pick"), ()
-        effort, longest = (
-            Effort(confidence=problem.confidence, seconds=_SECONDS / 2),
-            _affordable(problem, 2, _WARMING_SECONDS),
-        )
+        effort = Effort(confidence=problem.confidence, seconds=_SECONDS / 2)
+        longest = _affordable(problem, 2, _WARMING_SECONDS)
         is_too_slow = not problem.simulator.is_finite and _relaxation(problem, cases) > max(longest, final.warmup[0])
         if is_too_slow:  # as today's plant may well be, close to its limit
             effort = replace(effort, warmup=int(max(longest, final.warmup[0])))
@@ -149,9 +145,8 @@ def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | N
     if tolerance and len(rows) > 1 and not problem.simulator.is_finite:
         longer = min(cycles * (widths[rows].max() / tolerance) ** 2, _affordable(problem, len(rows), _CLOSE_SECONDS))
         if longer >= 2 * cycles:
-            rivals = rivals.sharpened(
-                rows, _run_rivals(problem, designs[rows], tolerance, Effort(int(longer), warmup, substream=1))
-            )
+            again = _run_rivals(problem, designs[rows], tolerance, Effort(int(longer), warmup, substream=1))
+            rivals = rivals.sharpened(rows, again)
     return rivals.ranked()
 
 

@@ -68,8 +68,8 @@ def search(
     if path is not None:
         check_writable(path)
         checkpoint = Checkpoint(path, _question(problem, method))
-    current = _first_progress(problem, method, checkpoint, reopened)
-    meter.firings, status, saving, showing = current.firings, "done", _Chore(), _Chore()
+    current = _StateAndFirings(_first_state(problem, method, checkpoint, reopened), meter.firings)
+    status, saving, showing = "done", _Chore(), _Chore()
     try:
         with meter.deadline.share(_SEARCHING_SHARE), meter.within(problem.budget):
             while not (current.state.done or current.state.out_of_budget):
@@ -96,22 +96,20 @@ def search(
     return EndedSearch(state, method.outcome(problem, state), status, firings, settings, status == "interrupted")
 
 
-def _first_progress(
+def _first_state(
     problem: Problem, method: Method, checkpoint: Checkpoint | None, reopened: tuple[State, Overruling] | None
-) -> _StateAndFirings:
-    meter = problem.meter
+) -> State:
+    """The state to go on from. A checkpoint also restores the problem's overrulings and its count of firings."""
     if reopened is not None:
         state, overruling = reopened
         problem.overruled.append(overruling)
-        return _StateAndFirings(
-            method.reopen(problem, replace(state, overruled=list(problem.overruled))), meter.firings
-        )
-    if checkpoint is not None and (saved := checkpoint.load(method.state_type)) is not None:
-        problem.overruled[:] = saved.state.overruled
-        return _StateAndFirings(
-            saved.state if saved.verdicts_hold else method.reopen(problem, saved.state), saved.firings
-        )
-    return _StateAndFirings(method.start(problem), meter.firings)
+        return method.reopen(problem, replace(state, overruled=list(problem.overruled)))
+    if checkpoint is None or (saved := checkpoint.load(method.state_type)) is None:
+        return method.start(problem)
+    problem.overruled[:] = saved.state.overruled
+    state = saved.state if saved.verdicts_hold else method.reopen(problem, saved.state)
+    problem.meter.firings = saved.firings
+    return state
 
 
 def _show_best(problem: Problem, method: Method, state: State, display: ShowsBest) -> None:
@@ -121,9 +119,7 @@ def _show_best(problem: Problem, method: Method, state: State, display: ShowsBes
 
 def _copied(state: State) -> State:
     """A deep copy, which shares the entries of the history since those never change."""
-    duplicate = copy.deepcopy(replace(state, history=[]))
-    duplicate.history = list(state.history)
-    return duplicate
+    return replace(copy.deepcopy(replace(state, history=[])), history=list(state.history))
 
 
 def _question(problem: Problem, method: Method) -> dict[str, Any]:

@@ -65,12 +65,6 @@ class Verdicts(NamedTuple):
     within_margin: PerDesign  # a margin by which an open design is shown not to beat some target; else 0
 
 
-class Tested(NamedTuple):
-    verdicts: PerDesign  # MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out
-    time: float  # simulated
-    margin: float = 0.0  # the largest margin within which a design counts as MISSED
-
-
 def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
     """A target with == is met within the `tolerance`, which only single-run takes in that sense."""
     inequalities = []
@@ -82,9 +76,8 @@ def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) 
                     "with a --tolerance.",
                     constraint.where,
                 )
-            constraint = replace(
-                constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance)))
-            )
+            is_close = Expr("<=", (apply("abs", constraint.excess), number(tolerance)))
+            constraint = replace(constraint, comparison=is_close)
         inequalities.append(constraint)
     return tuple(inequalities)
 
@@ -198,21 +191,23 @@ def with_spare_warmup(length: RunLevels) -> RunLevels:
 
 def sequential_test(
     problem: Problem, designs: Designs, risk: float, substream: int, levels: range = LEVELS, with_margins: bool = False
-) -> Tested:
+) -> SequentialTest:
     """Longer and longer runs of some designs together, until one is shown to meet the constraints or none is left.
 
     It keeps to the `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` substreams from `substream`.
     `with_margins` is for a caller that has another design to fall back on.
     """
     level, warm, _ = first_length(problem, designs)
-    test = _SequentialTest(problem, designs, risk, substream, levels, with_margins, max(level, levels.start), warm)
-    lengthen(test, lambda test: test.is_over, _SequentialTest.after_a_look, settles_for_last=False)
-    return Tested(test.verdicts, test.time, test.margin)
+    test = SequentialTest(problem, designs, risk, substream, levels, with_margins, max(level, levels.start), warm)
+    return lengthen(test, lambda test: test.is_over, SequentialTest.after_a_look, settles_for_last=False)
 
 
 @dataclass
-class _SequentialTest:
-    """The state of `sequential_test` between two looks."""
+class SequentialTest:
+    """The state of `sequential_test` between two looks, and at its end.
+
+    Each of the `verdicts` is MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out.
+    """
 
     problem: Problem
     designs: Designs
@@ -223,24 +218,22 @@ class _SequentialTest:
     level: int  # of the next run
     warm: int  # the level of its warm-up
     runs: int = 0
-    time: float = 0.0
-    margin: float = 0.0
+    time: float = 0.0  # simulated
+    margin: float = 0.0  # the largest margin within which a design counts as MISSED
     is_over: bool = False
 
     def __post_init__(self) -> None:
         self.verdicts, self.looks = np.full(len(self.designs), OPEN), np.zeros(len(self.designs), int)
 
-    def after_a_look(self) -> _SequentialTest:
+    def after_a_look(self) -> SequentialTest:
         """Run the open designs, judge them, and plan the next run."""
         problem, rows = self.problem, np.flatnonzero(self.verdicts == OPEN)
         length = with_spare_warmup(RunLevels(self.level, self.warm))
         seen = observe(problem, self.designs[rows], length, self.first_substream + self.runs)
         tail = spend(self.risk / len(self.designs), self.looks[rows])
         next_cycles = len(rows) * cost_of(problem, RunLevels(max(self.level, self.warm) + 1, self.warm))
-        look, loose = (
-            judged(problem, seen, tail, next_cycles if self.with_margins else None),
-            looseness(problem, seen, tail),
-        )
+        look = judged(problem, seen, tail, next_cycles if self.with_margins else None)
+        loose = looseness(problem, seen, tail)
         self.runs, self.time = self.runs + 1, self.time + seen.time
         self.margin = max(self.margin, float(look.within_margin.max()))
         too_close = (loose <= 1) | (look.cold & (seen.next_warmup == np.inf))

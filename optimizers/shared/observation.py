@@ -12,7 +12,7 @@ from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.delta_method import Evidence, Secants, cleaned, delta_method
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.stats.quantity import Quantity
-from optimizers.problem import DesignFunction
+from optimizers.problem import DesignFunction, Problem, require_defined
 
 _SECANTS = Secants(standard_errors=3, deepest_fall=1 / 2)  # wide, since a search asks for bounds at small tails
 
@@ -40,10 +40,8 @@ class Observation:
         measures = {}
         for name, estimate in estimates.items():
             with np.errstate(invalid="ignore"):
-                below, above = (
-                    np.nan_to_num(gap, posinf=np.inf)
-                    for gap in (estimate.mean - estimate.low, estimate.high - estimate.mean)
-                )
+                below = np.nan_to_num(estimate.mean - estimate.low, posinf=np.inf)
+                above = np.nan_to_num(estimate.high - estimate.mean, posinf=np.inf)
             sample = cleaned(Sample(estimate.mean, np.zeros((len(designs), 1)), 1))
             measures[name] = Evidence(sample, below, above, settled)
         return cls(designs, measures, np.zeros(len(designs), bool), np.zeros(len(designs)))
@@ -92,3 +90,9 @@ class Observation:
         """
         value = np.where(self.stuck, np.inf, function(self.designs, self.means))
         return delta_method(partial(function, self.designs), value, self.measures, measures, _SECANTS)[0]
+
+    def loss(self, problem: Problem) -> Quantity:
+        """Each design's loss, with its error. Raises `InputError` where the objective is not a number."""
+        loss = self.quantity(problem.loss, problem.objective_measures)
+        require_defined(loss.value, self.designs, problem.objective)
+        return loss

@@ -82,9 +82,8 @@ def cost_of(problem: Problem, length: RunLevels) -> float:
     if simulator.is_finite:
         return _FINITE_RUN * _finite_replications(simulator, length)
     with_copy = 2**length.warm + warmup.segments(2**length.warm)[warmup.SHADOWED]
-    return (2**length.level + with_copy * _pieces(simulator, length)) * (
-        length.replications if simulator.is_random else 1
-    )
+    replications = length.replications if simulator.is_random else 1
+    return (2**length.level + with_copy * _pieces(simulator, length)) * replications
 
 
 def observe(problem: Problem, designs: Designs, length: RunLevels, substream: int) -> Observation:
@@ -119,12 +118,11 @@ def glance(problem: Problem, designs: Designs, length: RunLevels, substream: int
     simulator, options = problem.simulator, _afforded_options(problem, designs, length, substream)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
-    parts, everything = [], np.ones(len(designs), bool)
-    for rows, totals, samples in _runs(
-        simulator, designs, everything, options, [2**length.warm], _window(simulator, length, 1)
-    ):
-        parts.append((rows, Observation.of_samples(designs[rows], samples, totals.stuck)))
-        _use_exact(simulator, designs[rows], parts[-1][1].measures)
+    parts, everything, window = [], np.ones(len(designs), bool), _window(simulator, length, 1)
+    for rows, totals, samples in _runs(simulator, designs, everything, options, [2**length.warm], window):
+        seen = Observation.of_samples(designs[rows], samples, totals.stuck)
+        _use_exact(simulator, designs[rows], seen.measures)
+        parts.append((rows, seen))
     return Observation.joined(designs, parts)
 
 
@@ -138,9 +136,8 @@ def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int
         return 0, True
     spread = spread_rows(len(designs), _PROBED_DESIGNS)
     time_scales = warmup.time_scales_of(simulator, designs[spread], periodic=False)
-    needed = int(
-        np.ceil(np.maximum(warmup.floor(simulator, time_scales), time_scales.relaxation).max().clip(max=2**40))
-    )
+    slowest = np.maximum(warmup.floor(simulator, time_scales), time_scales.relaxation).max()
+    needed = int(np.ceil(slowest.clip(max=2**40)))
     if needed <= max(_NEGLIGIBLE_START * cycles, warmup.SHORTEST):
         return 0, True
     return min(needed, _LONGEST_START * cycles), needed <= _LONGEST_START * cycles
@@ -205,8 +202,7 @@ def _observe_finite(problem: Problem, designs: Designs, options: RunOptions) -> 
         seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.stuck)
         for name, allowance in unseen_allowances(simulator, totals.ratios).items():
             seen.measures[name].below[:], seen.measures[name].above[:] = allowance
-        cycles = _FINITE_RUN * options.replications
-        parts.append((rows, Observation(seen.designs, seen.measures, seen.stuck, seen.next_warmup, cycles)))
+        parts.append((rows, replace(seen, cycles=_FINITE_RUN * options.replications)))
     return Observation.joined(designs, parts)
 
 
@@ -248,12 +244,8 @@ def _begins_empty(simulator: Simulator, time_scales: TimeScales, measure: Measur
         return time_scales.rising.get(measure.subject, False)
     model = simulator.setup.model
     is_empty = all(model.places[name].tokens == ZERO for name in model.part_places)
-    return (
-        measure.kind in OF_PARTS
-        and is_empty
-        and bool(time_scales.rising)
-        and np.all(list(time_scales.rising.values()), 0)
-    )
+    rising = list(time_scales.rising.values())
+    return measure.kind in OF_PARTS and is_empty and bool(rising) and np.all(rising, 0)
 
 
 def _use_exact(simulator: Simulator, designs: Designs, measures: dict[str, Evidence]) -> None:

@@ -39,7 +39,9 @@ class Question:
 
     def problem(self, model: Model, objective: Objective, targets_within_tolerance: bool = False) -> Problem:
         """With `targets_within_tolerance`, a target with == is met within the tolerance. Otherwise it is refused."""
-        listed, tolerance = self._candidates(model), self._tolerance(model)
+        listed, tolerance = self._candidates(model), None
+        if self.tolerance is not None:
+            tolerance = real_setting("tolerance", model.number("tolerance", self.tolerance), 0)
         targets = [constraint for constraint in model.constraints if constraint.measures]
         constraints = as_inequalities(targets, tolerance if targets_within_tolerance else None)
         needed = [*objective_measures(model, objective), *(name for c in constraints for name in c.measures)]
@@ -74,11 +76,6 @@ class Question:
             raise InputError("none of the listed designs meets the constraints on variables.", model.source)
         return listed
 
-    def _tolerance(self, model: Model) -> float | None:
-        if self.tolerance is None:
-            return None
-        return real_setting("tolerance", model.number("tolerance", self.tolerance), 0)
-
     def _margin(self) -> float | None:
         if self.margin is None:
             return None
@@ -95,9 +92,7 @@ class Question:
 def with_measures(model: Model, measures: Sequence[str] | str, *objectives: str | ObjectiveFunction | None) -> Model:
     """The model, with any places that a line needs for these measures and objectives."""
     model = require_model(model)
-    functions = [
-        objective for objective in (*objectives, model.objective and model.objective.function) if callable(objective)
-    ]
+    functions = filter(callable, (*objectives, model.objective and model.objective.function))
     texts = [objective for objective in objectives if isinstance(objective, str)]
     return model.measuring([measures, *texts, *(looked_up(model, function) for function in functions if model.line)])
 
@@ -113,9 +108,8 @@ def objective_of(
         return Objective(formula, name == "maximize", getattr(formula, "__name__", "function"), name)
     if formula is not None:
         with located(name):
-            return Objective(
-                model.expression(formula), name == "maximize", formula, name, tuple(model.scope.spoken(formula))
-            )
+            expression, spoken = model.expression(formula), tuple(model.scope.spoken(formula))
+            return Objective(expression, name == "maximize", formula, name, spoken)
     if model.objective is None:
         raise InputError(
             "the model has no objective. Add `minimize:` or `maximize:`, as in `maximize: throughput`.", model.source
@@ -130,9 +124,8 @@ def solved_if_cheaper(problem: Problem, question: Question) -> Problem:
         return problem
     if any(argument is not None for argument in (question.budget, question.checkpoint, problem.client)):
         return problem
-    if problem.listed is None and (
-        space.unlistable() or space.count(exact_choice.MOST_DESIGNS) > exact_choice.MOST_DESIGNS
-    ):
+    most = exact_choice.MOST_DESIGNS
+    if problem.listed is None and (space.unlistable() or space.count(most) > most):
         return problem
     exact = exact_choice.exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
     return problem if exact is None else replace(problem, simulator=exact[0], budget=exact[0].budget)

@@ -21,7 +21,7 @@ from jaxteg.model.net import Constraint
 from jaxteg.model.settings import real_setting
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, checked_designs, describe
-from optimizers.method import Method, Outcome, State, check_whole, started_again
+from optimizers.method import Method, Outcome, State, check_whole
 from optimizers.problem import Problem
 from optimizers.single_run.search import AdjustmentRules, Searches
 from optimizers.single_run.verification import ModelVerifier, Verifier
@@ -119,10 +119,9 @@ class SingleRun(Method[SingleRunState]):
             raise InputError(
                 f"the start ({describe(start[0])}) breaks a constraint or deadlocks. Change the variables' `default`."
             )
-        interval = self.interval
-        if interval is None and simulator is None:
-            raise InputError("give `interval`: the time for which your system runs between two moves.")
-        if interval is None and simulator:
+        if (interval := self.interval) is None:
+            if simulator is None:
+                raise InputError("give `interval`: the time for which your system runs between two moves.")
             interval = _default_interval(simulator, start)
         effects = (_token_effects(model) if model else {}) | dict(self.effects or {})
         rules = AdjustmentRules(
@@ -163,8 +162,8 @@ class SingleRun(Method[SingleRunState]):
         problem.scratch["searches"] = self.on_model(problem)
         return SingleRunState()
 
-    def reopen(self, problem: Problem, state: SingleRunState) -> State:
-        return started_again(replace(self.start(problem), earlier=len(state.history)), state)
+    def reopen(self, problem: Problem, state: SingleRunState) -> SingleRunState:
+        return replace(super().reopen(problem, state), earlier=len(state.history))
 
     def step(self, problem: Problem, state: SingleRunState) -> None:
         meter = problem.meter
@@ -195,15 +194,9 @@ class SingleRun(Method[SingleRunState]):
             f"Fresh runs show with {100 * problem.confidence:g}% confidence" if self.verify else "One interval suggests"
         )
         statement = f"{claim} that it meets the targets. It is the first such design found, not the best."
-        return Outcome(
-            problem.model.space.from_points(
-                [state.design] if state.design else np.zeros((0, len(problem.model.variables)))
-            ),
-            statement,
-            verified=True,
-            for_one_sample=not self.verify,
-            details=details,
-        )
+        points = [state.design] if state.design else np.zeros((0, len(problem.model.variables)))
+        picks = problem.model.space.from_points(points)
+        return Outcome(picks, statement, verified=True, for_one_sample=not self.verify, details=details)
 
 
 def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) -> dict[str, Any] | None:
@@ -212,17 +205,11 @@ def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) ->
     for entry in (entry for entry in path if None not in entry["measures"].values()):
         visits.setdefault(str(entry["design"]), []).append(entry)
     times = {key: sum(entry["interval"] for entry in intervals) for key, intervals in visits.items()}
-    pooled = [
-        {
-            "design": intervals[0]["design"],
-            "measures": {
-                m: sum(e["measures"][m] * e["interval"] for e in intervals) / times[key]
-                for m in intervals[0]["measures"]
-            },
-        }
-        for key, intervals in visits.items()
-        if times[key] >= _LONG_VISIT * max(times.values())
-    ]
+    pooled = []
+    for key, intervals in visits.items():
+        if times[key] >= _LONG_VISIT * max(times.values()):
+            totals = {m: sum(e["measures"][m] * e["interval"] for e in intervals) for m in intervals[0]["measures"]}
+            pooled.append({"design": intervals[0]["design"], "measures": {m: totals[m] / times[key] for m in totals}})
     return min(
         pooled, key=lambda one: max(evaluate(t.excess, one["design"] | one["measures"]) for t in targets), default=None
     )

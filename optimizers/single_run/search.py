@@ -228,9 +228,8 @@ class Searches:
             ]
         )
         if (stepped != before).any():
-            proposals = np.array(
-                [stepped, *np.where(np.eye(len(before), dtype=bool), stepped, before)[stepped != before]]
-            )
+            one_at_a_time = np.where(np.eye(len(before), dtype=bool), stepped, before)[stepped != before]
+            proposals = np.vstack([stepped, one_at_a_time])
             usable = self.rules.usable(space.from_points(proposals))
             walk.point = proposals[usable.argmax()] if usable.any() else before
         walk.last_move = np.sign(walk.point - before)
@@ -238,14 +237,14 @@ class Searches:
     def verify(self, walks: list[SearchPath]) -> None:
         """Step 4. If a design is not shown to meet the targets, its search goes on."""
         earlier, intervals = np.array([w.attempts for w in walks]), np.array([w.interval for w in walks])
-        met, spent = self.rules.verifier(
-            self.designs(walks), Attempt(spend(self.rules.risk, earlier), earlier, intervals)
-        )
+        attempt = Attempt(spend(self.rules.risk, earlier), earlier, intervals)
+        met, spent = self.rules.verifier(self.designs(walks), attempt)
         for walk, verified, time in zip(walks, met, spent, strict=True):
             walk.simulated, walk.attempts = walk.simulated + float(time), walk.attempts + 1
-            walk.status = "verified" if verified else walk.status
-            walk.path[-1]["verified"] = walk.status == "verified"
-            if walk.status != "verified":
+            walk.path[-1]["verified"] = bool(verified)
+            if verified:
+                walk.status = "verified"
+            else:
                 self.lengthen(walk)
                 # The fresh run has the last word on this interval: move as if the targets had been missed.
                 means = {name: np.inf if value is None else value for name, value in walk.path[-1]["measures"].items()}
