@@ -17,7 +17,10 @@ from optimizers.problem import Overruling, Problem
 
 @dataclass(kw_only=True)
 class State:
-    """All that a method knows. Fields hold arrays or JSON values, and their names are the checkpoint's format."""
+    """All that a method knows. Fields hold arrays or JSON values, and their names are the checkpoint's format.
+
+    A new field needs a default, for the files that lack it, and the next `FORMAT` in `shared/checkpoint.py`.
+    """
 
     done: bool = False
     out_of_budget: bool = False
@@ -46,7 +49,7 @@ class Proved(NamedTuple):
 class Outcome:
     """What a state says so far.
 
-    `picks` are in order of preference. Unless they are `verified`, the driver takes the first that
+    `picks` are in order of preference. Unless they are `verified`, `conclude` takes the first that
     meets the constraints on a new substream. `seen` are the simulated designs, and `losses` their estimates.
     """
 
@@ -107,7 +110,7 @@ class Method(ABC, Generic[MethodState]):
 
     @abstractmethod
     def outcome(self, problem: Problem, state: MethodState) -> Outcome:
-        """What the state says so far. It is also asked of a search that has not ended."""
+        """What the state says so far, whether or not the search has ended."""
 
     def reopen(self, problem: Problem, state: MethodState) -> MethodState:
         """The state to go on from once the pick is overruled. By default all is done again, and the history is kept."""
@@ -136,7 +139,6 @@ def check_whole(method: Method, **ranges: tuple[int, int]) -> None:
             object.__setattr__(method, name, whole_setting(name, getattr(method, name), least, most))
 
 
-def interval(value: PerDesign, margin: PerDesign) -> Estimate:
-    """`value` ± `margin`."""
+def interval(value: PerDesign, half_width: PerDesign) -> Estimate:
     with np.errstate(invalid="ignore"):
-        return Estimate(value, value - margin, value + margin)
+        return Estimate(value, value - half_width, value + half_width)

@@ -101,7 +101,8 @@ class Problem:
 
     @property
     def sign(self) -> int:
-        return -1 if self.objective.maximize else 1
+        """The factor that turns the objective into the loss, and back."""
+        return -self.objective.sense
 
     @property
     def assurance(self) -> str:
@@ -110,7 +111,7 @@ class Problem:
 
     @property
     def side_engine(self) -> str:
-        """The engine for the runs after the search: the exact one if that was taken, and else the one asked for."""
+        """The engine for the runs after the search: the exact one if the search took it, else the one asked for."""
         return self.simulator.name if self.simulator.is_exact else self.engine
 
     def simulator_for(self, setup: Setup, engine: str, whole: bool = False) -> Simulator:
@@ -124,7 +125,7 @@ class Problem:
 
     @property
     def least_warmup(self) -> int:
-        """A search that was overruled goes on with no less warm-up than the estimate that did so."""
+        """The longest warm-up of the final estimates that overruled a pick. The search goes on with no less."""
         return max((overruling["warmup"] for overruling in self.overruled), default=0)
 
     def draws(self, substream: int) -> int:

@@ -14,7 +14,7 @@ from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Method, Outcome, Proved
 from optimizers.problem import Problem
 from optimizers.selection.pruning import LATER_RULES, RULES
-from optimizers.shared.comparisons import PickComparisons, compare_pick, is_whole, reranked
+from optimizers.shared.comparisons import PickComparisons, compare_pick, has_all_variables, reranked
 from optimizers.shared.conclusion import Conclusion, objective_estimate
 from optimizers.shared.driver import EndedSearch
 
@@ -125,6 +125,6 @@ def _engine_used(problem: Problem, outcome: Outcome) -> tuple[str, str | None]:
     simulator = problem.simulator
     if simulator.is_exact:
         return simulator.name, exact_choice.WHY if problem.engine == "auto" else None
-    best = outcome.seen if outcome.seen and is_whole(problem, outcome.seen) else outcome.picks
+    best = outcome.seen if outcome.seen and has_all_variables(problem, outcome.seen) else outcome.picks
     best = best[:_CHECKED_DESIGNS]
-    return engine_used(simulator, best[~simulator.screen(best)] if is_whole(problem, best) else best[:0])
+    return engine_used(simulator, best[~simulator.screen(best)] if has_all_variables(problem, best) else best[:0])

@@ -107,7 +107,7 @@ class Breeder:
 
 
 def _capped(space: DesignSpace) -> DesignSpace:
-    """With an upper end for each variable that has none."""
+    """The space, with an upper end for each variable that has none."""
     ranges = zip(space.variables, *space.box, strict=True)
     capped = (replace(v, high=max(low, v.default) + _OPEN_RANGE) if high == np.inf else v for v, low, high in ranges)
     return replace(space, variables=tuple(capped))
@@ -120,9 +120,9 @@ def _nearest(variable: Variable, column: np.ndarray) -> np.ndarray:
 
 
 def _within(space: DesignSpace, points: Points, rng: np.random.Generator) -> Points:
-    """Take the variables in a random order, and let each close what it can of a linear constraint's excess.
+    """Move the points into the linear constraints: the variables, in a random order, each take up some of the excess.
 
-    After a mutation of one term of a fixed sum, that moves the difference to the others.
+    After a mutation of one term of a fixed sum, this moves the difference to the others.
     """
     for column, variable in enumerate(space.variables):
         points[:, column] = _nearest(variable, points[:, column])

@@ -149,8 +149,8 @@ class Genetic(Method[GeneticState]):
             state.history.append({"design": design, "objective": problem.sign * state.loss[best]})
         problem.meter.share = state.generation / (self.generations + 1)
 
-    def _part(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
-        """The breeder and simulator of one search. Each of several merges its alternatives into a separate net."""
+    def _breeder_and_simulator(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
+        """Where there are several searches, each merges its alternatives into a net of its own."""
         if ("search", search) not in problem.scratch:
             model, simulator = problem.model, problem.simulator
             if len(state.searches) > 1:
@@ -161,7 +161,7 @@ class Genetic(Method[GeneticState]):
 
     def _brood(self, problem: Problem, state: GeneticState, search: int) -> Points:
         """The new designs of one search."""
-        breeder, _ = self._part(problem, state, search)
+        breeder, _ = self._breeder_and_simulator(problem, state, search)
         rng, ranked = np.random.default_rng([problem.seed, search, state.generation]), _ranked(state)
         known = state.points[ranked[state.search[ranked] == search]]
         if not len(known):
@@ -185,7 +185,7 @@ class Genetic(Method[GeneticState]):
 
     def _fitness(self, problem: Problem, state: GeneticState, search: int, points: Points) -> _Fitness:
         """The whole brood runs as one batch. A design that deadlocks has an infinite loss and miss."""
-        (breeder, simulator), began = self._part(problem, state, search), time.perf_counter()
+        (breeder, simulator), began = self._breeder_and_simulator(problem, state, search), time.perf_counter()
         loss, miss = np.full((2, len(points)), np.inf)
         rows = np.flatnonzero(~known_deadlocks(simulator, breeder.designs(points))) if len(points) else np.arange(0)
         if len(rows):

@@ -30,7 +30,7 @@ _COUNT_DECAY, _REAL_DECAY = (10, 0.5), (15, 2)  # (steps, power): a rate falls a
 _RMS_DECAY, _FIRST_RMS_DECAY = 0.95, 0.75  # far from the optimum the slopes shrink fast
 _LEAST_SIZE = 0.1  # of the mean over all variables: the least that RMSprop takes a slope to be
 _FORGETTING = 0.2  # in each step, of the running means of the multipliers and of the targets' slopes
-_ON_ITS_WAY = 4  # the age that a variable reaches in its first step and by one turn
+_ON_ITS_WAY = 4  # the age of a variable that has turned back once: its first step and each turn add 2
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly
 _NUDGE = 1e-6  # of a real's scale, or of a measure
 

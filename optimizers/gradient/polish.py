@@ -37,7 +37,7 @@ class PolishState(DescentState):
 
 
 def polish(descent: Descent, state: PolishState) -> None:
-    """One run of the open designs and the pick."""
+    """Run the open designs and the pick once. Take the best that passes, drop the beaten, and plan the next run."""
     space, problem, meter = descent.space, descent.space.problem, descent.space.problem.meter
     if state.length is None:
         _begin(descent, state)

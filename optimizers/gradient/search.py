@@ -1,8 +1,8 @@
 """From the first guess to some whole designs near the optimum: stages of descent, and paired runs between them.
 
-The starts end apart by as much as their slopes were noisy. With a quadratic loss and n independent ends, their mean
-loses 1 / (n - 1) as much against the optimum as each end loses against the mean. A paired run shows the latter. Stages
-go on until the former is well within the tolerance.
+The starts end apart by as much as their slopes were noisy. A paired run shows how much each of the n ends loses against
+their mean. With a quadratic loss, the mean itself loses 1 / (n - 1) of that against the optimum. Stages go on until
+this loss of the mean is well within the tolerance.
 
 Designs are compared by their *merit*: the loss, plus a *penalty*: each target's excess times its multiplier.
 """
@@ -78,7 +78,7 @@ class DescentState(State):
     steps: int = 0
     runs: int = 0  # so far, which selects the random numbers of the next
     cycles: int = 0  # of the next stage's steps
-    weight: float = 0  # the cycles behind each end
+    weight: float = 0  # the cycles that each end is averaged over, with earlier stages discounted
     tolerance: float | None = None
     apart: float | None = None  # the range of the ends' merits
     penalty: float = 0  # the merit of the best design, less its loss
@@ -114,6 +114,8 @@ def likely_designs(problem: Problem) -> Designs:
 
 @dataclass
 class Descent:
+    """The stages of a descent and the moves between them, which update `state` in place."""
+
     space: Space
     state: DescentState
     settings: DescentSettings
@@ -201,7 +203,7 @@ class Descent:
     def _compare_ends(self, before: Point) -> float:
         """Run the ends against their mean and against the best design `before` this stage, and note what that shows.
 
-        Gives the share by which the cycles behind the ends should grow: above 0 while they are noisy or still moving.
+        Returns the share by which `state.weight` should grow: above 0 while the ends are noisy or still moving.
         """
         space, state = self.space, self.state
         mean_row, before_row, end_rows = 0, 1, np.arange(2, 2 + STARTS)
@@ -311,7 +313,7 @@ class Descent:
         return (multipliers if multipliers.any() else (state.tolerance or 1) * 1000 / sizes) @ state.target_slopes
 
     def _towards_targets(self) -> Points:
-        """Points on the way along which the targets are met at the least cost, outwards from where they just are."""
+        """Points along the cheapest direction towards the targets, by their distance from just meeting the targets."""
         space, state = self.space, self.state
         slope, scale = self._slope_of_targets(), space.scale(state.best)
         probe = space.nearest(state.best, -np.sign(slope) * scale / 100)

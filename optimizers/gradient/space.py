@@ -88,7 +88,10 @@ def _is_left_to_bounds(space: Space) -> bool:
 
 
 class Space:
-    """Arrays have an entry for each of the model's variables. `counts`, `reals` and `stepped` are positions in them."""
+    """Arrays have an entry for each of the model's variables. `counts`, `reals` and `stepped` are positions in them.
+
+    `moving` is the counts and then the reals. The linear constraints are `matrix @ point <= limit`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model = problem, problem.model

@@ -57,9 +57,9 @@ def untested(space: Markings, state: AscentState, points: Points) -> Points:
 
 
 def first_feasible(problem: Problem, state: AscentState, points: Points, longest: int = LEVELS[-1]) -> Point | None:
-    """Of these designs, the first among those that a sequential test passes soonest.
+    """Test the designs together, on runs up to the level `longest`. Returns the first to pass, or None.
 
-    The test's risk shrinks with each use, so that all of them together keep the confidence.
+    Each test gets a smaller share of the risk, so that all tests together keep the confidence.
     """
     space, risk = Markings.of(problem), spend(problem.risk * TESTS_RISK, state.tests)
     if not len(points := untested(space, state, np.atleast_2d(points))):

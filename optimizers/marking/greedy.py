@@ -126,8 +126,8 @@ class _GreedyStep:
     state: GreedyState
     runs: int = 0
 
-    def observe(self, points: Points, level: int) -> tuple[Observation, Quantity]:
-        """Run the designs, and give what was seen with their misses."""
+    def glance(self, points: Points, level: int) -> tuple[Observation, Quantity]:
+        """Run the designs with no check of the warm-up. Returns the estimates, and each design's miss."""
         problem, designs = self.problem, self.space.designs(points)
         least, warm, _ = first_length(problem, designs)
         level = max(level, least)
@@ -150,7 +150,7 @@ class _GreedyStep:
         """Run the design beside all those with one more token. Accept it, run them for longer, or add tokens."""
         problem, space, state = self.problem, self.space, self.state
         larger, rows = space.usable(space.shifted(state.point, space.free, 1))
-        seen, miss = self.observe(np.vstack([larger, state.point]), state.level)
+        seen, miss = self.glance(np.vstack([larger, state.point]), state.level)
         if not judged(problem, seen, LIKELY_MISS).missed[-1] and self.passes_test(can_add=len(larger) > 0):
             self.accept(state.point)
             return
@@ -202,7 +202,7 @@ class _GreedyStep:
         state = self.state
         is_first = state.closest is None  # then plain removals are tried before swaps
         for swaps in (False, True) if is_first else (True,):
-            if (finalists := self.contest(self.neighbours(swaps, self.tolerance))) is None:
+            if (finalists := self.race_and_test(self.neighbours(swaps, self.tolerance))) is None:
                 return
             points, miss = finalists
         if len(points):
@@ -213,8 +213,8 @@ class _GreedyStep:
         if not len(points) or state.stalled >= _PATIENCE or not np.isfinite(state.closest or 0):
             state.phase, state.closest = "settle", None
 
-    def contest(self, points: Points) -> tuple[np.ndarray, np.ndarray] | None:
-        """The finalists of a race and their misses; or None, if one has been accepted."""
+    def race_and_test(self, points: Points) -> tuple[np.ndarray, np.ndarray] | None:
+        """Race the points, and test the best. Returns the finalists and their misses, or None if one is accepted."""
         if not len(points):
             return points, np.zeros(0)
         points, miss, verdicts, level = self.race(points)
@@ -234,7 +234,7 @@ class _GreedyStep:
         points = untested(space, state, self.cheaper(points, self.tolerance))
         state.marginal = points.tolist()
         if len(points) > _TESTED:
-            miss = self.observe(points, _QUICK_TEST)[1].value
+            miss = self.glance(points, _QUICK_TEST)[1].value
             points = points[np.argsort(miss, kind="stable")[:_TESTED]]
         points = points[np.argsort(space.cost(points), kind="stable")]
         if (passed := first_feasible(self.problem, state, points)) is not None:
@@ -247,7 +247,7 @@ class _GreedyStep:
         state = self.state
         state.beam = state.visited = state.best[None]
         small = self.space.distinct(self.neighbours(False, 0), known=self.neighbours(False, self.tolerance))
-        state.phase = "tidy" if self.contest(small) is None else "confirm"
+        state.phase = "tidy" if self.race_and_test(small) is None else "confirm"
 
     def cheaper(self, points: Points, by: float) -> Points:
         """The points that save more than `by` on the cost of the best design so far."""
@@ -289,7 +289,7 @@ class _GreedyStep:
             points = points[np.argsort(floors, kind="stable")[: max(possible, _BEAM)]]
         level = first_length(self.problem, space.designs(points)).level
         while True:
-            seen, miss = self.observe(points, level)
+            seen, miss = self.glance(points, level)
             verdicts, best = judged(self.problem, seen, LIKELY_MISS), int(miss.value.argmin())
             lead = miss.lead_over(best)
             close = lead.value + _CLOSE_BEHIND * lead.standard_error > 0

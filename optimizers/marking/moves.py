@@ -23,7 +23,7 @@ _SAMPLED_DESIGNS, _SAMPLED_RANGE = 512, 64  # if none of those is: how many are 
 
 
 def not_a_marking_problem(problem: Problem) -> str | None:
-    """Why the token heuristics do not apply, or None if they do."""
+    """What the token heuristics need that the problem lacks, or None if they apply."""
     free = [v for v in problem.model.variables.values() if v.low < v.high]
     if not problem.is_known_cost:
         return "an objective that is a cost without measures, and the target as a constraint"
@@ -37,7 +37,7 @@ def not_a_marking_problem(problem: Problem) -> str | None:
 
 
 class Markings:
-    """The designs of such a problem as `Points`, with the moves between them. `free` are the columns that can vary."""
+    """The designs of a marking problem as `Points`, with the moves between them. The `free` columns can vary."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model = problem, problem.model

@@ -242,7 +242,7 @@ class _Formulation:
         return {name: float(value[0]) for name, value in measures.items() if np.isfinite(value[0])}
 
     def first_solution(self, rejected: list[Values]) -> dict[int, float] | None:
-        """The simulated path of a roomy design, if that meets the constraints."""
+        """The solver's start: the simulated path of a design with spare tokens. None if that design fails."""
         roomy = self.design(
             {n: v.values[-1] if v.values else min(v.high, v.low + _ROOMY) for n, v in self.model.variables.items()}
         )

@@ -16,7 +16,7 @@ _CHEAPER_BY, _LEAST_COST = 1e-7, 1e-3  # the share by which they must be cheaper
 
 
 def among_cheaper(problem: Problem, pick: Designs, substream: int) -> Outcome | None:
-    """Select among the pick and all cheaper designs, where the objective is a cost. None if those are too many."""
+    """Select among the pick and all cheaper designs, where the objective is a cost. None if there are too many."""
     cost, space, simulator = problem.loss(pick, {})[0], problem.model.space, problem.simulator
     cheaper = space.costing_at_most(problem.loss_terms.cost, cost - _CHEAPER_BY * max(abs(cost), _LEAST_COST))
     try:

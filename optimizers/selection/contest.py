@@ -26,13 +26,13 @@ class Contest(State):
     warm: PerDesign  # the level of the next warm-up; past the longest for a design that would not settle
     looks: PerDesign  # how many looks it has had, those through an envelope included
     loss: PerDesign  # the latest estimate
-    margin: PerDesign  # its half-width
-    admitted: int  # how many of the candidates take part so far
+    margin: PerDesign  # its half-width, which has nothing to do with the margin of a target
+    admitted: int  # how many of the candidates take part so far: all, except along a frontier
     tolerance: float | None
     leader: int = NO_LEADER
     ceiling: float | None = None  # an upper bound on the leader's loss
-    rounds: int = 0  # the runs so far, which names the draws of the next
-    duels: int = 0  # so far, with the anchor runs, which sets the risk of the next
+    rounds: int = 0  # the count of runs so far, which selects the substream of the next
+    duels: int = 0  # the count of duels and anchor runs so far, which sets the risk of the next
     group: int = _FIRST_GROUP  # the most designs in the next round
     # For targets on the output: the leader's own values from a long run, each as low, mean and high.
     anchor: dict[str, list[float]] | None = None

@@ -59,9 +59,10 @@ def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
 
 
 def _tops(columns: list[np.ndarray]) -> np.ndarray | None:
-    """For each design, the last that it reaches by adding tokens without leaving these designs.
+    """For each design, the row of the design that it ends at by adding single tokens while it stays in this batch.
 
-    Under a limit on the cost those are the dearest, and no envelope could be tighter. The first column stays the same.
+    `columns` has a label that may not change, and then each token variable's rank. Under a limit on the cost the tops
+    are the dearest designs, and no envelope could be tighter.
     """
     sizes = [int(column.max()) + 2 for column in columns]
     if math.prod(sizes) > np.iinfo(np.int64).max:

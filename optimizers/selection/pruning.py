@@ -1,4 +1,8 @@
-"""Removes designs before they are simulated, by rules that provably keep a best one."""
+"""Removes designs before they are simulated, by rules that provably keep a best one.
+
+`candidates` applies the rules in turn, and `RULES` has the words for each in a result. A *property* is one of Proth,
+Sauer, Wardi and Xie.
+"""
 
 from __future__ import annotations
 
@@ -81,7 +85,7 @@ def token_rules_apply(problem: Problem) -> bool:
     return simulator.is_recursion and not simulator.is_finite and rates_only and not problem.objective.function
 
 
-def _judged(problem: Problem) -> list[Expr]:
+def _measured_parts(problem: Problem) -> list[Expr]:
     """The loss without its cost terms, and each constraint's excess."""
     return [problem.loss_terms.measured, *(constraint.excess for constraint in problem.constraints)]
 
@@ -95,7 +99,7 @@ def besides_tokens(problem: Problem, graph: EventGraph) -> list[Expr]:
     expressions = [expr for node in graph.nodes for expr in node.delay.expressions()]
     expressions += [count for arc in graph.arcs for count in (arc.gives, arc.takes)]
     expressions += [transition.weight for transition in problem.model.transitions.values()]
-    expressions += [part for expr in _judged(problem) for part in parts_without_measures(expr)]
+    expressions += [part for expr in _measured_parts(problem) for part in parts_without_measures(expr)]
     return list(dict.fromkeys(expr for expr in expressions if not expr.is_number))
 
 
@@ -110,7 +114,7 @@ def faster_is_better(problem: Problem, designs: Designs) -> bool:
     return all(
         set(expr.leaves("measure")) <= set(OF_OUTPUT)
         and trend(expr, {"cycle_time": 1, "throughput": -1}, ranges) in (0, 1)
-        for expr in _judged(problem)
+        for expr in _measured_parts(problem)
     )
 
 

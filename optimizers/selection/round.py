@@ -1,7 +1,7 @@
 """One round of sequential selection. `sequential.py` explains the method, and `contest.py` holds its state.
 
 The *leader* is the pick so far. A design's *lead* is the leader's loss less the design's, and its *regret* is an upper
-bound on that lead. It is *open* while its regret exceeds the tolerance. A round does the first of these that is due:
+bound on that lead. A design is *open* while its regret exceeds the tolerance. A round does the first that is due:
 
 1. It runs the leader alone at length. Those estimates, the *anchor*, are the baseline for later short, paired runs.
 2. It runs *envelopes*, each at least as fast as every design in a cell of neighbours, to bound many regrets at once.
@@ -64,7 +64,7 @@ _SMALL_LEAD = 0.25  # of the tolerance: in a smaller group, a lead below it is n
 _CLEAR_LEAD = 3  # standard errors, at which even a design that is no longer open gets its duel
 _PROBE_LEVELS = 3  # if a duel is more levels than this above a new warm-up, a short run tries that warm-up first
 _PROOF_LEVELS = 4  # the most by which a duel exceeds its look, if it has only to show the challenger feasible
-_LONGEST_PRUNING_DUEL = 17  # the level up to which a duel is level_run longer to rule out designs unsimulated
+_LONGEST_PRUNING_DUEL = 17  # the level up to which a duel is lengthened to rule out designs without a run
 _SET_ASIDE_FROM = 20  # the first level at which a close call is given up, since that costs the guarantee
 _LOOK_GROWTH = 4  # the usual ratio of a look's length to that of the one before
 _ANCHOR_LEVEL, _ANCHOR_GAP = 15, 2  # the anchor run's level; only looks that lie the gap or more below it use it
@@ -112,7 +112,7 @@ class Round:
             self.state.out_of_budget = True
             return
         look = self.look_at(group, length, self.look_risks(group))
-        self.fix_tolerance(look)
+        self.set_tolerance(look)
         self.tighten_regrets(look)
         self.plan_next_looks(look)
         if (challenger := self.choose_challenger(look)) is not None:
@@ -129,9 +129,9 @@ class Round:
         return seen
 
     def measure_anchor(self, waiting: RowNumbers) -> bool:
-        """Estimate the leader's cycle time and throughput in a long run, if that is due. Returns whether it ran.
+        """Estimate the leader's cycle time and throughput in a long run. Returns whether a run was made.
 
-        It is due once for each leader, if many designs wait to be tested against a target on those measures.
+        Each leader gets one such run, if many designs wait to be tested against a target on those measures.
         """
         problem, state = self.problem, self.state
         has_target = any(name in OF_OUTPUT for constraint in problem.constraints for name in constraint.measures)
@@ -153,7 +153,7 @@ class Round:
     def verdicts(self, seen: Observation, length: RunLevels, tail: np.ndarray, next_cycles: float) -> Verdicts:
         """Test the constraints on a run whose last design is the leader, if there is one.
 
-        `next_cycles` is the cost of another look. If that is too high, a target's margin may rule designs out.
+        `next_cycles` is the cost of another look. If the cost is too high, a target's margin may rule designs out.
         """
         problem, state = self.problem, self.state
         if state.anchor and length.level <= _ANCHOR_LEVEL - _ANCHOR_GAP:
@@ -162,7 +162,7 @@ class Round:
         return judged(problem, seen, tail, next_cycles if state.leaders else None)
 
     def look_at_envelopes(self, waiting: RowNumbers) -> bool:
-        """If many designs have not been run yet, run their envelopes in their place. Returns whether it ran."""
+        """If many designs have not been run yet, run their envelopes instead. Returns whether a run was made."""
         problem, state = self.problem, self.state
         if state.group < _GROUP_BEFORE_ENVELOPES or "no cells" in problem.scratch:
             return False
@@ -189,9 +189,10 @@ class Round:
         return waiting[(self.state.level[waiting] == 0) & (self.state.looks[waiting] < envelopes.LOOKS)]
 
     def within_reach(self, waiting: RowNumbers) -> np.ndarray:
-        """The waiting designs up to some way past the first with the lowest level, which is as a rule yet to run.
+        """The waiting designs whose envelopes are worth running before there is a leader.
 
-        The first leader may rule out all later ones, so their envelopes would be wasted.
+        They reach at least `FEWEST_DESIGNS` positions past the next design to run. The first leader may rule out all
+        later designs, whose envelopes would then be wasted.
         """
         next_up, reach = waiting[self.state.level[waiting].argmin()], envelopes.FEWEST_DESIGNS * _REACH
         while reach < next_up + envelopes.FEWEST_DESIGNS:
@@ -240,7 +241,7 @@ class Round:
         return group[: max(int(affordable), 0)], length
 
     def replications(self, group: RowNumbers) -> int:
-        """The replications of a look. Each has to warm up, so there are fewer where that would be most of the work."""
+        """The replications of a look: fewer than usual where their warm-ups would be most of the work."""
         simulator, state = self.problem.simulator, self.state
         if not simulator.is_random or simulator.is_finite:
             return REPLICATIONS
@@ -256,7 +257,8 @@ class Round:
         A look bounds each constraint, and the design's lead unless the objective is a known cost.
         """
         problem = self.problem
-        claims = 2 if problem.constraints and problem.margin is None else 1  # with a margin, and without
+        # Unless the user sets the margin, the claim may be made with one or without, and the two share the risk.
+        claims = 2 if problem.constraints and problem.margin is None else 1
         statements = max(len(problem.constraints) + bool(problem.objective_measures), 1)
         risk = problem.risk * (1 - _DUEL_RISK) / (claims * statements)
         return spend(risk, self.state.looks[[*group, *self.state.leaders]])
@@ -278,10 +280,10 @@ class Round:
         if lead is not None and is_paired:
             reported, value = lead, state.loss[state.leader] - lead.value
         allowance = np.maximum(reported.above, reported.below)
-        margin = reported.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
-        state.loss[group], state.margin[group] = value[in_group], margin[in_group]
+        width = reported.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
+        state.loss[group], state.margin[group] = value[in_group], width[in_group]
 
-    def fix_tolerance(self, look: Look) -> None:
+    def set_tolerance(self, look: Look) -> None:
         """Set the default tolerance from the first estimates. Along a frontier it grows with the throughput."""
         problem, state = self.problem, self.state
         if problem.tolerance is None and needs_tolerance(problem) and (not state.tolerance or problem.price):
@@ -405,9 +407,9 @@ class Round:
         return int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else None
 
     def duel_level(self, look: Look) -> int:
-        """The level of a duel's run. Its error is added to every regret, so its length grows as √(the group's size).
+        """The level of a duel's run. A duel's error is added to every regret, so the run grows as √(the group's size).
 
-        A tight bound on the leader's loss also rules designs out unsimulated, so it is longer if many have yet to run.
+        A tight bound on the leader's loss rules designs out unsimulated, so the run is longer if many are still to run.
         """
         state = self.state
         unsimulated = ((state.level == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
@@ -429,7 +431,7 @@ class Round:
             self.state.warm[challenger] = warm
 
     def take_lead(self, challenger: int, look: Look) -> None:
-        """Make the challenger the leader. Each regret shifts by the most that it may be behind the old leader.
+        """Make the challenger the leader. The most by which it may trail the old leader is added to each regret.
 
         No regret need exceed the `ceiling` on the new leader's loss, less the design's best case from theory.
         """

@@ -121,7 +121,7 @@ class Sequential(Method[Contest]):
 
 
 def _guess(problem: Problem, state: Contest, ranked: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, str] | None:
-    """What a search with no leader can offer, and what to say of it. The dearest are the likeliest to meet targets."""
+    """The picks and the statement of a search with no leader. With targets the dearest go first, as the safest."""
     hopeful = ranked[state.regret[ranked] > -np.inf]
     if len(hopeful) and not problem.constraints:
         return hopeful, "It looked best, but it has not been run until it settled, so there is no guarantee."

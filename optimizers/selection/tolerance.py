@@ -15,7 +15,7 @@ _ROUND_STEPS = 1, 2, 5  # times a power of ten
 
 
 def needs_tolerance(problem: Problem) -> bool:
-    """Only noise can keep two designs from being told apart."""
+    """Whether the losses are noisy. Only noise can keep two designs from being told apart."""
     return bool(problem.objective_measures) and not problem.simulator.is_exact
 
 
@@ -34,6 +34,6 @@ def small_loss(seen: Observation, loss: Quantity, function: DesignFunction, meas
 
 
 def rounded_down(wanted: float) -> float:
-    """The default tolerance is a `small_loss`, as a round number."""
+    """The largest number up to `wanted` that is 1, 2 or 5 times a power of ten."""
     power = 10.0 ** np.floor(np.log10(wanted))
     return float(f"{max(step * power for step in _ROUND_STEPS if step * power <= wanted * (1 + CLOSE)):.1g}")

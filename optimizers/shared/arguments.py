@@ -11,7 +11,7 @@ _OF_A_RUN = "cycles", "warmup", "replications"
 def unused_arguments(
     problem: Problem, method: Method, settings: Collection[str], gives_objective: bool
 ) -> Iterator[str]:
-    """`settings` are the method's own that the user gave. `gives_objective` is for `minimize` and `maximize`."""
+    """The warnings, if the user set these `settings`. With `gives_objective`, also `minimize` or `maximize`."""
     simulator, subject = problem.simulator, f"the method {method.name}"
     if problem.tolerance is not None and not method.has_use_for_tolerance(problem):
         yield f"{subject} has no use for a tolerance. Leave it out, or use sequential."

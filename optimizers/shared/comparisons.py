@@ -121,14 +121,14 @@ def _relaxation(problem: Problem, cases: Cases) -> float:
     return max(theory_of(part.model).time_scales(part.designs, periodic=False).relaxation.max() for part in cases.parts)
 
 
-def is_whole(problem: Problem, seen: Designs | None) -> bool:
+def has_all_variables(problem: Problem, seen: Designs | None) -> bool:
     """Whether the designs have every variable. A search that took each structure in turn leaves the choices out."""
     return bool(seen and seen.columns.keys() >= problem.model.variables.keys())
 
 
 def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | None:
-    """Run the search's best designs against the pick. Being near it, they get twice its warm-up, unchecked."""
-    if outcome.seen is None or not is_whole(problem, outcome.seen):
+    """Run the search's best designs against the pick, with twice the pick's warm-up and no check of that."""
+    if outcome.seen is None or not has_all_variables(problem, outcome.seen):
         return None
     best, pick, warmup = outcome.seen[: _RIVALS + 1], final.designs, 2 * int(final.warmup[0])
     most = _affordable(problem, 1, _WARMING_SECONDS) // max(warmup, 1) - 1  # fewer, if the net settles slowly
@@ -156,7 +156,7 @@ def _affordable(problem: Problem, designs: int, seconds: float) -> float:
 
 
 def _run_rivals(problem: Problem, designs: Designs, tolerance: float, effort: Effort) -> Rivals | None:
-    """Each design against the first. It takes half the risk, since there may be two such runs."""
+    """Run each design against the first, at half the risk, since there may be two such runs."""
     rows = np.arange(len(designs))
     cases = Cases(problem.model, designs, tuple(map(str, rows)), (Part(problem.model, designs, rows),))
     effort = replace(effort, confidence=(1 + problem.confidence) / 2, seconds=_SECONDS / len(designs))

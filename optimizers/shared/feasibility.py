@@ -89,11 +89,11 @@ def spend(risk: float, look: np.ndarray | int) -> np.ndarray:
 
 
 def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail, margins: Sequence[Margin] = ()) -> Verdicts:
-    """Each verdict is wrong with probability at most `tail`, for each constraint.
+    """Test the constraints on one run. For each of them, a verdict is wrong with probability at most `tail`.
 
-    A constraint is met only once its measures have settled. It can be missed sooner, if nothing that the start may
-    still do could mend it. A design has to meet them all, but to miss only one, so its next run is planned for
-    whichever of the two is nearer.
+    A constraint is met only once its measures have settled. It can be missed sooner, if no bias from the initial state
+    could explain the miss. A design has to meet all constraints, but to miss only one, so its next run is planned for
+    whichever of those two verdicts is nearer.
     """
     size = len(seen.designs)
     met, missed, within_margin = ~seen.stuck, seen.stuck.copy(), np.full(size, np.inf)
@@ -126,7 +126,7 @@ def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail, marg
 def judged(problem: Problem, seen: Observation, tail: Tail, next_cycles: float | None = None) -> Verdicts:
     """`judge` on the problem's constraints. A design whose final estimate has missed them stays out.
 
-    A caller with a design to fall back on gives the `next_cycles` of another look. Margins apply if those are too many.
+    A caller with a design to fall back on gives `next_cycles`, the cost of another look. If it is high, margins apply.
     """
     verdicts, refuted = judge(problem.constraints, seen, tail), problem.is_refuted(seen.designs)
     if next_cycles is not None and not can_afford_no_margin(problem, next_cycles):
@@ -140,7 +140,7 @@ def judged(problem: Problem, seen: Observation, tail: Tail, next_cycles: float |
 
 
 def is_cold(quantity: Quantity, tail: Tail, room: np.ndarray | float) -> np.ndarray:
-    """Whether the allowance for the start is a real part of a half-width that has to fit in `room`."""
+    """Whether the bound on the initial bias is large, against both the noise and the `room` for a half-width."""
     allowance = np.maximum(quantity.above, quantity.below)
     return (allowance == np.inf) | (allowance > _START_SHARE * np.maximum(quantity.noise(tail), room))
 

@@ -1,7 +1,7 @@
 """The margin of a target: a design that beats it by less than this share may be passed over.
 
 A test of a design that lies on its target would never end. With a margin, either the design is shown to meet the target
-or it is shown not to beat it by the margin, as soon as the noise is half of that.
+or it is shown not to beat it by the margin, as soon as the noise is half the margin.
 """
 
 from typing import NamedTuple

@@ -36,7 +36,7 @@ class Observation:
 
     @classmethod
     def of_intervals(cls, designs: Designs, estimates: Mapping[str, Estimate], settled: np.ndarray) -> Observation:
-        """From finished intervals. Its bounds hold wherever all of those do, whatever tail is asked for."""
+        """An observation from finished intervals. Its bounds hold if they all do, whatever tail is asked for."""
         measures = {}
         for name, estimate in estimates.items():
             with np.errstate(invalid="ignore"):

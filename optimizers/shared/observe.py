@@ -87,7 +87,7 @@ def cost_of(problem: Problem, length: RunLevels) -> float:
 
 
 def observe(problem: Problem, designs: Designs, length: RunLevels, substream: int) -> Observation:
-    """Independent replications of all `designs` on common draws, each with what its start may still do to it."""
+    """Independent replications of all `designs` on common draws, with a bound on each measure's initial bias."""
     simulator, options = problem.simulator, _afforded_options(problem, designs, length, substream)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
@@ -129,7 +129,7 @@ def glance(problem: Problem, designs: Designs, length: RunLevels, substream: int
 def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int, bool]:
     """For methods that rank live designs on runs of a set length: a warm-up, and whether theory finds it enough.
 
-    It is 0, as in their papers, where the start is a negligible part of such a run.
+    The warm-up is 0, as in those methods' papers, where the start is a negligible part of such a run.
     """
     simulator = problem.simulator
     if simulator.is_finite or not len(designs):
@@ -182,7 +182,10 @@ def _window(simulator: Simulator, length: RunLevels, period: int) -> list[int]:
 def _runs(
     simulator: Simulator, designs: Designs, chosen: np.ndarray, options: RunOptions, lead: list[int], window: list[int]
 ) -> Iterator[tuple[np.ndarray, Totals, dict[str, Sample]]]:
-    """The `chosen` designs in batches, with their samples over the `window`, sharpened by control variates."""
+    """Run the `chosen` designs through the warm-up's segments, the `lead`, and then the measured ones, the `window`.
+
+    Yields each batch's rows, its totals, and its samples over the window, sharpened by control variates.
+    """
     rows, controls = np.flatnonzero(chosen), None
     size = batch_size(simulator, designs, options.replications, len(lead + window), False)
     shadowed = warmup.SHADOWED if len(lead) > warmup.SHADOWED else None

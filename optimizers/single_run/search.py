@@ -1,4 +1,7 @@
-"""Adjusts designs while their systems keep running (Lee, Park and Kim 1999, Algorithms 3.1 to 3.3)."""
+"""Adjusts designs while their systems keep running (Lee, Park and Kim 1999, Algorithms 3.1 to 3.3).
+
+An *interval* here is the stretch of time between two moves. A search has *settled* when its design has stopped moving.
+"""
 
 from __future__ import annotations
 
@@ -138,9 +141,9 @@ class Searches:
         self.move(walk, self.votes(walk, design, means, excess, aimed > 0, rng))
 
     def comes_to_rest(self, walk: SearchPath, excess: PerTarget) -> bool:
-        """A settled search ends, or waits to be verified, if it meets the targets.
+        """Whether a settled search stops moving: to end, or to wait for verification if it meets the targets.
 
-        If not, it must settle more tightly.
+        A search that goes on has to settle within one step fewer.
         """
         rules = self.rules
         lately = np.mean([past_excess for _, past_excess in walk.trail[-rules.window :]], 0) if rules.verify else excess
@@ -235,7 +238,7 @@ class Searches:
         walk.last_move = np.sign(walk.point - before)
 
     def verify(self, walks: list[SearchPath]) -> None:
-        """Step 4. If a design is not shown to meet the targets, its search goes on."""
+        """Step 4: test the designs on fresh runs. If one is not shown to meet the targets, its search goes on."""
         earlier, intervals = np.array([w.attempts for w in walks]), np.array([w.interval for w in walks])
         attempt = Attempt(spend(self.rules.risk, earlier), earlier, intervals)
         met, spent = self.rules.verifier(self.designs(walks), attempt)
