@@ -20,7 +20,6 @@ from optimizers.genetic.operators import Breeder
 from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.sequential import Sequential
-from optimizers.shared.draws import FIRST_ROUND
 from optimizers.shared.observation import Observation
 from optimizers.shared.observe import ranking_warmup
 
@@ -97,9 +96,8 @@ class Genetic(Method[GeneticState]):
         partition = share_out(models, self.blocks) if models else [[]]
         searches, blocks = [], []
         for number, block in enumerate(partition):
-            block_searches = (
-                [sorted(block)] if self.aggregate or not block else [[alternative] for alternative in block]
-            )
+            is_one_search = self.aggregate or not block
+            block_searches = [sorted(block)] if is_one_search else [[alternative] for alternative in block]
             searches += block_searches
             blocks += [number] * len(block_searches)
         return GeneticState(
@@ -119,7 +117,7 @@ class Genetic(Method[GeneticState]):
             if name in user_settings and not problem.model.choices:
                 yield f"`{name}` in a model without `choices`. Leave it out"
 
-    def reopen(self, problem: Problem, state: GeneticState) -> State:
+    def reopen(self, problem: Problem, state: GeneticState) -> GeneticState:
         return replace(state, picks=[], done=False, failure=None)
 
     def step(self, problem: Problem, state: GeneticState) -> None:
@@ -130,7 +128,8 @@ class Genetic(Method[GeneticState]):
         searches = range(len(state.searches))
         broods = [self._brood(problem, state, search) for search in searches]
         kept_back = (1 - _SEARCH_SHARE) * problem.budget / len(problem.model.transitions)
-        if self._cost(problem, broods) > problem.remaining - kept_back:
+        cycles = sum(map(len, broods)) * self._replications(problem) * (self.cycles + self._warmup(problem))
+        if cycles > problem.remaining - kept_back:
             state.generation, state.out_of_budget = self.generations, not len(state.points)
             return
 
@@ -148,10 +147,10 @@ class Genetic(Method[GeneticState]):
         if np.isfinite(state.loss[best]):
             design = problem.model.space.from_points(state.points[best])[0]
             state.history.append({"design": design, "objective": problem.sign * state.loss[best]})
-        problem.simulator.setup.meter.share = state.generation / (self.generations + 1)
+        problem.meter.share = state.generation / (self.generations + 1)
 
-    def _part(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
-        """The breeder and simulator of one search. Each of several merges its alternatives into a separate net."""
+    def _breeder_and_simulator(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
+        """Where there are several searches, each merges its alternatives into a net of its own."""
         if ("search", search) not in problem.scratch:
             model, simulator = problem.model, problem.simulator
             if len(state.searches) > 1:
@@ -162,7 +161,7 @@ class Genetic(Method[GeneticState]):
 
     def _brood(self, problem: Problem, state: GeneticState, search: int) -> Points:
         """The new designs of one search."""
-        breeder, _ = self._part(problem, state, search)
+        breeder, _ = self._breeder_and_simulator(problem, state, search)
         rng, ranked = np.random.default_rng([problem.seed, search, state.generation]), _ranked(state)
         known = state.points[ranked[state.search[ranked] == search]]
         if not len(known):
@@ -184,12 +183,9 @@ class Genetic(Method[GeneticState]):
             problem.scratch["warmup"] = ranking_warmup(problem, live, self.cycles)[0]
         return max(problem.scratch["warmup"], self.cycles // _LEAST_WARMUP)
 
-    def _cost(self, problem: Problem, broods: list[np.ndarray]) -> float:
-        return sum(map(len, broods)) * self._replications(problem) * (self.cycles + self._warmup(problem))
-
     def _fitness(self, problem: Problem, state: GeneticState, search: int, points: Points) -> _Fitness:
         """The whole brood runs as one batch. A design that deadlocks has an infinite loss and miss."""
-        (breeder, simulator), began = self._part(problem, state, search), time.perf_counter()
+        (breeder, simulator), began = self._breeder_and_simulator(problem, state, search), time.perf_counter()
         loss, miss = np.full((2, len(points)), np.inf)
         rows = np.flatnonzero(~known_deadlocks(simulator, breeder.designs(points))) if len(points) else np.arange(0)
         if len(rows):
@@ -199,7 +195,7 @@ class Genetic(Method[GeneticState]):
             means = Observation.of_samples(designs, samples_of(ratios), stuck).means
             loss[rows] = np.where(stuck, np.inf, problem.loss(designs, means))
             require_defined(loss[rows], designs, problem.objective)
-            shortfall = np.maximum(problem.shortfall(designs, means), 0) if problem.constraints else 0
+            shortfall = np.maximum(problem.miss(designs, means), 0) if problem.constraints else 0
             miss[rows] = np.where(stuck, np.inf, shortfall)
         return _Fitness(loss, miss, time.perf_counter() - began)
 
@@ -224,7 +220,7 @@ class Genetic(Method[GeneticState]):
         if not tolerance and problem.objective_measures:
             tolerance = float(f"{_FINAL_TOLERANCE * abs(state.loss[ranked[0]]):.1g}") or None
         finalists = problem.model.space.from_points(state.points[self._finalists(problem, state, ranked)])
-        inner = replace(problem, listed=finalists, tolerance=tolerance, first_round=FIRST_ROUND)
+        inner = replace(problem, listed=finalists, tolerance=tolerance)
         outcome = Sequential().run_to_end(inner, Sequential().start(inner))
         state.picks, state.tolerance = as_points(outcome.picks).tolist(), outcome.tolerance
 

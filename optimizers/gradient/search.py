@@ -1,8 +1,8 @@
 """From the first guess to some whole designs near the optimum: stages of descent, and paired runs between them.
 
-The starts end apart by as much as their slopes were noisy. With a quadratic loss and n independent ends, their mean
-loses 1 / (n - 1) as much against the optimum as each end loses against the mean. A paired run shows the latter. Stages
-go on until the former is well within the tolerance.
+The starts end apart by as much as their slopes were noisy. A paired run shows how much each of the n ends loses against
+their mean. With a quadratic loss, the mean itself loses 1 / (n - 1) of that against the optimum. Stages go on until
+this loss of the mean is well within the tolerance.
 
 Designs are compared by their *merit*: the loss, plus a *penalty*: each target's excess times its multiplier.
 """
@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
@@ -77,7 +78,7 @@ class DescentState(State):
     steps: int = 0
     runs: int = 0  # so far, which selects the random numbers of the next
     cycles: int = 0  # of the next stage's steps
-    weight: float = 0  # the cycles behind each end
+    weight: float = 0  # the cycles that each end is averaged over, with earlier stages discounted
     tolerance: float | None = None
     apart: float | None = None  # the range of the ends' merits
     penalty: float = 0  # the merit of the best design, less its loss
@@ -113,6 +114,8 @@ def likely_designs(problem: Problem) -> Designs:
 
 @dataclass
 class Descent:
+    """The stages of a descent and the moves between them, which update `state` in place."""
+
     space: Space
     state: DescentState
     settings: DescentSettings
@@ -121,7 +124,7 @@ class Descent:
         if self.state.phase == "move":
             self._move()
             return
-        meter = self.space.problem.simulator.setup.meter
+        meter = self.space.problem.meter
         meter.expected = self._expected_firings() if self.space.problem.price is None else None
         try:
             self._descend()
@@ -130,16 +133,15 @@ class Descent:
 
     def _expected_firings(self) -> float:
         """The whole search's firings, if the next stage is its last. After the first, a longer one always follows."""
-        state, settings, simulator = self.state, self.settings, self.space.problem.simulator
+        state, settings = self.state, self.settings
         steps = STEPS * (1 if state.stages else 3) if settings.steps is None else settings.steps - state.steps
         cycles = STARTS * LANES * steps * (settings.cycles or state.cycles or _FIRST_CYCLES)
-        return simulator.setup.meter.firings + _WITH_COMPARING * cycles * len(self.space.model.transitions)
+        return self.space.problem.meter.firings + _WITH_COMPARING * cycles * len(self.space.model.transitions)
 
     def quadratic(self, point: Point) -> QuadraticLoss:
         space, state = self.space, self.state
-        return QuadraticLoss(
-            space, point, state.worth, -state.multipliers[: len(space.limit)] @ space.matrix[:, space.moving]
-        )
+        slope = -state.multipliers[: len(space.limit)] @ space.matrix[:, space.moving]
+        return QuadraticLoss(space, point, state.worth, slope)
 
     def rounded(self, points: Points) -> Points:
         """The nearest allowed whole design to each point. One that has none stays, for `Space.designs` to round."""
@@ -154,23 +156,19 @@ class Descent:
         simulator = self.space.problem.simulator
         if simulator.is_finite:  # the descent steers by the long run all the same
             return _FIRST_CYCLES
-        return int(
-            warmup.floor(simulator, warmup.time_scales_of(simulator, self.space.designs(point), periodic=False))[0]
-        )
+        time_scales = warmup.time_scales_of(simulator, self.space.designs(point), periodic=False)
+        return int(warmup.floor(simulator, time_scales)[0])
 
     def _stage(self, starts: Points, first_step: int, steps: int, averaged: int) -> tuple[Points, Means]:
         """Descend one stage. Returns where each start ended, and the means over all starts."""
         space, state, warm = self.space, self.state, self._warmup(starts.max(0))
         state.cycles = self.settings.cycles or state.cycles or _FIRST_CYCLES
         space.problem.afford(STARTS * LANES * (warm + steps * state.cycles))
-        stage = DescentStage(
-            first_step, steps, averaged, Lengths(warm, state.cycles), space.problem.draws(self.substream())
-        )
+        lengths, substream = Lengths(warm, state.cycles), space.problem.draws(self.substream())
+        stage = DescentStage(first_step, steps, averaged, lengths, substream)
         start_means, history = descend(space, starts, state.multipliers, stage)
         state.history += history
-        return np.array([means.point for means in start_means]), Means(
-            *(np.mean(per_start, 0) for per_start in zip(*start_means, strict=True))
-        )
+        return np.array([means.point for means in start_means]), Means.of(start_means)
 
     def _take(self, ends: Points, means: Means, share: float = 1) -> None:
         """Blend a stage's results into the state, with `share` as their weight."""
@@ -195,7 +193,7 @@ class Descent:
             state.phase, state.cycles = "move" if len(space.stepped) else "descend", 2 * state.cycles
             return
         need = self._compare_ends(before) if most in (None, state.steps) else 1
-        spent = space.problem.simulator.setup.meter.firings
+        spent = space.problem.meter.firings
         has_ended = need <= 0 or state.stages >= _MOST_STAGES or spent > _MOST_FIRINGS
         if state.steps == most or (most is None and has_ended):
             state.phase = "move" if state.stages == 1 and len(space.stepped) else "polish"
@@ -205,12 +203,13 @@ class Descent:
     def _compare_ends(self, before: Point) -> float:
         """Run the ends against their mean and against the best design `before` this stage, and note what that shows.
 
-        Gives the share by which the cycles behind the ends should grow: above 0 while they are noisy or still moving.
+        Returns the share by which `state.weight` should grow: above 0 while the ends are noisy or still moving.
         """
         space, state = self.space, self.state
         mean_row, before_row, end_rows = 0, 1, np.arange(2, 2 + STARTS)
         seen, merit = self.compared(self.rounded(np.vstack([state.best, before, state.ends])), state.multipliers)
-        small = space.problem.tolerance or small_loss(seen, merit, self._merit_of, space.problem.judged_measures)
+        merit_of = partial(_merit, space.problem, state.multipliers)
+        small = space.problem.tolerance or small_loss(seen, merit, merit_of, space.problem.judged_measures)
         state.tolerance = space.problem.tolerance or rounded_down(small)
         state.apart = float(np.ptp(merit.value[end_rows])) if np.isfinite(merit.value[end_rows]).all() else None
         lead, best_row = merit.lead_over(mean_row), mean_row
@@ -230,9 +229,6 @@ class Descent:
         need = 0 if is_sure else noise_loss / (NOISE_GOAL * small) - 1
         return max(need, 1) if has_moved and gain > 2 * small else need
 
-    def _merit_of(self, designs: Designs, measures: Mapping[str, PerDesign]) -> PerDesign:
-        return _merit(self.space.problem, self.state.multipliers, designs, measures)
-
     def compared(self, points: Points, multipliers: np.ndarray) -> tuple[Observation, Quantity]:
         """A paired run of whole designs, and their merits."""
         problem, cycles = self.space.problem, _COMPARED_SHARE * STARTS * LANES * STEPS * self.state.cycles
@@ -241,14 +237,10 @@ class Descent:
         if not (is_live := self.space.can_sweep(points)).any():
             cause = "the method gradient ended where whole numbers of tokens deadlock"
             raise InputError(f"{cause}. Allow more tokens, or use --method genetic.", self.space.model.source)
-        seen = glance(
-            problem,
-            self.space.designs(np.where(is_live[:, None], points, points[is_live][:1])),
-            length,
-            self.substream(),
-        )
+        designs = self.space.designs(np.where(is_live[:, None], points, points[is_live][:1]))
+        seen = glance(problem, designs, length, self.substream())
         seen.stuck[~is_live] = True
-        return seen, seen.quantity(lambda *arguments: _merit(problem, multipliers, *arguments), problem.judged_measures)
+        return seen, seen.quantity(partial(_merit, problem, multipliers), problem.judged_measures)
 
     def _move(self) -> None:
         """Step one of the stepped variables, let the descent follow, and keep that if it does better."""
@@ -265,11 +257,9 @@ class Descent:
         means.point[space.stepped] = point[space.stepped]
         # A design that cannot reach its target has a large multiplier, which must count against it alone.
         seen = self.compared(self.rounded(np.vstack([state.best, means.point])), state.multipliers)[0]
-        old, new = (
-            _merit(space.problem, multipliers, seen.designs, seen.means)
-            for multipliers in (state.multipliers, means.multipliers)
-        )
-        if not seen.stuck[1] and (seen.stuck[0] or new[1] < old[0]):
+        old = _merit(space.problem, state.multipliers, seen.designs, seen.means)[0]
+        new = _merit(space.problem, means.multipliers, seen.designs, seen.means)[1]
+        if not seen.stuck[1] and (seen.stuck[0] or new < old):
             self._take(ends, means)
             state.moves = state.apart = None
 
@@ -323,7 +313,7 @@ class Descent:
         return (multipliers if multipliers.any() else (state.tolerance or 1) * 1000 / sizes) @ state.target_slopes
 
     def _towards_targets(self) -> Points:
-        """Points on the way along which the targets are met at the least cost, outwards from where they just are."""
+        """Points along the cheapest direction towards the targets, by their distance from just meeting the targets."""
         space, state = self.space, self.state
         slope, scale = self._slope_of_targets(), space.scale(state.best)
         probe = space.nearest(state.best, -np.sign(slope) * scale / 100)

@@ -88,7 +88,10 @@ def _is_left_to_bounds(space: Space) -> bool:
 
 
 class Space:
-    """Arrays have an entry for each of the model's variables. `counts`, `reals` and `stepped` are positions in them."""
+    """Arrays have an entry for each of the model's variables. `counts`, `reals` and `stepped` are positions in them.
+
+    `moving` is the counts and then the reals. The linear constraints are `matrix @ point <= limit`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model = problem, problem.model
@@ -120,8 +123,7 @@ class Space:
         self.counts, self.reals = np.flatnonzero(is_count), np.flatnonzero(is_free & is_real)
         self.stepped, self.moving = np.flatnonzero(is_free & ~is_count & ~is_real), np.r_[self.counts, self.reals]
         if len(self.stepped) and not len(self.moving):
-            cause = "the method gradient has no slopes here, since the variables that are free change only in steps"
-            raise InputError(f"{cause}. Use --method auto.", self.model.source)
+            raise self._no_slopes("the variables that are free change only in steps")
         if running:
             self.low[self.counts] = np.min([self._least_running(point) for point in running], 0)
             self.defaults[self.stepped] = running[0][self.stepped]
@@ -129,9 +131,7 @@ class Space:
 
     @classmethod
     def of(cls, problem: Problem) -> Space:
-        if "space" not in problem.scratch:
-            problem.scratch["space"] = cls(problem)
-        return problem.scratch["space"]
+        return problem.kept("space", lambda: cls(problem))
 
     def costing_at_most(self, cost: Expr, limit: float) -> Space:
         """A copy of the space with the further constraint that the linear `cost` is at most `limit`."""
@@ -143,8 +143,7 @@ class Space:
     def _require_slopes(self) -> None:
         require_paths(self.model, "the method gradient")
         if (missing := not_a_gradient_problem(self.problem)) is not None:
-            fix = "Change the model, or use --method auto."
-            raise InputError(f"the method gradient needs {missing}. {fix}", self.model.source)
+            raise self.problem.refusal("gradient", missing)
         for name, error in obstacles(self.model, takes_failures=True).items():
             if self.model.variables[name].real and self.model.variables[name].low < self.model.variables[name].high:
                 raise error
@@ -164,7 +163,7 @@ class Space:
 
     def solved(self, program: LinearProgram, **options: float) -> np.ndarray | None:
         """The values of a programme's columns, if it has a solution."""
-        seconds = np.clip(self.problem.simulator.setup.meter.deadline.seconds_left, *_SOLVER_SECONDS)
+        seconds = np.clip(self.problem.meter.deadline.seconds_left, *_SOLVER_SECONDS)
         return program.solve(seconds, None, mip_max_nodes=_SOLVER_NODES, **options).values
 
     def _why_none_runs(self, point: Point) -> str:
@@ -172,10 +171,11 @@ class Space:
         self.model.check(design)
         if simulator.screen(design)[0]:
             return f"Every design that was tried deadlocks, even with its most tokens: {simulator.deadlock(design)}."
-        cause = self.relaxation.derivation.refusals(design)[0].cause
-        raise InputError(
-            f"the method gradient has no slopes here, since {cause}. Use --method auto.", self.model.source
-        )
+        raise self._no_slopes(self.relaxation.derivation.refusals(design)[0].cause)
+
+    def _no_slopes(self, why: str) -> InputError:
+        cause = f"the method gradient has no slopes here, since {why}"
+        return InputError(f"{cause}. Use --method auto.", self.model.source)
 
     def _least_running(self, roomy: Point) -> np.ndarray:
         """For each count, the least with which the net runs while the others have room: a batch must fit its buffer."""

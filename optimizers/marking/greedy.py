@@ -98,10 +98,10 @@ class Greedy(Method[GreedyState]):
 
     def start(self, problem: Problem) -> GreedyState:
         nothing = np.zeros((0, len(problem.model.variables)))
-        return GreedyState(**first_state(problem, self.name), beam=nothing, visited=nothing)
+        return GreedyState(**vars(first_state(problem, self.name)), beam=nothing, visited=nothing)
 
     def step(self, problem: Problem, state: GreedyState) -> None:
-        search = _GreedyStep(problem, Markings.of(problem, self.name), state)
+        search = _GreedyStep(problem, Markings.of(problem), state)
         if state.phase == "confirm" and not self.confirm:
             state.done = True
         else:
@@ -114,7 +114,7 @@ class Greedy(Method[GreedyState]):
         if state.done and not state.optimal and len(state.best):
             saving = f"saves more than {problem.tolerance:g}" if problem.tolerance else "is cheaper"
             claim = f"The search found no design one or two tokens away that does and {saving}."
-        return ascent_outcome(problem, state, self.name, claim, state.optimal)
+        return ascent_outcome(problem, state, claim, state.optimal)
 
 
 @dataclass
@@ -126,16 +126,15 @@ class _GreedyStep:
     state: GreedyState
     runs: int = 0
 
-    def observe(self, points: Points, level: int) -> tuple[Observation, Quantity]:
-        """Run the designs, and give what was seen with their misses."""
+    def glance(self, points: Points, level: int) -> tuple[Observation, Quantity]:
+        """Run the designs with no check of the warm-up. Returns the estimates, and each design's miss."""
         problem, designs = self.problem, self.space.designs(points)
         least, warm, _ = first_length(problem, designs)
         level = max(level, least)
-        seen = glance(
-            problem, designs, RunLevels(level, max(warm, level - _WARMUP_BELOW)), self.state.substream + self.runs
-        )
+        length = RunLevels(level, max(warm, level - _WARMUP_BELOW))
+        seen = glance(problem, designs, length, self.state.substream + self.runs)
         self.runs += 1
-        return seen, seen.quantity(problem.shortfall, {name for c in problem.constraints for name in c.measures})
+        return seen, seen.quantity(problem.miss, {name for c in problem.constraints for name in c.measures})
 
     def accept(self, point: Point) -> None:
         """Take a design that has passed the test as the best so far, and trade on from it."""
@@ -151,7 +150,7 @@ class _GreedyStep:
         """Run the design beside all those with one more token. Accept it, run them for longer, or add tokens."""
         problem, space, state = self.problem, self.space, self.state
         larger, rows = space.usable(space.shifted(state.point, space.free, 1))
-        seen, miss = self.observe(np.vstack([larger, state.point]), state.level)
+        seen, miss = self.glance(np.vstack([larger, state.point]), state.level)
         if not judged(problem, seen, LIKELY_MISS).missed[-1] and self.passes_test(can_add=len(larger) > 0):
             self.accept(state.point)
             return
@@ -203,7 +202,7 @@ class _GreedyStep:
         state = self.state
         is_first = state.closest is None  # then plain removals are tried before swaps
         for swaps in (False, True) if is_first else (True,):
-            if (finalists := self.contest(self.neighbours(swaps, self.tolerance))) is None:
+            if (finalists := self.race_and_test(self.neighbours(swaps, self.tolerance))) is None:
                 return
             points, miss = finalists
         if len(points):
@@ -214,18 +213,16 @@ class _GreedyStep:
         if not len(points) or state.stalled >= _PATIENCE or not np.isfinite(state.closest or 0):
             state.phase, state.closest = "settle", None
 
-    def contest(self, points: Points) -> tuple[np.ndarray, np.ndarray] | None:
-        """The finalists of a race and their misses; or None, if one has been accepted."""
+    def race_and_test(self, points: Points) -> tuple[np.ndarray, np.ndarray] | None:
+        """Race the points, and test the best. Returns the finalists and their misses, or None if one is accepted."""
         if not len(points):
             return points, np.zeros(0)
         points, miss, verdicts, level = self.race(points)
         hopeful = verdicts.met if verdicts.met.any() else ~verdicts.missed
         ranked = points[hopeful][np.lexsort((miss[hopeful], self.space.cost(points)[hopeful]))][:_TESTED]
         self.state.marginal += ranked.tolist()
-        if (
-            verdicts.met.any()
-            and (passed := first_feasible(self.problem, self.state, ranked, level + _TEST_BEYOND_RACE)) is not None
-        ):
+        longest = level + _TEST_BEYOND_RACE
+        if verdicts.met.any() and (passed := first_feasible(self.problem, self.state, ranked, longest)) is not None:
             self.accept(passed)
             return None
         return points, miss
@@ -234,13 +231,13 @@ class _GreedyStep:
         """Once trading finds nothing better: one long test of the likeliest designs that lie close to the target."""
         space, state = self.space, self.state
         points = np.reshape(state.marginal, (-1, len(space.variables)))
-        points = untested(space, state, self.cheaper(points, self.tolerance)) if len(points) else points
+        points = untested(space, state, self.cheaper(points, self.tolerance))
         state.marginal = points.tolist()
         if len(points) > _TESTED:
-            miss = self.observe(points, _QUICK_TEST)[1].value
+            miss = self.glance(points, _QUICK_TEST)[1].value
             points = points[np.argsort(miss, kind="stable")[:_TESTED]]
-        points = points[np.argsort(space.cost(points), kind="stable")] if len(points) else points
-        if len(points) and (passed := first_feasible(self.problem, state, points)) is not None:
+        points = points[np.argsort(space.cost(points), kind="stable")]
+        if (passed := first_feasible(self.problem, state, points)) is not None:
             self.accept(passed)
         else:
             state.phase = "tidy"
@@ -250,7 +247,7 @@ class _GreedyStep:
         state = self.state
         state.beam = state.visited = state.best[None]
         small = self.space.distinct(self.neighbours(False, 0), known=self.neighbours(False, self.tolerance))
-        state.phase = "tidy" if self.contest(small) is None else "confirm"
+        state.phase = "tidy" if self.race_and_test(small) is None else "confirm"
 
     def cheaper(self, points: Points, by: float) -> Points:
         """The points that save more than `by` on the cost of the best design so far."""
@@ -292,7 +289,7 @@ class _GreedyStep:
             points = points[np.argsort(floors, kind="stable")[: max(possible, _BEAM)]]
         level = first_length(self.problem, space.designs(points)).level
         while True:
-            seen, miss = self.observe(points, level)
+            seen, miss = self.glance(points, level)
             verdicts, best = judged(self.problem, seen, LIKELY_MISS), int(miss.value.argmin())
             lead = miss.lead_over(best)
             close = lead.value + _CLOSE_BEHIND * lead.standard_error > 0

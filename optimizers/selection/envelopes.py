@@ -59,9 +59,10 @@ def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
 
 
 def _tops(columns: list[np.ndarray]) -> np.ndarray | None:
-    """For each design, the last that it reaches by adding tokens without leaving these designs.
+    """For each design, the row of the design that it ends at by adding single tokens while it stays in this batch.
 
-    Under a limit on the cost those are the dearest, and no envelope could be tighter. The first column stays the same.
+    `columns` has a label that may not change, and then each token variable's rank. Under a limit on the cost the tops
+    are the dearest designs, and no envelope could be tighter.
     """
     sizes = [int(column.max()) + 2 for column in columns]
     if math.prod(sizes) > np.iinfo(np.int64).max:
@@ -81,10 +82,8 @@ def _token_variables(problem: Problem, designs: Designs) -> list[str]:
     """The variables that only add tokens, room or servers, and that the rest of the problem sees only in the cost."""
     if not (problem.prune and token_rules_apply(problem) and faster_is_better(problem, designs)):
         return []
-    graph, ranges = (
-        event_graph(problem.model),
-        {name: (column.min(), column.max()) for name, column in designs.columns.items()},
-    )
+    graph = event_graph(problem.model)
+    ranges = {name: (column.min(), column.max()) for name, column in designs.columns.items()}
     lags = [lag for lag in dict.fromkeys(arc.lag for arc in graph.arcs) if not lag.is_number]
     elsewhere = {name for expr in besides_tokens(problem, graph) for name in expr.leaves("name")}
     return [

@@ -1,4 +1,8 @@
-"""Removes designs before they are simulated, by rules that provably keep a best one."""
+"""Removes designs before they are simulated, by rules that provably keep a best one.
+
+`candidates` applies the rules in turn, and `RULES` has the words for each in a result. A *property* is one of Proth,
+Sauer, Wardi and Xie.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +17,12 @@ from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.event_graphs.obstacles import overtakes
 from jaxteg.kernels.choice import known_deadlocks
-from jaxteg.model.expressions.ranges import Range, linear_form, trend, value_range
+from jaxteg.model.expressions.ranges import linear_form, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers, describe, row_labels
 from optimizers.problem import Problem, parts_without_measures
-from optimizers.selection.unreachable import unreachable_target
+from optimizers.selection.unreachable import unreachable_target, value_ranges
 
 RULES = {
     "dead": "deadlock",
@@ -52,10 +56,10 @@ def candidates(problem: Problem) -> Candidates:
         return Candidates(rows[:0], np.zeros(0), removed | {"bounds": len(rows)}, unreachable)
 
     floors = simulator.floors(designs[rows]) if problem.prune else np.zeros(len(rows))
-    ranges = measure_ranges(problem, designs[rows], floors)
+    ranges = value_ranges(problem, designs[rows], floors)
     best_case = np.full(len(rows), -np.inf)
-    if problem.cost_and_rest is not None and (problem.prune or not problem.objective_measures):
-        best_case = np.broadcast_to(sum(value_range(part, ranges)[0] for part in problem.cost_and_rest), len(rows))
+    if not problem.objective.function and (problem.prune or not problem.objective_measures):
+        best_case = np.broadcast_to(sum(value_range(part, ranges)[0] for part in problem.loss_terms), len(rows))
     if problem.prune:
         hopeless = np.zeros(len(rows), bool)
         for constraint in problem.constraints:
@@ -74,30 +78,20 @@ def candidates(problem: Problem) -> Candidates:
     return Candidates(rows, best_case, removed)
 
 
-def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> dict[str, Range]:
-    """What each variable and measure can be, if the cycle time is at least the `floors`."""
-    ranges: dict[str, Range] = {name: (column, column) for name, column in designs.columns.items()}
-    ranges |= dict.fromkeys(problem.simulator.setup.measures, (0.0, np.inf))
-    with np.errstate(divide="ignore"):
-        return ranges | {"cycle_time": (floors, np.inf), "throughput": (0.0, 1 / floors)}
-
-
 def token_rules_apply(problem: Problem) -> bool:
     """Whether designs can be compared by their tokens. That holds for the long-run rates of nets without conflicts."""
     rates_only = not any(Measure.named(name).is_of_queues for name in problem.judged_measures)
     simulator = problem.simulator
-    return simulator.is_recursion and not simulator.is_finite and rates_only and problem.cost_and_rest is not None
+    return simulator.is_recursion and not simulator.is_finite and rates_only and not problem.objective.function
 
 
-def _judged(problem: Problem) -> list[Expr]:
+def _measured_parts(problem: Problem) -> list[Expr]:
     """The loss without its cost terms, and each constraint's excess."""
-    assert problem.cost_and_rest is not None
-    return [problem.cost_and_rest[1], *(constraint.excess for constraint in problem.constraints)]
+    return [problem.loss_terms.measured, *(constraint.excess for constraint in problem.constraints)]
 
 
 def _cost(problem: Problem, designs: Designs) -> np.ndarray:
-    assert problem.cost_and_rest is not None
-    return np.broadcast_to(evaluate(problem.price or problem.cost_and_rest[0], designs.columns), len(designs))
+    return np.broadcast_to(evaluate(problem.price or problem.loss_terms.cost, designs.columns), len(designs))
 
 
 def besides_tokens(problem: Problem, graph: EventGraph) -> list[Expr]:
@@ -105,7 +99,7 @@ def besides_tokens(problem: Problem, graph: EventGraph) -> list[Expr]:
     expressions = [expr for node in graph.nodes for expr in node.delay.expressions()]
     expressions += [count for arc in graph.arcs for count in (arc.gives, arc.takes)]
     expressions += [transition.weight for transition in problem.model.transitions.values()]
-    expressions += [part for expr in _judged(problem) for part in parts_without_measures(expr)]
+    expressions += [part for expr in _measured_parts(problem) for part in parts_without_measures(expr)]
     return list(dict.fromkeys(expr for expr in expressions if not expr.is_number))
 
 
@@ -116,11 +110,11 @@ def _all_but_tokens(problem: Problem, graph: EventGraph, designs: Designs) -> np
 
 def faster_is_better(problem: Problem, designs: Designs) -> bool:
     """Whether a shorter cycle time provably harms neither the objective nor a constraint."""
-    ranges = measure_ranges(problem, designs, np.zeros(1))
+    ranges = value_ranges(problem, designs, np.zeros(1))
     return all(
         set(expr.leaves("measure")) <= set(OF_OUTPUT)
         and trend(expr, {"cycle_time": 1, "throughput": -1}, ranges) in (0, 1)
-        for expr in _judged(problem)
+        for expr in _measured_parts(problem)
     )
 
 
@@ -131,8 +125,7 @@ def _dominated(problem: Problem, circuits: Circuits, designs: Designs) -> np.nda
         return gone
     varying = list(dict.fromkeys(arc.lag for arc in graph.arcs if not arc.lag.is_number))
     cost, same = _cost(problem, designs), _all_but_tokens(problem, graph, designs)
-    assert problem.cost_and_rest is not None
-    prices = (linear_form(problem.price or problem.cost_and_rest[0]) or ({}, 0))[0]
+    prices = (linear_form(problem.price or problem.loss_terms.cost) or ({}, 0))[0]
     for name in dict.fromkeys(name for lag in varying for name in lag.leaves("name") if prices.get(name, 0) <= 0):
         line = row_labels((column for other, column in designs.columns.items() if other != name), len(designs))
         ranked = np.lexsort((designs[name], line))

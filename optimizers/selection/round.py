@@ -1,7 +1,7 @@
 """One round of sequential selection. `sequential.py` explains the method, and `contest.py` holds its state.
 
 The *leader* is the pick so far. A design's *lead* is the leader's loss less the design's, and its *regret* is an upper
-bound on that lead. It is *open* while its regret exceeds the tolerance. A round does the first of these that is due:
+bound on that lead. A design is *open* while its regret exceeds the tolerance. A round does the first that is due:
 
 1. It runs the leader alone at length. Those estimates, the *anchor*, are the baseline for later short, paired runs.
 2. It runs *envelopes*, each at least as fast as every design in a cell of neighbours, to bound many regrets at once.
@@ -26,7 +26,7 @@ from jaxteg.model.space.designs import Designs, RowNumbers, joined
 from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.warmup import FEW_REPLICATIONS
-from optimizers.problem import Problem, require_defined
+from optimizers.problem import Problem
 from optimizers.selection import envelopes
 from optimizers.selection.contest import LIKELY_LEVEL, Contest
 from optimizers.selection.tolerance import needs_tolerance, rounded_down, small_loss
@@ -64,7 +64,7 @@ _SMALL_LEAD = 0.25  # of the tolerance: in a smaller group, a lead below it is n
 _CLEAR_LEAD = 3  # standard errors, at which even a design that is no longer open gets its duel
 _PROBE_LEVELS = 3  # if a duel is more levels than this above a new warm-up, a short run tries that warm-up first
 _PROOF_LEVELS = 4  # the most by which a duel exceeds its look, if it has only to show the challenger feasible
-_LONGEST_PRUNING_DUEL = 17  # the level up to which a duel is level_run longer to rule out designs unsimulated
+_LONGEST_PRUNING_DUEL = 17  # the level up to which a duel is lengthened to rule out designs without a run
 _SET_ASIDE_FROM = 20  # the first level at which a close call is given up, since that costs the guarantee
 _LOOK_GROWTH = 4  # the usual ratio of a look's length to that of the one before
 _ANCHOR_LEVEL, _ANCHOR_GAP = 15, 2  # the anchor run's level; only looks that lie the gap or more below it use it
@@ -112,17 +112,26 @@ class Round:
             self.state.out_of_budget = True
             return
         look = self.look_at(group, length, self.look_risks(group))
-        self.fix_tolerance(look)
+        self.set_tolerance(look)
         self.tighten_regrets(look)
         self.plan_next_looks(look)
         if (challenger := self.choose_challenger(look)) is not None:
             self.duel(challenger, look)
         self.note_progress()
 
-    def measure_anchor(self, waiting: RowNumbers) -> bool:
-        """Estimate the leader's cycle time and throughput in a long run, if that is due. Returns whether it ran.
+    def designs(self, members: RowNumbers | list[int]) -> Designs:
+        return self.problem.designs[self.state.rows[members]]
 
-        It is due once for each leader, if many designs wait to be tested against a target on those measures.
+    def run(self, designs: Designs, length: RunLevels) -> Observation:
+        """Run the designs with common random numbers from a new substream."""
+        seen = observe(self.problem, designs, length, self.problem.first_round + self.state.rounds)
+        self.state.rounds += 1
+        return seen
+
+    def measure_anchor(self, waiting: RowNumbers) -> bool:
+        """Estimate the leader's cycle time and throughput in a long run. Returns whether a run was made.
+
+        Each leader gets one such run, if many designs wait to be tested against a target on those measures.
         """
         problem, state = self.problem, self.state
         has_target = any(name in OF_OUTPUT for constraint in problem.constraints for name in constraint.measures)
@@ -132,9 +141,9 @@ class Round:
         length = with_spare_warmup(RunLevels(max(_ANCHOR_LEVEL, warm), warm))
         if cost_of(problem, length) > problem.remaining:
             return False
-        seen = observe(problem, problem.designs[state.rows[state.leaders]], length, problem.first_round + state.rounds)
+        seen = self.run(self.designs(state.leaders), length)
         tail, state.anchor = self.duel_risk(), {}
-        state.rounds, state.duels = state.rounds + 1, state.duels + 1  # it has spent one duel's risk
+        state.duels += 1  # it has spent one duel's risk
         for name in OF_OUTPUT:
             output = seen.quantity(lambda _, measures, name=name: measures[name], [name])  # type: ignore[misc]
             if np.isfinite(bounds := np.ravel([output.low(tail), output.value, output.high(tail)])).all():
@@ -144,7 +153,7 @@ class Round:
     def verdicts(self, seen: Observation, length: RunLevels, tail: np.ndarray, next_cycles: float) -> Verdicts:
         """Test the constraints on a run whose last design is the leader, if there is one.
 
-        `next_cycles` is the cost of another look. If that is too high, a target's margin may rule designs out.
+        `next_cycles` is the cost of another look. If the cost is too high, a target's margin may rule designs out.
         """
         problem, state = self.problem, self.state
         if state.anchor and length.level <= _ANCHOR_LEVEL - _ANCHOR_GAP:
@@ -153,7 +162,7 @@ class Round:
         return judged(problem, seen, tail, next_cycles if state.leaders else None)
 
     def look_at_envelopes(self, waiting: RowNumbers) -> bool:
-        """If many designs have not been run yet, run their envelopes in their place. Returns whether it ran."""
+        """If many designs have not been run yet, run their envelopes instead. Returns whether a run was made."""
         problem, state = self.problem, self.state
         if state.group < _GROUP_BEFORE_ENVELOPES or "no cells" in problem.scratch:
             return False
@@ -162,17 +171,16 @@ class Round:
         if len(unsimulated) < envelopes.FEWEST_DESIGNS:
             return False
         unsimulated = unsimulated[state.looks[unsimulated] == (looks := int(state.looks[unsimulated].min()))]
-        if (cells := envelopes.cells_of(problem, problem.designs[state.rows[unsimulated]], looks)) is None:
+        if (cells := envelopes.cells_of(problem, self.designs(unsimulated), looks)) is None:
             problem.scratch["no cells"] = True
             return False
-        leader = problem.designs[state.rows[state.leaders]]
+        leader = self.designs(state.leaders)
         length = first_length(problem, joined([cells.envelopes, leader]))._replace(replications=FEW_REPLICATIONS)
         cost = cost_of(problem, length)
         count = int(min(_ROUND_CYCLES // cost, _LARGEST_ENVELOPES, len(cells.envelopes)))
         if not count or (count + 1) * cost > problem.remaining:
             return False
-        seen = observe(problem, joined([cells.envelopes[:count], leader]), length, problem.first_round + state.rounds)
-        state.rounds += 1
+        seen = self.run(joined([cells.envelopes[:count], leader]), length)
         self.pass_on_bounds(seen, length, unsimulated[cells.labels < count], cells.labels[cells.labels < count])
         return True
 
@@ -181,9 +189,10 @@ class Round:
         return waiting[(self.state.level[waiting] == 0) & (self.state.looks[waiting] < envelopes.LOOKS)]
 
     def within_reach(self, waiting: RowNumbers) -> np.ndarray:
-        """The waiting designs up to some way past the first with the lowest level, which is as a rule yet to run.
+        """The waiting designs whose envelopes are worth running before there is a leader.
 
-        The first leader may rule out all later ones, so their envelopes would be wasted.
+        They reach at least `FEWEST_DESIGNS` positions past the next design to run. The first leader may rule out all
+        later designs, whose envelopes would then be wasted.
         """
         next_up, reach = waiting[self.state.level[waiting].argmin()], envelopes.FEWEST_DESIGNS * _REACH
         while reach < next_up + envelopes.FEWEST_DESIGNS:
@@ -197,15 +206,14 @@ class Round:
         leader, and `cell` is the row in `seen` of each member's envelope.
         """
         problem, state, tail = self.problem, self.state, self.look_risks(members[:1])[0]
-        assert problem.cost_and_rest is not None
-        cost, rest = problem.cost_and_rest
+        cost, measured = problem.loss_terms
 
         def without_cost(designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
-            return np.broadcast_to(evaluate(rest, {**designs.columns, **measures}), len(designs))
+            return np.broadcast_to(evaluate(measured, {**designs.columns, **measures}), len(designs))
 
         if state.leaders:
             lead = seen.quantity(without_cost, problem.objective_measures).lead_over(-1).high(tail)
-            costs = columns([cost], problem.designs[state.rows[[*members, state.leader]]])[:, 0]
+            costs = columns([cost], self.designs([*members, state.leader]))[:, 0]
             state.regret[members] = np.fmin(state.regret[members], lead[cell] + costs[-1] - costs[:-1])
         verdicts = self.verdicts(seen, length, tail, seen.cycles * len(members))
         # An envelope is no design, so its own deadlock or refutation says nothing of its members.
@@ -226,15 +234,14 @@ class Round:
         problem, state = self.problem, self.state
         group = waiting[state.level[waiting] == state.level[waiting].min()][: state.group]
         least = self.least_length([*group, *state.leaders])
-        length = RunLevels(max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max())))
-        length = length._replace(replications=self.replications(group))
-        length = with_spare_warmup(length)
+        level, warm = max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max()))
+        length = with_spare_warmup(RunLevels(level, warm, self.replications(group)))
         cost = cost_of(problem, length)
         affordable = min(problem.remaining // cost - len(state.leaders), max(_ROUND_CYCLES // cost, _SMALLEST_GROUP))
         return group[: max(int(affordable), 0)], length
 
     def replications(self, group: RowNumbers) -> int:
-        """The replications of a look. Each has to warm up, so there are fewer where that would be most of the work."""
+        """The replications of a look: fewer than usual where their warm-ups would be most of the work."""
         simulator, state = self.problem.simulator, self.state
         if not simulator.is_random or simulator.is_finite:
             return REPLICATIONS
@@ -250,20 +257,17 @@ class Round:
         A look bounds each constraint, and the design's lead unless the objective is a known cost.
         """
         problem = self.problem
-        claims = 2 if problem.constraints and problem.margin is None else 1  # with a margin, and without
+        # Unless the user sets the margin, the claim may be made with one or without, and the two share the risk.
+        claims = 2 if problem.constraints and problem.margin is None else 1
         statements = max(len(problem.constraints) + bool(problem.objective_measures), 1)
         risk = problem.risk * (1 - _DUEL_RISK) / (claims * statements)
         return spend(risk, self.state.looks[[*group, *self.state.leaders]])
 
     def look_at(self, group: RowNumbers, length: RunLevels, tail: np.ndarray) -> Look:
         """Run the group and the leader with common random numbers from a new substream, and record their losses."""
-        problem, state = self.problem, self.state
-        members = np.array([*group, *state.leaders])
-        seen = observe(problem, problem.designs[state.rows[members]], length, problem.first_round + state.rounds)
-        state.rounds += 1
-        loss = seen.quantity(problem.loss, problem.objective_measures)
-        require_defined(loss.value, seen.designs, problem.objective)
-        lead = loss.lead_over(-1) if state.leaders else None
+        seen = self.run(self.designs([*group, *self.state.leaders]), length)
+        loss = seen.loss(self.problem)
+        lead = loss.lead_over(-1) if self.state.leaders else None
         self.keep_estimates(group, loss, lead)
         verdicts = self.verdicts(seen, length, tail, _LOOK_GROWTH * seen.cycles * len(group))
         return Look(group, length, seen, tail, loss, lead, verdicts)
@@ -276,10 +280,10 @@ class Round:
         if lead is not None and is_paired:
             reported, value = lead, state.loss[state.leader] - lead.value
         allowance = np.maximum(reported.above, reported.below)
-        margin = reported.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
-        state.loss[group], state.margin[group] = value[in_group], margin[in_group]
+        width = reported.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
+        state.loss[group], state.margin[group] = value[in_group], width[in_group]
 
-    def fix_tolerance(self, look: Look) -> None:
+    def set_tolerance(self, look: Look) -> None:
         """Set the default tolerance from the first estimates. Along a frontier it grows with the throughput."""
         problem, state = self.problem, self.state
         if problem.tolerance is None and needs_tolerance(problem) and (not state.tolerance or problem.price):
@@ -344,10 +348,8 @@ class Round:
         state, in_group, tolerance = self.state, slice(len(look.group)), self.state.tolerance or 0.0
         with np.errstate(invalid="ignore"):
             advantage = -look.loss.value if look.lead is None else look.lead.value - look.lead.below
-        eligible = (look.verdicts.met & np.isfinite(look.loss.value + look.loss.above) & (advantage > -np.inf))[
-            in_group
-        ]
-        eligible &= state.warm[look.group] <= LONGEST_LEVEL
+        is_usable = look.verdicts.met & np.isfinite(look.loss.value + look.loss.above) & (advantage > -np.inf)
+        eligible = is_usable[in_group] & (state.warm[look.group] <= LONGEST_LEVEL)
         if not eligible.any():
             return None
         ahead = np.where(eligible, advantage[in_group], -np.inf)
@@ -356,10 +358,8 @@ class Round:
             return int(look.group[best])
         is_undecided = ~look.verdicts.met[in_group] & (state.regret[look.group] > state.slack)
         has_priority = np.isin(look.group, state.likely or ()) & (state.level[look.group] <= LIKELY_LEVEL)
-        if (
-            has_priority[best]
-            and (has_priority & is_undecided & (advantage[in_group] > advantage[best] + tolerance)).any()
-        ):
+        is_better = advantage[in_group] > advantage[best] + tolerance
+        if has_priority[best] and (has_priority & is_undecided & is_better).any():
             return None  # one that is better still may soon be shown to be feasible, and would need its own duel
         lead_error = look.lead.standard_error[best]
         small_lead = 0 if len(look.group) >= _LARGE_GROUP else max(_SMALL_LEAD * tolerance, lead_error)
@@ -407,9 +407,9 @@ class Round:
         return int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else None
 
     def duel_level(self, look: Look) -> int:
-        """The level of a duel's run. Its error is added to every regret, so its length grows as √(the group's size).
+        """The level of a duel's run. A duel's error is added to every regret, so the run grows as √(the group's size).
 
-        A tight bound on the leader's loss also rules designs out unsimulated, so it is longer if many have yet to run.
+        A tight bound on the leader's loss rules designs out unsimulated, so the run is longer if many are still to run.
         """
         state = self.state
         unsimulated = ((state.level == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
@@ -424,15 +424,14 @@ class Round:
         state.duels += 1
         # A change of leader may raise all regrets and reopen designs, so among many a near tie does not take the lead.
         least = (state.tolerance or 0) / 2 if len(state.rows) >= envelopes.FEWEST_DESIGNS else 0
-        is_ahead = look.lead is None or look.lead.value[0] > look.lead.below[0] + min(
-            least, look.lead.noise(look.tail)[0]
-        )
+        lead = look.lead
+        is_ahead = lead is None or lead.value[0] > lead.below[0] + min(least, lead.noise(look.tail)[0])
         if look.verdicts.met[0] and look.loss.value[0] < np.inf and is_ahead:
             self.take_lead(challenger, look)
             self.state.warm[challenger] = warm
 
     def take_lead(self, challenger: int, look: Look) -> None:
-        """Make the challenger the leader. Each regret shifts by the most that it may be behind the old leader.
+        """Make the challenger the leader. The most by which it may trail the old leader is added to each regret.
 
         No regret need exceed the `ceiling` on the new leader's loss, less the design's best case from theory.
         """
@@ -446,7 +445,7 @@ class Round:
 
     def least_length(self, members: list[int]) -> RunLevels:
         """The shortest run and warm-up from which these designs can be judged."""
-        return first_length(self.problem, self.problem.designs[self.state.rows[members]])
+        return first_length(self.problem, self.designs(members))
 
     def affordable(self, members: list[int], length: RunLevels) -> RunLevels | None:
         """`length`, shortened until the budget allows it for all members; None if even the shortest costs too much."""
@@ -459,13 +458,11 @@ class Round:
 
     def note_progress(self) -> None:
         """Add the round to the history, and tell the progress meter what share of the work is done."""
-        state, meter, waiting = self.state, self.problem.simulator.setup.meter, self.state.open_designs()
+        state, meter, waiting = self.state, self.problem.meter, self.state.open_designs()
         state.history.append({"firings": meter.firings, "remaining": len(waiting) + len(state.leaders)})
         # Until there is a leader and the envelopes have had their looks, there is no saying how many will need a run.
-        awaits_envelopes = (
-            "no cells" not in self.problem.scratch and len(self.unsimulated(waiting)) >= envelopes.FEWEST_DESIGNS
-        )
-        is_known = state.leaders and not awaits_envelopes
+        has_cells = "no cells" not in self.problem.scratch
+        is_known = state.leaders and not (has_cells and len(self.unsimulated(waiting)) >= envelopes.FEWEST_DESIGNS)
         meter.share = meter.firings / (meter.firings + self.firings_left(waiting) + 1) if is_known else None
 
     def firings_left(self, waiting: RowNumbers) -> float:

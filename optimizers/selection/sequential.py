@@ -121,13 +121,13 @@ class Sequential(Method[Contest]):
 
 
 def _guess(problem: Problem, state: Contest, ranked: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, str] | None:
-    """What a search with no leader can offer, and what to say of it. The dearest are the likeliest to meet targets."""
+    """The picks and the statement of a search with no leader. With targets the dearest go first, as the safest."""
     hopeful = ranked[state.regret[ranked] > -np.inf]
     if len(hopeful) and not problem.constraints:
         return hopeful, "It looked best, but it has not been run until it settled, so there is no guarantee."
     if len(hopeful) and not state.done:
         return hopeful[::-1], "It had not been ruled out, and there is no guarantee."
-    if state.done or state.out_of_budget or not problem.simulator.setup.meter.firings:
+    if state.done or state.out_of_budget or not problem.meter.firings:
         return None
     untried = waiting[np.isin(waiting, state.likely)] if state.likely else waiting
     return untried[-1:] if problem.constraints else untried[:1], "It is a first guess, and there is no guarantee."
@@ -135,13 +135,11 @@ def _guess(problem: Problem, state: Contest, ranked: np.ndarray, waiting: np.nda
 
 def _statement(problem: Problem, state: Contest, waiting: np.ndarray) -> str:
     among = "the best design that meets the constraints" if problem.constraints else "the best"
-    claim = f"within {problem.amount(state.tolerance)} of {among}" if state.tolerance else among
+    claim = f"is within {problem.amount(state.tolerance)} of {among}" if state.tolerance else f"is {among}"
     if state.passed_over:
         better = f"better by more than {problem.amount(state.tolerance)}" if state.tolerance else "better"
         margin = f"{100 * state.passed_over:g}%"
         claim = f"meets the constraints, and no design that beats them by a margin of {margin} is {better}"
-    else:
-        claim = f"is {claim}"
     if not len(waiting):
         return f"{problem.assurance} it {claim}."
     if state.done:

@@ -82,13 +82,12 @@ def cost_of(problem: Problem, length: RunLevels) -> float:
     if simulator.is_finite:
         return _FINITE_RUN * _finite_replications(simulator, length)
     with_copy = 2**length.warm + warmup.segments(2**length.warm)[warmup.SHADOWED]
-    return (2**length.level + with_copy * _pieces(simulator, length)) * (
-        length.replications if simulator.is_random else 1
-    )
+    replications = length.replications if simulator.is_random else 1
+    return (2**length.level + with_copy * _pieces(simulator, length)) * replications
 
 
 def observe(problem: Problem, designs: Designs, length: RunLevels, substream: int) -> Observation:
-    """Independent replications of all `designs` on common draws, each with what its start may still do to it."""
+    """Independent replications of all `designs` on common draws, with a bound on each measure's initial bias."""
     simulator, options = problem.simulator, _afforded_options(problem, designs, length, substream)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
@@ -119,28 +118,26 @@ def glance(problem: Problem, designs: Designs, length: RunLevels, substream: int
     simulator, options = problem.simulator, _afforded_options(problem, designs, length, substream)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
-    parts, everything = [], np.ones(len(designs), bool)
-    for rows, totals, samples in _runs(
-        simulator, designs, everything, options, [2**length.warm], _window(simulator, length, 1)
-    ):
-        parts.append((rows, Observation.of_samples(designs[rows], samples, totals.stuck)))
-        _use_exact(simulator, designs[rows], parts[-1][1].measures)
+    parts, everything, window = [], np.ones(len(designs), bool), _window(simulator, length, 1)
+    for rows, totals, samples in _runs(simulator, designs, everything, options, [2**length.warm], window):
+        seen = Observation.of_samples(designs[rows], samples, totals.stuck)
+        _use_exact(simulator, designs[rows], seen.measures)
+        parts.append((rows, seen))
     return Observation.joined(designs, parts)
 
 
 def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int, bool]:
     """For methods that rank live designs on runs of a set length: a warm-up, and whether theory finds it enough.
 
-    It is 0, as in their papers, where the start is a negligible part of such a run.
+    The warm-up is 0, as in those methods' papers, where the start is a negligible part of such a run.
     """
     simulator = problem.simulator
     if simulator.is_finite or not len(designs):
         return 0, True
     spread = spread_rows(len(designs), _PROBED_DESIGNS)
     time_scales = warmup.time_scales_of(simulator, designs[spread], periodic=False)
-    needed = int(
-        np.ceil(np.maximum(warmup.floor(simulator, time_scales), time_scales.relaxation).max().clip(max=2**40))
-    )
+    slowest = np.maximum(warmup.floor(simulator, time_scales), time_scales.relaxation).max()
+    needed = int(np.ceil(slowest.clip(max=2**40)))
     if needed <= max(_NEGLIGIBLE_START * cycles, warmup.SHORTEST):
         return 0, True
     return min(needed, _LONGEST_START * cycles), needed <= _LONGEST_START * cycles
@@ -185,7 +182,10 @@ def _window(simulator: Simulator, length: RunLevels, period: int) -> list[int]:
 def _runs(
     simulator: Simulator, designs: Designs, chosen: np.ndarray, options: RunOptions, lead: list[int], window: list[int]
 ) -> Iterator[tuple[np.ndarray, Totals, dict[str, Sample]]]:
-    """The `chosen` designs in batches, with their samples over the `window`, sharpened by control variates."""
+    """Run the `chosen` designs through the warm-up's segments, the `lead`, and then the measured ones, the `window`.
+
+    Yields each batch's rows, its totals, and its samples over the window, sharpened by control variates.
+    """
     rows, controls = np.flatnonzero(chosen), None
     size = batch_size(simulator, designs, options.replications, len(lead + window), False)
     shadowed = warmup.SHADOWED if len(lead) > warmup.SHADOWED else None
@@ -205,8 +205,7 @@ def _observe_finite(problem: Problem, designs: Designs, options: RunOptions) -> 
         seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.stuck)
         for name, allowance in unseen_allowances(simulator, totals.ratios).items():
             seen.measures[name].below[:], seen.measures[name].above[:] = allowance
-        cycles = _FINITE_RUN * options.replications
-        parts.append((rows, Observation(seen.designs, seen.measures, seen.stuck, seen.next_warmup, cycles)))
+        parts.append((rows, replace(seen, cycles=_FINITE_RUN * options.replications)))
     return Observation.joined(designs, parts)
 
 
@@ -248,12 +247,8 @@ def _begins_empty(simulator: Simulator, time_scales: TimeScales, measure: Measur
         return time_scales.rising.get(measure.subject, False)
     model = simulator.setup.model
     is_empty = all(model.places[name].tokens == ZERO for name in model.part_places)
-    return (
-        measure.kind in OF_PARTS
-        and is_empty
-        and bool(time_scales.rising)
-        and np.all(list(time_scales.rising.values()), 0)
-    )
+    rising = list(time_scales.rising.values())
+    return measure.kind in OF_PARTS and is_empty and bool(rising) and np.all(rising, 0)
 
 
 def _use_exact(simulator: Simulator, designs: Designs, measures: dict[str, Evidence]) -> None:

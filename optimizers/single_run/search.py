@@ -1,4 +1,7 @@
-"""Adjusts designs while their systems keep running (Lee, Park and Kim 1999, Algorithms 3.1 to 3.3)."""
+"""Adjusts designs while their systems keep running (Lee, Park and Kim 1999, Algorithms 3.1 to 3.3).
+
+An *interval* here is the stretch of time between two moves. A search has *settled* when its design has stopped moving.
+"""
 
 from __future__ import annotations
 
@@ -138,9 +141,9 @@ class Searches:
         self.move(walk, self.votes(walk, design, means, excess, aimed > 0, rng))
 
     def comes_to_rest(self, walk: SearchPath, excess: PerTarget) -> bool:
-        """A settled search ends, or waits to be verified, if it meets the targets.
+        """Whether a settled search stops moving: to end, or to wait for verification if it meets the targets.
 
-        If not, it must settle more tightly.
+        A search that goes on has to settle within one step fewer.
         """
         rules = self.rules
         lately = np.mean([past_excess for _, past_excess in walk.trail[-rules.window :]], 0) if rules.verify else excess
@@ -228,24 +231,23 @@ class Searches:
             ]
         )
         if (stepped != before).any():
-            proposals = np.array(
-                [stepped, *np.where(np.eye(len(before), dtype=bool), stepped, before)[stepped != before]]
-            )
+            one_at_a_time = np.where(np.eye(len(before), dtype=bool), stepped, before)[stepped != before]
+            proposals = np.vstack([stepped, one_at_a_time])
             usable = self.rules.usable(space.from_points(proposals))
             walk.point = proposals[usable.argmax()] if usable.any() else before
         walk.last_move = np.sign(walk.point - before)
 
     def verify(self, walks: list[SearchPath]) -> None:
-        """Step 4. If a design is not shown to meet the targets, its search goes on."""
+        """Step 4: test the designs on fresh runs. If one is not shown to meet the targets, its search goes on."""
         earlier, intervals = np.array([w.attempts for w in walks]), np.array([w.interval for w in walks])
-        met, spent = self.rules.verifier(
-            self.designs(walks), Attempt(spend(self.rules.risk, earlier), earlier, intervals)
-        )
+        attempt = Attempt(spend(self.rules.risk, earlier), earlier, intervals)
+        met, spent = self.rules.verifier(self.designs(walks), attempt)
         for walk, verified, time in zip(walks, met, spent, strict=True):
             walk.simulated, walk.attempts = walk.simulated + float(time), walk.attempts + 1
-            walk.status = "verified" if verified else walk.status
-            walk.path[-1]["verified"] = walk.status == "verified"
-            if walk.status != "verified":
+            walk.path[-1]["verified"] = bool(verified)
+            if verified:
+                walk.status = "verified"
+            else:
                 self.lengthen(walk)
                 # The fresh run has the last word on this interval: move as if the targets had been missed.
                 means = {name: np.inf if value is None else value for name, value in walk.path[-1]["measures"].items()}
