@@ -17,11 +17,11 @@ def is_shown(shown, printed):
     """
     parts = ESTIMATE.split(re.sub(r"-{2,}", "", shown))
     texts = (r"\s*".join(map(re.escape, text.split())) for text in parts[::3])
-    found = re.search(rf"\s*({NUMBER}) ± ({NUMBER})\s*".join(texts) + r"(?![.,]?\d)", re.sub(r"-{2,}", "", printed))
-    if found is None:
+    actual = re.search(rf"\s*({NUMBER}) ± ({NUMBER})\s*".join(texts) + r"(?![.,]?\d)", re.sub(r"-{2,}", "", printed))
+    if actual is None:
         return False
     ours = [[float(text.replace(",", "")) for text in side] for side in (parts[1::3], parts[2::3])]
-    theirs = [[float(text.replace(",", "")) for text in found.groups()[side::2]] for side in (0, 1)]
+    theirs = [[float(text.replace(",", "")) for text in actual.groups()[side::2]] for side in (0, 1)]
     return all(abs(a - b) <= x + y and x / 2 <= y <= 2 * x for a, x, b, y in zip(*ours, *theirs, strict=True))
 
 

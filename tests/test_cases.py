@@ -31,8 +31,8 @@ def answer(run):
     ],
 )
 def test_the_pick_is_right(answer, file, flags, design):
-    found = answer("optimize", file, "--rtol", 0.2, *flags)
-    assert found["best"]["design"] == design and found["guaranteed"] == ("milp" not in flags)
+    result = answer("optimize", file, "--rtol", 0.2, *flags)
+    assert result["best"]["design"] == design and result["guaranteed"] == ("milp" not in flags)
 
 
 @pytest.mark.parametrize(
@@ -48,9 +48,9 @@ def test_the_pick_is_right(answer, file, flags, design):
     ],
 )
 def test_the_estimate_is_right(answer, file, flags, throughput):
-    found = answer("simulate", file, "--rtol", 0.01, "--confidence", 0.99, *flags)
-    estimate = found["results"][0]["measures"]["throughput"]
-    assert estimate["low"] <= throughput <= estimate["high"] and not found["warnings"]
+    result = answer("simulate", file, "--rtol", 0.01, "--confidence", 0.99, *flags)
+    estimate = result["results"][0]["measures"]["throughput"]
+    assert estimate["low"] <= throughput <= estimate["high"] and not result["warnings"]
 
 
 @pytest.mark.parametrize(
@@ -84,6 +84,6 @@ def test_a_list_of_designs_is_kept_to_or_refused(run, answer):
 
 
 def test_a_job_shop_is_sized_without_running_its_dearer_designs(answer):
-    found = answer("optimize", "job_shop.yaml", "--rtol", 0.05)
-    assert found["method"] == "sequential" and found["guaranteed"]
-    assert found["best"]["measures"]["lead_time"]["mean"] < 5 and found["pruned"]["bounds"] > found["candidates"] / 3
+    result = answer("optimize", "job_shop.yaml", "--rtol", 0.05)
+    assert result["method"] == "sequential" and result["guaranteed"]
+    assert result["best"]["measures"]["lead_time"]["mean"] < 5 and result["pruned"]["bounds"] > result["candidates"] / 3

@@ -28,15 +28,15 @@ def test_cycle_ratio_critical_circuits_and_liveness_equal_brute_force(seed, size
     rng = np.random.default_rng(seed)
     spec, (marking,) = random_event_graph(rng, size, (2, 3, 0, 1, 2, 4), designs=1)
     marking = {name: int(rng.integers(3)) for name in marking} if any_marking else marking
-    circuits, found = list(circuits_by_brute_force(spec, marking)), jaxteg.analyze(jaxteg.load(spec), marking)
-    assert found.live == all(tokens for _, tokens in circuits)
-    if found.live:
+    circuits, actual = list(circuits_by_brute_force(spec, marking)), jaxteg.analyze(jaxteg.load(spec), marking)
+    assert actual.live == all(tokens for _, tokens in circuits)
+    if actual.live:
         ratios = [sum(spec["transitions"][t] for t in names) / tokens for names, tokens in circuits]
-        assert found.deterministic_cycle_time == pytest.approx(max(ratios))
+        assert actual.deterministic_cycle_time == pytest.approx(max(ratios))
         tied = [sorted(names) for (names, _), ratio in zip(circuits, ratios, strict=True) if ratio > max(ratios) - 1e-9]
-        assert sorted(map(sorted, found.critical_circuits)) == sorted(tied)
-    if found.invariants_complete:
-        assert len(found.place_invariants) == len(circuits) - sum(map(bool, spec["transitions"].values()))
+        assert sorted(map(sorted, actual.critical_circuits)) == sorted(tied)
+    if actual.invariants_complete:
+        assert len(actual.place_invariants) == len(circuits) - sum(map(bool, spec["transitions"].values()))
 
 
 @pytest.mark.parametrize("local", [False, True])
@@ -62,9 +62,9 @@ def test_cycle_ratio_equals_a_linear_programme_on_a_large_net(local):
 
 
 def test_the_bounds_of_proth_et_al():
-    found = jaxteg.analyze(jaxteg.load(jaxteg.example("proth")))
-    assert found.bounds == {"low": pytest.approx(10), "high": pytest.approx(14.02, abs=0.01)}
-    assert found.limit == {"cycle_time": 10, "transitions": ["t2"], "reachable": False}
+    analysis = jaxteg.analyze(jaxteg.load(jaxteg.example("proth")))
+    assert analysis.bounds == {"low": pytest.approx(10), "high": pytest.approx(14.02, abs=0.01)}
+    assert analysis.limit == {"cycle_time": 10, "transitions": ["t2"], "reachable": False}
 
 
 @pytest.mark.parametrize("tokens", [1, 3, 10, 400])
@@ -75,8 +75,8 @@ def test_bounds_enclose_the_exact_cycle_time_of_a_ring(tokens):
 
 
 def test_a_bottleneck_that_always_takes_longest_can_be_reached():
-    found = jaxteg.analyze(ring([10, "uniform(1, 9)"]), {"n": 2})
-    assert found.limit["reachable"] and found.bounds == {"low": 10, "high": pytest.approx(10)}
+    analysis = jaxteg.analyze(ring([10, "uniform(1, 9)"]), {"n": 2})
+    assert analysis.limit["reachable"] and analysis.bounds == {"low": 10, "high": pytest.approx(10)}
 
 
 def test_mean_excess_matches_or_bounds_the_draws():
@@ -93,8 +93,8 @@ def test_mean_excess_matches_or_bounds_the_draws():
     for text, times in draws_of(model, 2000, 128).items():
         delay = model.transitions[text].delay
         level = moments(delay, {}).mean + 0.4 * times.std()
-        found, drawn = mean_excess(delay, {}, level), np.maximum(times - level, 0).mean()
-        assert found == pytest.approx(drawn, rel=0.02) if text in exact else drawn < found < 2 * drawn
+        actual, drawn = mean_excess(delay, {}, level), np.maximum(times - level, 0).mean()
+        assert actual == pytest.approx(drawn, rel=0.02) if text in exact else drawn < actual < 2 * drawn
 
 
 def test_deadlock_growth_and_invariants_are_named():
@@ -108,6 +108,6 @@ def test_deadlock_growth_and_invariants_are_named():
 
 def test_a_general_net_gets_its_class_and_weighted_invariants():
     places = {"idle": place(["a", "b"], ["a", "b"], 1), "parts": place("a", {"b": 2}), "free": place({"b": 2}, "a", 4)}
-    found = jaxteg.analyze(jaxteg.load({"transitions": {"a": 1, "b": 2}, "places": places}))
-    assert (found.event_graph, found.live, found.net_class) == (False, True, "net with arc weights")
-    assert found.transition_invariants == [{"a": 2, "b": 1}]
+    analysis = jaxteg.analyze(jaxteg.load({"transitions": {"a": 1, "b": 2}, "places": places}))
+    assert (analysis.event_graph, analysis.live, analysis.net_class) == (False, True, "net with arc weights")
+    assert analysis.transition_invariants == [{"a": 2, "b": 1}]

@@ -148,22 +148,22 @@ def test_deadlocks_agree_with_a_list_of_all_markings(seed):
     first = tuple(rng.integers(0, 3, 4).tolist())
 
     def reach(start):
-        found, waiting = {start}, [start]
+        actual, waiting = {start}, [start]
         while waiting:
             marking = np.array(waiting.pop())
-            new = {tuple(marking - a + b) for a, b in zip(takes, gives, strict=True) if (marking >= a).all()} - found
-            found |= new
+            new = {tuple(marking - a + b) for a, b in zip(takes, gives, strict=True) if (marking >= a).all()} - actual
+            actual |= new
             waiting += new
-        return found
+        return actual
 
     def arcs(table, p):
         return {f"t{t}": int(count) for t, count in enumerate(table[:, p]) if count}
 
     places = {f"p{p}": place(arcs(gives, p), arcs(takes, p), first[p]) for p in range(4)}
     spec = {"policy": "race", "transitions": {f"t{t}": exponential(1) for t in range(5)}, "places": places}
-    found = asked("deadlocks", spec).get(0)
-    if found is not None:
-        marking = tuple(found.get(f"p{p}", 0) for p in range(4))
+    actual = asked("deadlocks", spec).get(0)
+    if actual is not None:
+        marking = tuple(actual.get(f"p{p}", 0) for p in range(4))
         assert marking in reach(first) and not any((np.array(m) >= takes[4]).all() for m in reach(marking))
     else:
         assert all((np.array(marking) >= takes).all(1).any() for marking in reach(first))

@@ -23,14 +23,14 @@ def test_simulate_prints_the_documented_keys_in_the_order_given(run):
     code, out, _ = run(
         "simulate", KANBAN, "--designs", "designs.csv", "--set", "k3=2", "--measure", "tokens(queue2)", "--json", *SHORT
     )
-    found = strict(out)
-    assert code == 0 and {"engine": "maxplus", "seed": 0, "firings": 2 * 128 * 1100 * 9}.items() <= found.items()
-    assert [(row["design"], row["status"]) for row in found["results"]] == [
+    actual = strict(out)
+    assert code == 0 and {"engine": "maxplus", "seed": 0, "firings": 2 * 128 * 1100 * 9}.items() <= actual.items()
+    assert [(row["design"], row["status"]) for row in actual["results"]] == [
         ({"k2": 3, "k3": 2}, "ok"),
         ({"k2": 0, "k3": 2}, "deadlock"),
         ({"k2": 1, "k3": 2}, "ok"),
     ]
-    assert list(found["results"][0]["measures"]) == ["cycle_time", "throughput", "tokens(queue2)"]
+    assert list(actual["results"][0]["measures"]) == ["cycle_time", "throughput", "tokens(queue2)"]
 
 
 def test_tables_are_readable(run):
@@ -48,9 +48,9 @@ def test_when_no_design_runs_the_exit_code_is_1_and_json_is_still_printed(run):
 def test_optimize_analyze_and_frontier(run):
     best = strict(run("optimize", KANBAN, "--json")[1])
     assert best["best"]["design"] == {"k2": 6, "k3": 3} and (best["method"], best["tolerance"]) == ("sequential", 0.2)
-    found = strict(run("analyze", KANBAN, "--set", "k2=2", "--set", "k3=2", "--json")[1])
-    assert (found["event_graph"], found["live"], found["deterministic_cycle_time"]) == (True, True, 10)
-    assert ["enter", "machine1", "move12"] in found["critical_circuits"] and found["bounds"]["high"] > 12.47
+    actual = strict(run("analyze", KANBAN, "--set", "k2=2", "--set", "k3=2", "--json")[1])
+    assert (actual["event_graph"], actual["live"], actual["deterministic_cycle_time"]) == (True, True, 10)
+    assert ["enter", "machine1", "move12"] in actual["critical_circuits"] and actual["bounds"]["high"] > 12.47
     points = strict(run("frontier", KANBAN, "--set", "k3=1", "--cost", "2 * k2", "--rtol", 0.01, "--json")[1])[
         "frontier"
     ]

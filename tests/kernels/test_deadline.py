@@ -64,17 +64,17 @@ def test_a_limit_that_is_not_reached_changes_nothing(clock):
 def test_a_descent_that_is_cut_short_gives_a_design_within_the_budget_that_beats_an_even_split(clock):
     clock.firings_per_second = 5e7
     model = jaxteg.load(long_lines.sharing("line20", 190))
-    found = optimizers.optimize(model, time_limit=4)
-    assert (found.status, sum(found.design.values())) == ("time_limit", 190) and clock.now < 4.4
-    designs = {name: [10, slots] for name, slots in found.design.items()}
+    result = optimizers.optimize(model, time_limit=4)
+    assert (result.status, sum(result.design.values())) == ("time_limit", 190) and clock.now < 4.4
+    designs = {name: [10, slots] for name, slots in result.design.items()}
     even, picked = jaxteg.simulate(model, designs, cycles=20_000, warmup=2000)["throughput"].mean
     assert picked > even
 
 
 def test_a_search_that_is_stopped_in_its_first_step_counts_that_work(clock):
     clock.firings_per_second = 5e7
-    found = optimizers.optimize(jaxteg.load(long_lines.sharing("line20", 190)), time_limit=1)
-    assert found.status == "time_limit" and found.firings > 0.5 * clock.firings_per_second
+    result = optimizers.optimize(jaxteg.load(long_lines.sharing("line20", 190)), time_limit=1)
+    assert result.status == "time_limit" and result.firings > 0.5 * clock.firings_per_second
 
 
 def test_sensitivity_spends_a_short_limit_on_its_estimate_and_loads(clock, monkeypatch):
@@ -83,15 +83,15 @@ def test_sensitivity_spends_a_short_limit_on_its_estimate_and_loads(clock, monke
         return run_simulation(*given)
 
     monkeypatch.setattr(study, "run_simulation", slow_to_compile)
-    found = jaxteg.sensitivity(jaxteg.load({"line": {"stations": ["exponential(mean=1)", 2]}}), time_limit=10)
-    assert found.simulation["throughput"].mean[0] > 0 and found.loads[0] and not found.timed_out
+    result = jaxteg.sensitivity(jaxteg.load({"line": {"stations": ["exponential(mean=1)", 2]}}), time_limit=10)
+    assert result.simulation["throughput"].mean[0] > 0 and result.loads[0] and not result.timed_out
 
 
 def test_a_selection_that_is_cut_short_gives_a_design_that_meets_the_target(clock):
     clock.firings_per_second = 4e6
-    found = optimizers.optimize(jaxteg.load(CASES / "job_shop.yaml"), time_limit=10)
-    assert found.status == "time_limit" and not found.guaranteed and clock.now < 11
-    assert found.measures["lead_time"].mean < 5
+    result = optimizers.optimize(jaxteg.load(CASES / "job_shop.yaml"), time_limit=10)
+    assert result.status == "time_limit" and not result.guaranteed and clock.now < 11
+    assert result.measures["lead_time"].mean < 5
 
 
 def test_a_limit_too_short_for_any_answer_says_so(run):

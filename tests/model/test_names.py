@@ -39,8 +39,8 @@ def test_the_name_does_not_matter(name, plain_answers):
 def test_a_name_with_both_kinds_of_quotes_runs_and_is_saved_flat(tmp_path):
     jaxteg.save(jaxteg.load(CASES / "quotes.yaml"), tmp_path / "flat.yaml", flat=True)
     for file in (CASES / "quotes.yaml", tmp_path / "flat.yaml"):
-        found = jaxteg.simulate(jaxteg.load(file), measures="working(Bob's 12\" saw)")
-        assert found["working(Bob's 12\" saw)"].mean[0] == pytest.approx(0.5)
+        result = jaxteg.simulate(jaxteg.load(file), measures="working(Bob's 12\" saw)")
+        assert result["working(Bob's 12\" saw)"].mean[0] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("name", ["two\nlines", "bell\a"])

@@ -10,15 +10,15 @@ STORE = {"store": {"to": "load", "tokens": 3}}
 
 @pytest.mark.parametrize(("load", "store"), [(WORK, STORE), ("trace([1, 2, 3])", {})])
 def test_pallets_that_are_loaded_once_circulate_for_ever(load, store):
-    found = jaxteg.simulate(jaxteg.load({"transitions": {"load": load, "a": WORK, "b": WORK}, "places": LOOP | store}))
-    assert found.status[0] == "ok" and covers(found["throughput"], 3 / 4)
+    result = jaxteg.simulate(jaxteg.load({"transitions": {"load": load, "a": WORK, "b": WORK}, "places": LOOP | store}))
+    assert result.status[0] == "ok" and covers(result["throughput"], 3 / 4)
 
 
 def test_a_one_off_step_beside_an_event_graph_fires_once():
     places = {"p": place("a", "a", 1), "once": {"to": "setup", "tokens": 1}}
     model = jaxteg.load({"transitions": {"setup": 5, "a": 2}, "places": places})
-    found = jaxteg.simulate(model, measures="throughput(setup)")
-    assert (found["cycle_time"].mean[0], found["throughput(setup)"].mean[0]) == pytest.approx((2, 0))
+    result = jaxteg.simulate(model, measures="throughput(setup)")
+    assert (result["cycle_time"].mean[0], result["throughput(setup)"].mean[0]) == pytest.approx((2, 0))
 
 
 def test_a_default_output_that_stops_names_a_better_one():

@@ -66,7 +66,7 @@ def test_lots_keep_to_the_weights_only_with_enough_servers(servers):
 def test_a_full_first_station_can_turn_arrivals_away():
     line = {"arrivals": "exponential(rate=2)", "stations": {"desk": {"delay": WORK, "servers": 3, "buffer": 0}}}
     assert "when_full" in cautions({"line": line}) and not cautions({"line": line | {"when_full": "wait"}})
-    found = jaxteg.simulate(jaxteg.load({"line": line | {"when_full": "lose"}}), rtol=0.01)
-    assert covers(found["throughput"], 2 * (1 - 4 / 19))  # Erlang B
+    result = jaxteg.simulate(jaxteg.load({"line": line | {"when_full": "lose"}}), rtol=0.01)
+    assert covers(result["throughput"], 2 * (1 - 4 / 19))  # Erlang B
     with pytest.raises(jaxteg.InputError, match="no `arrivals`"):
         jaxteg.load({"line": {"stations": [1], "when_full": "lose"}})

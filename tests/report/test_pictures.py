@@ -46,23 +46,23 @@ def test_pallets_are_called_so_where_a_conveyor_has_a_server_for_each():
 
 def test_the_cost_of_a_line_is_its_slots():
     line = {"stations": ["exponential(mean=1)"] * 3, "buffer": {"min": 0, "max": 1}}
-    found = jaxteg.frontier(jaxteg.load({"line": line}), tolerance=0.01, rtol=0.05)
-    assert found.costs.tolist() == [sum(design.values()) for design in found.designs] == [0, 1, 2]
-    assert "slots" in found.plot().axes[0].get_xlabel()
+    result = jaxteg.frontier(jaxteg.load({"line": line}), tolerance=0.01, rtol=0.05)
+    assert result.costs.tolist() == [sum(design.values()) for design in result.designs] == [0, 1, 2]
+    assert "slots" in result.plot().axes[0].get_xlabel()
 
 
 def test_a_batch_shows_the_measure_that_was_asked_for_and_no_impossible_share():
     model = jaxteg.load(CASES / "demand_sweep.yaml")
-    found = jaxteg.simulate(model, model.designs(), measures="wait(queue_a)", rtol=0.05)
+    result = jaxteg.simulate(model, model.designs(), measures="wait(queue_a)", rtol=0.05)
     assert re.fullmatch(
-        r"The wait at queue_a goes from 2\.\d+ with demand=0.1 to \S+ with demand=0.22\.", found.headline()
+        r"The wait at queue_a goes from 2\.\d+ with demand=0.1 to \S+ with demand=0.22\.", result.headline()
     )
-    curve = found.plot().axes[0]
+    curve = result.plot().axes[0]
     assert curve.get_title("left") == "Wait at queue_a" and curve.collections
     assert curve.lines[0].get_ydata() == pytest.approx(
         [4 * load / (1 - load) for load in (0.4, 0.6, 0.8, 0.88)], rel=0.1
     )
-    shares = [int(share) for text in texts(found.plot_net()) for share in re.findall(r"(-?\d+)%", text)]
+    shares = [int(share) for text in texts(result.plot_net()) for share in re.findall(r"(-?\d+)%", text)]
     assert len(shares) == 3 and 0 <= min(shares) <= max(shares) <= 100
 
 
@@ -76,8 +76,8 @@ def test_the_bars_of_the_lead_time_follow_its_exact_distribution():
 
 
 def test_the_gantt_chart_finds_a_repair_and_tells_it_from_work_and_blocking():
-    found = jaxteg.simulate(jaxteg.load(CASES / "six_machines.yaml"), cycles=100, warmup=0)
-    assert {"working", "under repair", "blocked"} <= set(texts(found.plot_gantt()))
+    result = jaxteg.simulate(jaxteg.load(CASES / "six_machines.yaml"), cycles=100, warmup=0)
+    assert {"working", "under repair", "blocked"} <= set(texts(result.plot_gantt()))
 
 
 def test_results_without_a_report_have_a_picture_too():
@@ -95,5 +95,5 @@ def test_a_single_run_draws_its_path():
             return {"wait": self.rng.exponential(1 / design["rate"], int(duration))}
 
     settings = {"variables": {"rate": {"min": 1, "max": 9}}, "targets": ["wait <= 0.3"], "interval": 200}
-    found = jaxteg.single_run(Desk, effects={"rate": {"wait": -1}}, **settings)
-    assert " rate" in texts(found.plot())
+    result = jaxteg.single_run(Desk, effects={"rate": {"wait": -1}}, **settings)
+    assert " rate" in texts(result.plot())

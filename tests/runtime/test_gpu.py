@@ -55,8 +55,8 @@ def example(name):
 
 
 def answers(model=None, designs=DESIGNS, **settings):
-    found = jaxteg.simulate(model or kanban(), designs, **SHORT | settings)
-    return np.array([value.mean for value in found.measures.values()])
+    result = jaxteg.simulate(model or kanban(), designs, **SHORT | settings)
+    return np.array([value.mean for value in result.measures.values()])
 
 
 def as_on_the_cpu(**settings):
@@ -100,13 +100,13 @@ def test_results_that_the_card_reduces_have_the_cpus_intervals(keys, warmup, mon
     model, designs = (jaxteg.load(keys), None) if keys else (kanban(), DESIGNS)
     run = partial(jaxteg.simulate, model, designs, cycles=51, warmup=warmup, replications=100)
     with mock.patch.object(cuda.Card, "read", autospec=True, side_effect=cuda.Card.read) as read:
-        found, expected = run(device="gpu"), run(device="cpu")
+        actual, expected = run(device="gpu"), run(device="cpu")
     assert read.call_args.args[2].shape[1:] == (3,)
     for end in ("mean", "low", "high"):
-        assert getattr(found["cycle_time"], end) == pytest.approx(getattr(expected["cycle_time"], end), rel=1e-4)
-    assert (found.replications.tolist(), found.cycles.tolist()) == (
-        [100] * len(found.designs),
-        [51] * len(found.designs),
+        assert getattr(actual["cycle_time"], end) == pytest.approx(getattr(expected["cycle_time"], end), rel=1e-4)
+    assert (actual.replications.tolist(), actual.cycles.tolist()) == (
+        [100] * len(actual.designs),
+        [51] * len(actual.designs),
     )
 
 
@@ -122,10 +122,10 @@ def test_a_long_sweep_is_shared_among_more_replications_and_gives_the_closed_for
     model = ring(["exponential(mean=1)"] * 2, variables={"n": {"min": 1, "max": 9}})
     design = model.space.from_points([[3]])
     sweeper = Relaxation(make_simulator(model, device="gpu").setup).near(design, ["n"])
-    found = [
+    actual = [
         sweep_once(sweeper, 0, np.array([n]), Lengths(100, 8192), 32)["cycle_time"] for n in (3.1, 3.3, 3.5, 3.7, 3.9)
     ]
-    assert found[0].shape == (1, 256) and np.mean(found) == pytest.approx(1 / 4 - 1 / 3, rel=0.05)
+    assert actual[0].shape == (1, 256) and np.mean(actual) == pytest.approx(1 / 4 - 1 / 3, rel=0.05)
 
 
 def test_the_pure_function_works_on_the_stream_that_xla_gives_it():
@@ -140,13 +140,13 @@ def test_the_pure_function_works_on_the_stream_that_xla_gives_it():
             return SimpleNamespace(shape=array.shape, dtype=array.dtype, **interface)
 
         arrays = *np.zeros((2, 1), np.uint32), np.zeros(1, bool), *np.array(list(DESIGNS.values()), np.float32)
-        out, *arguments = map(buffer, (found := np.zeros((4, 1), np.float32), *arrays))
+        out, *arguments = map(buffer, (actual := np.zeros((4, 1), np.float32), *arrays))
         driver.calls.clear()
         function = partial(runs.values_and_slopes, list(DESIGNS), ())
         callbacks.on_buffers(function, SimpleNamespace(stream=77), out, *arguments)
         assert driver.launches and {(call.card, call.stream) for call in driver.calls} == {(1, 77)}
-        cuda.Card(**vars(second) | {"stream": 77}).read(out.__cuda_array_interface__["data"][0], found)
-    assert found[:, 0] == pytest.approx(answers(device="cpu")[0], rel=1e-4)
+        cuda.Card(**vars(second) | {"stream": 77}).read(out.__cuda_array_interface__["data"][0], actual)
+    assert actual[:, 0] == pytest.approx(answers(device="cpu")[0], rel=1e-4)
 
 
 def test_designs_are_shared_out_over_the_cards():
@@ -154,9 +154,9 @@ def test_designs_are_shared_out_over_the_cards():
         answers(device="gpu", cycles=1)  # with the check of each card
         assert {call.card for call in cards.launches} == {0, 1}
         cards.calls.clear()
-        found = answers(device="gpu", replications=32)
+        actual = answers(device="gpu", replications=32)
     assert {call.threads for call in cards.launches if call.what == "advance"} == {64}
-    assert found == as_on_the_cpu(replications=32) and not cards.allocated
+    assert actual == as_on_the_cpu(replications=32) and not cards.allocated
 
 
 def test_a_net_for_the_event_kernel_runs_on_the_cpu_and_says_so():
@@ -245,8 +245,8 @@ def test_a_failure_in_the_middle_of_a_run_loses_nothing():
         card.launch_status = failing_after(len(card.launches) - 1, OUT_OF_MEMORY)
         first_run._passed.clear()
         with pytest.warns(jaxteg.JaxtegWarning, match="CUDA_ERROR_OUT_OF_MEMORY"):
-            found = answers(device="gpu", warmup=None)
-    assert found == as_on_the_cpu(warmup=None) and not card.allocated
+            actual = answers(device="gpu", warmup=None)
+    assert actual == as_on_the_cpu(warmup=None) and not card.allocated
 
 
 @pytest.mark.usefixtures("card")
@@ -340,7 +340,7 @@ def test_doctor_notices_a_wrong_answer(run, monkeypatch):
 def test_each_local_worker_gets_its_own_cards(monkeypatch, workers, visible, expected):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible or "")
     with plugged_in(count=4):
-        found, on_cpu = (cluster.worker_environments(workers, device) for device in ("auto", "cpu"))
-    assert [environment["CUDA_VISIBLE_DEVICES"] for environment in found] == expected
-    assert all(environment["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false" for environment in found)
+        actual, on_cpu = (cluster.worker_environments(workers, device) for device in ("auto", "cpu"))
+    assert [environment["CUDA_VISIBLE_DEVICES"] for environment in actual] == expected
+    assert all(environment["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false" for environment in actual)
     assert all(environment["JAX_PLATFORMS"] == "cpu" for environment in on_cpu)

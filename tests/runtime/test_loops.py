@@ -101,9 +101,9 @@ print("jaxteg.runtime.numba_loops.loop_tuning" in sys.modules)
 
 def test_a_later_numba_gets_the_same_answer_by_its_public_interface(tmp_path):
     settings = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
-    found, is_tuned = subprocess.check_output([sys.executable, "-c", WITH_A_LATER_NUMBA], **settings).split()
+    actual, is_tuned = subprocess.check_output([sys.executable, "-c", WITH_A_LATER_NUMBA], **settings).split()
     expected = jaxteg.simulate(jaxteg.load(jaxteg.example("clinic")), cycles=50, warmup=0)["cycle_time"].mean[0]
-    assert float(found) == pytest.approx(expected, rel=1e-6) and is_tuned == "False"
+    assert float(actual) == pytest.approx(expected, rel=1e-6) and is_tuned == "False"
 
 
 @pytest.mark.parametrize("cache", [loops.loop_tuning, executables], ids=["loops", "executables"])

@@ -16,14 +16,14 @@ def ar1(phi, start, length, count=2000):
 
 def test_order_and_coefficients_agree_with_statsmodels():
     series = 5 + ar1(0.5, 10, 300, 8) + ar1(-0.6, 0, 300, 16)[8:]
-    found = jaxteg.ar_estimate(series)
-    for one, order, coefficients in zip(series, found.order, found.coefficients, strict=True):
+    result = jaxteg.ar_estimate(series)
+    for one, order, coefficients in zip(series, result.order, result.coefficients, strict=True):
         variances = np.append(one.var(), levinson_durbin(one, 20)[3][1:])
         assert (
             order == (np.log(variances) + 2 * np.cumsum([0, *((300 - i) / (300 * 302) for i in range(1, 21))])).argmin()
         )
         assert coefficients[: order + 1] == pytest.approx(AutoReg(one, order).fit().params)
-    assert found.order.max() > 1
+    assert result.order.max() > 1
 
 
 @pytest.mark.parametrize("phi", [0, 0.7, 0.9])
@@ -36,13 +36,13 @@ def test_it_is_never_much_worse_than_the_sample_mean(phi, start, length):
 
 
 def test_the_interval_covers_on_a_long_series():
-    found = jaxteg.ar_estimate(ar1(0.7, 10, 500))
-    assert np.mean((found.low < 0) & (found.high > 0)) == pytest.approx(0.95, abs=0.02)
+    result = jaxteg.ar_estimate(ar1(0.7, 10, 500))
+    assert np.mean((result.low < 0) & (result.high > 0)) == pytest.approx(0.95, abs=0.02)
 
 
 def test_a_constant_series_is_exact():
-    found = jaxteg.ar_estimate([0.1] * 40)
-    assert (found.mean, found.high - found.low, found.order) == (pytest.approx(0.1), 0, 0)
+    result = jaxteg.ar_estimate([0.1] * 40)
+    assert (result.mean, result.high - result.low, result.order) == (pytest.approx(0.1), 0, 0)
 
 
 @pytest.mark.parametrize(

@@ -34,12 +34,12 @@ def test_one_more_pallet_takes_under_a_tenth_of_the_firings_of_independent_runs(
 
 
 def test_each_difference_is_known_to_the_precision_asked_and_is_the_values_less_the_first():
-    found = jaxteg.compare(pallets(), {"n": [4, 5, 2]}, rtol=0.02)
-    difference = found.differences["cycle_time"]
-    assert difference.mean == pytest.approx(found["cycle_time"].mean - found["cycle_time"].mean[0])
+    result = jaxteg.compare(pallets(), {"n": [4, 5, 2]}, rtol=0.02)
+    difference = result.differences["cycle_time"]
+    assert difference.mean == pytest.approx(result["cycle_time"].mean - result["cycle_time"].mean[0])
     assert difference.mean == pytest.approx([0, -0.1, 0.5], rel=0.03)
     assert ((difference.high - difference.low) / 2 <= 0.02 * abs(difference.mean)).all()
-    assert (found.names, found.verdict) == (("n=4", "n=5", "n=2"), ["baseline", "better", "worse"])
+    assert (result.names, result.verdict) == (("n=4", "n=5", "n=2"), ["baseline", "better", "worse"])
 
 
 def test_more_scenarios_widen_each_interval():
@@ -51,9 +51,9 @@ def test_more_scenarios_widen_each_interval():
 
 
 def test_the_negligible_size_is_stated_and_can_be_set():
-    found = jaxteg.compare(pallets(), {"n": [8, 9]}, negligible="5%")
-    assert found.verdict[1] == "no difference" and found.negligible["throughput"][1] == pytest.approx(0.04, rel=0.03)
-    assert "no difference beyond 0.04 in the throughput" in found.headline()
+    result = jaxteg.compare(pallets(), {"n": [8, 9]}, negligible="5%")
+    assert result.verdict[1] == "no difference" and result.negligible["throughput"][1] == pytest.approx(0.04, rel=0.03)
+    assert "no difference beyond 0.04 in the throughput" in result.headline()
 
 
 def test_designs_that_ran_alike_are_not_claimed_to_be_equal():
@@ -62,35 +62,35 @@ def test_designs_that_ran_alike_are_not_claimed_to_be_equal():
 
 
 def test_a_scenario_that_deadlocks_is_a_row_and_the_others_still_compare():
-    found = jaxteg.compare(pallets(), {"today": {}, "none": {"n": 0}, "more": {"n": 5}})
-    assert found.verdict == ["baseline", "deadlock", "better"] and '"none" deadlocks' in str(found)
-    assert found.to_dict()["results"][1]["differences"]["throughput"]["mean"] is None
+    result = jaxteg.compare(pallets(), {"today": {}, "none": {"n": 0}, "more": {"n": 5}})
+    assert result.verdict == ["baseline", "deadlock", "better"] and '"none" deadlocks' in str(result)
+    assert result.to_dict()["results"][1]["differences"]["throughput"]["mean"] is None
     with pytest.warns(jaxteg.JaxtegWarning, match='"none" deadlocks, so the others are compared with "today"'):
-        found = jaxteg.compare(pallets(), {"none": {"n": 0}, "today": {}, "more": {"n": 5}})
-    assert found.verdict == ["deadlock", "baseline", "better"]
+        result = jaxteg.compare(pallets(), {"none": {"n": 0}, "today": {}, "more": {"n": 5}})
+    assert result.verdict == ["deadlock", "baseline", "better"]
 
 
 def test_an_overloaded_scenario_is_worse_although_it_makes_more():
     scenarios = {"today": {}, "boom": {"demand": 1.5}, "faster": {"rate": 2}}
     model = jaxteg.load(QUEUE | {"scenarios": scenarios, "constraints": ["wait(queue) <= 0.5"]})
     with pytest.warns(jaxteg.JaxtegWarning, match='in "boom".*grows without limit'):
-        found = jaxteg.compare(model)
-    assert found.verdict == ["baseline", "worse", "better"] and found.targets == ("missed", "missed", "met")
-    assert found.verdicts["throughput"] == ["baseline", "better", "no difference"]
-    assert found.differences["wait(queue)"].mean[2] == pytest.approx(1 / 6 - 1, rel=0.05)
-    assert [row["design"]["demand"] for row in found.rows()] == [0.5, 1.5, 0.5]
+        result = jaxteg.compare(model)
+    assert result.verdict == ["baseline", "worse", "better"] and result.targets == ("missed", "missed", "met")
+    assert result.verdicts["throughput"] == ["baseline", "better", "no difference"]
+    assert result.differences["wait(queue)"].mean[2] == pytest.approx(1 / 6 - 1, rel=0.05)
+    assert [row["design"]["demand"] for row in result.rows()] == [0.5, 1.5, 0.5]
 
 
 def test_the_objective_decides_and_counts_the_price():
-    found = jaxteg.compare(pallets(minimize="cycle_time + 0.2 * n"), {"n": [4, 5]})
-    assert found.verdict[1] == "worse" and found.verdicts["throughput"][1] == "better"
-    assert found.differences["objective"].mean[1] == pytest.approx(0.1, rel=0.06)
-    assert "But the cycle time and the throughput are better" in found.headline()
+    result = jaxteg.compare(pallets(minimize="cycle_time + 0.2 * n"), {"n": [4, 5]})
+    assert result.verdict[1] == "worse" and result.verdicts["throughput"][1] == "better"
+    assert result.differences["objective"].mean[1] == pytest.approx(0.1, rel=0.06)
+    assert "But the cycle time and the throughput are better" in result.headline()
 
 
 def test_a_measure_with_no_better_side_is_higher_or_lower():
-    found = jaxteg.compare(pallets(), {"n": [4, 5]}, measures="utilization(a)")
-    assert found.verdict[1] == "higher"
+    result = jaxteg.compare(pallets(), {"n": [4, 5]}, measures="utilization(a)")
+    assert result.verdict[1] == "higher"
 
 
 def test_a_random_scenario_against_one_without_randomness():
@@ -103,8 +103,8 @@ def test_a_random_scenario_against_one_without_randomness():
 def test_choices_compare_on_common_draws():
     options = {"slow": {"constants": {"t": 1}}, "quick": {"constants": {"t": 0.5}}}
     keys = {"transitions": {"a": "exponential(mean=t)"}, "choices": {"tool": options}}
-    found = jaxteg.compare(jaxteg.load(keys | {"scenarios": {"old": {}, "new": {"tool": "quick"}}}))
-    assert found.differences["cycle_time"].mean[1] == pytest.approx(-found["cycle_time"].mean[0] / 2)
+    result = jaxteg.compare(jaxteg.load(keys | {"scenarios": {"old": {}, "new": {"tool": "quick"}}}))
+    assert result.differences["cycle_time"].mean[1] == pytest.approx(-result["cycle_time"].mean[0] / 2)
 
 
 def test_the_command_takes_a_table_with_names_and_constants_and_reads_its_own_output(run):

@@ -29,11 +29,11 @@ def philosophers(folder, count):
 
 
 def test_an_untimed_net_has_its_states_and_its_deadlock(tmp_path, run):
-    found = jaxteg.analyze(jaxteg.load(path := philosophers(tmp_path, 5)))
-    assert (found.states, found.deadlock_count, found.live) == (82, 1, False)  # a Pell-Lucas number
-    (deadlock,) = found.deadlocks
+    analysis = jaxteg.analyze(jaxteg.load(path := philosophers(tmp_path, 5)))
+    assert (analysis.states, analysis.deadlock_count, analysis.live) == (82, 1, False)  # a Pell-Lucas number
+    (deadlock,) = analysis.deadlocks
     assert sorted(deadlock["sequence"]) == [f"left{i}" for i in range(5)] and deadlock["mean_time"] is None
-    assert deadlock["marking"] == {f"hold{i}": 1 for i in range(5)} and set(found.place_bounds.values()) == {1}
+    assert deadlock["marking"] == {f"hold{i}": 1 for i in range(5)} and set(analysis.place_bounds.values()) == {1}
     code, out, _ = run("analyze", path)
     assert code == 0 and "States: 82." in out and "after 5 firings" in out
     code, _, error = run("simulate", path)
@@ -61,22 +61,24 @@ def test_each_deadlock_has_its_chance_and_its_own_mean_time():
         "empty": {"to": "never"},
     }
     spec = {"transitions": transitions, "places": places, "policy": "race", "output": "rest"}
-    found = jaxteg.analyze(jaxteg.load(spec))
+    analysis = jaxteg.analyze(jaxteg.load(spec))
     ends = {
-        tuple(deadlock["marking"]): (deadlock["probability"], deadlock["mean_time"]) for deadlock in found.deadlocks
+        tuple(deadlock["marking"]): (deadlock["probability"], deadlock["mean_time"]) for deadlock in analysis.deadlocks
     }
     assert ends == {("early",): pytest.approx((0.75, 0.25)), ("late",): pytest.approx((0.25, 5.25))}
-    assert found.dead_transitions == ["never"]
+    assert analysis.dead_transitions == ["never"]
 
 
 def test_an_unbounded_net_still_has_its_bounds_by_structure():
     model = queue(EXP, "exponential(mean=0.5)")
-    found = jaxteg.analyze(model)
-    assert found.states is None and "no bound" in found.states_unknown and found.place_bounds == {"queue": None}
+    analysis = jaxteg.analyze(model)
+    assert (
+        analysis.states is None and "no bound" in analysis.states_unknown and analysis.place_bounds == {"queue": None}
+    )
 
 
 def test_other_delays_give_the_states_but_no_time():
     transitions = {"take": "uniform(1, 2)", "jam": 3, "give": 1}
     places = {"free": place("give", ["take", "jam"], 1), "held": place("take", "give")}
-    found = jaxteg.analyze(jaxteg.load({"transitions": transitions, "places": places}))
-    assert not found.states_are_timed and [deadlock["mean_time"] for deadlock in found.deadlocks] == [None]
+    analysis = jaxteg.analyze(jaxteg.load({"transitions": transitions, "places": places}))
+    assert not analysis.states_are_timed and [deadlock["mean_time"] for deadlock in analysis.deadlocks] == [None]

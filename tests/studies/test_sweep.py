@@ -37,10 +37,10 @@ def test_a_sweep_follows_the_closed_form_and_marks_what_is_overloaded(run):
 @pytest.mark.parametrize("over", [{"work": [0.5, 1], "demand": [0.2, 0.4]}, {"most": [3, 4]}, {"pause": [0, 0.1, 0.2]}])
 def test_each_point_equals_the_model_with_that_value_set(over):
     settings = {"cycles": 200, "warmup": 0, "measures": "wait(queue)"}
-    found = jaxteg.sweep(MODEL, over, **settings)
-    for row, design in enumerate(found.designs):
+    result = jaxteg.sweep(MODEL, over, **settings)
+    for row, design in enumerate(result.designs):
         alone = jaxteg.simulate(MODEL.with_values(**{name: design[name] for name in over}), **settings)
-        assert found["wait(queue)"].mean[row] == pytest.approx(alone["wait(queue)"].mean[0], rel=1e-4)
+        assert result["wait(queue)"].mean[row] == pytest.approx(alone["wait(queue)"].mean[0], rel=1e-4)
         assert design["desks"] == alone.designs[0]["desks"]
 
 

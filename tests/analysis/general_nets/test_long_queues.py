@@ -39,16 +39,16 @@ def test_a_queue_is_overloaded_if_it_can_get_long_and_then_cannot_recover(arrive
 
 
 def test_a_search_passes_over_a_design_that_would_collapse():
-    found = optimizers.optimize(jaxteg.load(CASES / "collapse.yaml"), rtol=0.05)
-    assert found.design == {"mu": 3} and found.guaranteed and "assumes" not in found.statement
+    result = optimizers.optimize(jaxteg.load(CASES / "collapse.yaml"), rtol=0.05)
+    assert result.design == {"mu": 3} and result.guaranteed and "assumes" not in result.statement
 
 
 def test_the_guarantee_says_what_it_assumes_where_theory_cannot_tell():
     serve = {"delay": "uniform(0.5, 1.1) / n", "speed": "1 - 0.9 * (queue > 45)"}
     keys = {"variables": {"n": {"values": [1, 2]}}, "minimize": "n", "constraints": ["tokens(queue) <= 1"]}
     with pytest.warns(jaxteg.JaxtegWarning, match="would keep it so"):
-        found = optimizers.optimize(queue("uniform(0.7, 1.5)", serve, **keys), rtol=0.05)
-    assert found.guaranteed and "assumes that queue never gets much longer" in found.statement
+        result = optimizers.optimize(queue("uniform(0.7, 1.5)", serve, **keys), rtol=0.05)
+    assert result.guaranteed and "assumes that queue never gets much longer" in result.statement
 
 
 @pytest.mark.parametrize(
@@ -68,6 +68,6 @@ def test_a_queue_with_a_second_steady_state_is_named(speed, capacity, expected):
     place = {"from": "arrive", "to": "serve"} | ({"capacity": capacity} if capacity else {})
     model = jaxteg.load({"transitions": transitions, "places": {"queue": place}})
     with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
-        found = jaxteg.simulate(model, cycles=10, warmup=0, engine="event")
-    assert any("would keep it so" in text for text in found.warnings) == expected
+        result = jaxteg.simulate(model, cycles=10, warmup=0, engine="event")
+    assert any("would keep it so" in text for text in result.warnings) == expected
     assert bool(theory_of(model).doubtful_queues(model.designs())) == expected

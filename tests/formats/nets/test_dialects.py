@@ -116,8 +116,8 @@ def test_an_immediate_transition_of_weight_zero_fires_only_when_alone(tmp_path):
     blocked = '<arc id="i" source="queue" target="usual"><type value="inhibitor"/></arc>'
     parts = '<place id="done"/><arc id="d" source="go" target="done"/>'
     text = PIPE.replace("</net>", parts + immediate("usual", 1, blocked) + immediate("spare", 0) + "</net>")
-    found = jaxteg.simulate(loaded(tmp_path, text), measures=["throughput(usual)", "throughput(spare)"])
-    assert (found["throughput(usual)"].mean[0], found["throughput(spare)"].mean[0]) == pytest.approx((4 / 7, 2 / 7))
+    result = jaxteg.simulate(loaded(tmp_path, text), measures=["throughput(usual)", "throughput(spare)"])
+    assert (result["throughput(usual)"].mean[0], result["throughput(spare)"].mean[0]) == pytest.approx((4 / 7, 2 / 7))
 
 
 STORE = """<pnml><net id="n"><place id="store" {attribute}>{label}</place><transition id="fill"/><transition id="use"/>
@@ -141,7 +141,7 @@ INHIBITOR = '<{0} id="c" source="store" target="fill" {1}><inscription><text>3</
     ids=range(9),
 )
 def test_capacities_and_inhibitors_in_each_spelling(tmp_path, spelling):
-    found = jaxteg.analyze(
+    analysis = jaxteg.analyze(
         loaded(tmp_path, STORE.format(**dict.fromkeys(("attribute", "label", "arc"), "") | spelling))
     )
-    assert (found.states, found.place_bounds) == (4, {"store": 3})
+    assert (analysis.states, analysis.place_bounds) == (4, {"store": 3})

@@ -230,7 +230,7 @@ def test_one_sign_of_a_sum_is_only_a_warning(tmp_path, text):
     ],
 )
 def test_what_is_likely_but_not_sure_gets_a_warning(tmp_path, text, note):
-    assert any(note in found for found in from_text(tmp_path, text).notes)
+    assert any(note in actual for actual in from_text(tmp_path, text).notes)
 
 
 @pytest.mark.parametrize(
@@ -327,8 +327,8 @@ def test_a_data_frame_takes_the_same_keys_and_a_header_of_two_rows():
 
 
 def calendar(table):
-    found = load([1], calendars={"c": table}).calendars["c"]
-    return [[round(expr.value, 12) for expr in side] for side in (found.lengths, found.values)]
+    actual = load([1], calendars={"c": table}).calendars["c"]
+    return [[round(expr.value, 12) for expr in side] for side in (actual.lengths, actual.values)]
 
 
 def test_the_total_of_a_calendar_is_no_stretch():

@@ -83,8 +83,8 @@ def test_cells_may_hold_distributions_ranges_routes_and_lists(tmp_path):
         "test": {"delay": "20 s", "rework": {"share": 0.05, "to": "test"}},
         "pack": {"delay": "10 s", "buffer": {"min": 1, "max": 3}},
     }  # fmt: skip
-    found, expected = from_text(tmp_path, text), load(stations)
-    assert (found.transitions, found.places, found.variables) == (
+    actual, expected = from_text(tmp_path, text), load(stations)
+    assert (actual.transitions, actual.places, actual.variables) == (
         expected.transitions,
         expected.places,
         expected.variables,

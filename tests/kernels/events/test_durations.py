@@ -19,24 +19,24 @@ def call_centre(**keys):
 
 def test_erlang_c_service_levels_and_percentiles():
     measures = ["within(wait(queue), 0)", "within(wait(queue),2)", "percentile( wait(queue), 90 )"]
-    found = jaxteg.simulate(call_centre(), {"x": [0.35, 0.5]}, measures=measures, rtol=0.02)
-    assert covers(found[measures[0]], [services.answered_within(x, 0) for x in (0.35, 0.5)])
-    assert covers(found["within(wait(queue), 2)"], [services.answered_within(x, 2) for x in (0.35, 0.5)])
-    assert covers(found[measures[2]], [services.wait_percentile(x, 90) for x in (0.35, 0.5)])
-    assert set(measures) <= found.to_dict()["results"][0]["measures"].keys()
+    result = jaxteg.simulate(call_centre(), {"x": [0.35, 0.5]}, measures=measures, rtol=0.02)
+    assert covers(result[measures[0]], [services.answered_within(x, 0) for x in (0.35, 0.5)])
+    assert covers(result["within(wait(queue), 2)"], [services.answered_within(x, 2) for x in (0.35, 0.5)])
+    assert covers(result[measures[2]], [services.wait_percentile(x, 90) for x in (0.35, 0.5)])
+    assert set(measures) <= result.to_dict()["results"][0]["measures"].keys()
 
 
 def test_a_percentile_among_those_who_do_not_wait_is_zero():
-    found = jaxteg.simulate(call_centre(), {"x": 0.5}, measures="percentile(wait(queue), 50)", rtol=0.02)
-    assert found["percentile(wait(queue), 50)"][0].to_dict() == {"mean": 0, "low": 0, "high": 0}
+    result = jaxteg.simulate(call_centre(), {"x": 0.5}, measures="percentile(wait(queue), 50)", rtol=0.02)
+    assert result["percentile(wait(queue), 50)"][0].to_dict() == {"mean": 0, "low": 0, "high": 0}
 
 
 @pytest.mark.parametrize("replications", [1, 128])
 def test_lead_time_through_two_steps(replications):
     model, measures = jaxteg.load(services.TWO_STEPS | {"constants": {"x": 1.5}}), ["percentile(lead_time, 95)", "wip"]
-    found = jaxteg.simulate(model, measures=[*measures, "lead_time"], rtol=0.02, replications=replications)
-    assert covers(found[measures[0]], services.lead_time_percentile(1.5, 95))
-    assert covers(found["wip"], 3) and covers(found["lead_time"], 3)
+    result = jaxteg.simulate(model, measures=[*measures, "lead_time"], rtol=0.02, replications=replications)
+    assert covers(result[measures[0]], services.lead_time_percentile(1.5, 95))
+    assert covers(result["wip"], 3) and covers(result["lead_time"], 3)
 
 
 def test_a_percentile_between_two_values_of_a_discrete_time_spans_both():
@@ -49,15 +49,15 @@ def test_a_percentile_between_two_values_of_a_discrete_time_spans_both():
 
 def test_nothing_is_claimed_of_a_tail_that_was_not_seen():
     run = {"measures": ["percentile(wait(queue), 99.99)", "within(wait(queue), 60)"], "cycles": 100, "warmup": 50}
-    found = jaxteg.simulate(call_centre(), {"x": 0.5}, **run)
-    assert found["percentile(wait(queue), 99.99)"].high[0] == np.inf
-    assert found["within(wait(queue), 60)"].low[0] < found["within(wait(queue), 60)"].high[0] == 1
+    result = jaxteg.simulate(call_centre(), {"x": 0.5}, **run)
+    assert result["percentile(wait(queue), 99.99)"].high[0] == np.inf
+    assert result["within(wait(queue), 60)"].low[0] < result["within(wait(queue), 60)"].high[0] == 1
 
 
 def test_a_finite_run_leaves_out_its_warm_up():
     model = queue(100, f"trace({list(range(1, 41))})", parts=["queue"])
-    found = jaxteg.simulate(model, measures=["percentile(lead_time, 48)", "lead_time"], warmup=20)
-    assert found["lead_time"].mean[0] == 30.5 and abs(found["percentile(lead_time, 48)"].mean[0] - 30) <= 1
+    result = jaxteg.simulate(model, measures=["percentile(lead_time, 48)", "lead_time"], warmup=20)
+    assert result["lead_time"].mean[0] == 30.5 and abs(result["percentile(lead_time, 48)"].mean[0] - 30) <= 1
 
 
 def test_an_assembly_keeps_the_oldest_and_a_batch_keeps_each_age():
@@ -69,8 +69,8 @@ def test_an_assembly_keeps_the_oldest_and_a_batch_keeps_each_age():
     for policy in ("reserve", "race"):
         transitions = {"pack": 1, "bake": 5, "arrive": 10}
         model = jaxteg.load({"transitions": transitions, "places": places, "parts": list(places), "policy": policy})
-        found = jaxteg.simulate(model, measures=["lead_time", "percentile(lead_time, 90)", "wip"])
-        assert [found[name].mean[0] for name in ("lead_time", "percentile(lead_time, 90)", "wip")] == pytest.approx(
+        result = jaxteg.simulate(model, measures=["lead_time", "percentile(lead_time, 90)", "wip"])
+        assert [result[name].mean[0] for name in ("lead_time", "percentile(lead_time, 90)", "wip")] == pytest.approx(
             [(26 + 17 + 8) / 3, 26, 1.7]
         )
 
@@ -85,19 +85,19 @@ def test_those_who_hang_up_have_no_lead_time():
 def test_waits_belong_to_the_stretch_in_which_they_began():
     serve = {"delay": 0, "guard": "open"}
     model = queue("exponential(rate=1)", serve, calendars={"open": [[4, 0], [6, 0], [5, 1]]})
-    found = jaxteg.simulate(model, measures=["wait(queue)", "percentile(wait(queue), 25)"], by="open", rtol=0.01)
+    result = jaxteg.simulate(model, measures=["wait(queue)", "percentile(wait(queue), 25)"], by="open", rtol=0.01)
     for k, (mean, quartile) in enumerate([(8, 7), (3, 1.5), (0, 0)], 1):
-        assert covers(found[f"during(wait(queue), open, {k})"], mean)
-        assert covers(found[f"during(percentile(wait(queue), 25), open, {k})"], quartile)
+        assert covers(result[f"during(wait(queue), open, {k})"], mean)
+        assert covers(result[f"during(percentile(wait(queue), 25), open, {k})"], quartile)
 
 
 def test_a_queue_that_grows_keeps_bounded_ages_and_meets_no_service_level():
     model = queue("exponential(rate=30)", "exponential(rate=1)", parts=["queue"])
     measures = ["lead_time", "percentile(wait(queue), 90)", "within(wait(queue), 1e9)"]
     with pytest.warns(jaxteg.JaxtegWarning, match="grows without limit"):
-        found = jaxteg.simulate(model, measures=measures, cycles=2000, warmup=0, replications=8)
-    assert found[measures[2]].mean[0] == 0
-    assert np.isnan([found[name].mean[0] for name in measures[:2]]).all()
+        result = jaxteg.simulate(model, measures=measures, cycles=2000, warmup=0, replications=8)
+    assert result[measures[2]].mean[0] == 0
+    assert np.isnan([result[name].mean[0] for name in measures[:2]]).all()
     simulator = make_simulator(model, "lead_time", engine="event")
     driver = simulator.driver(model.designs(), np.zeros(1, int), np.zeros(1, int))
     driver.run(50_000)
@@ -106,9 +106,9 @@ def test_a_queue_that_grows_keeps_bounded_ages_and_meets_no_service_level():
 
 def test_ages_in_a_very_long_queue_stay_close():
     model = queue(1, 2, parts=["queue"])
-    found = jaxteg.simulate(model, measures=["wait(queue)", "percentile(wait(queue), 50)"], until=100_000)
-    assert found["wait(queue)"].mean[0] == pytest.approx(25_000, rel=1e-3)
-    assert found["percentile(wait(queue), 50)"].mean[0] == pytest.approx(25_000, rel=0.015)
+    result = jaxteg.simulate(model, measures=["wait(queue)", "percentile(wait(queue), 50)"], until=100_000)
+    assert result["wait(queue)"].mean[0] == pytest.approx(25_000, rel=1e-3)
+    assert result["percentile(wait(queue), 50)"].mean[0] == pytest.approx(25_000, rel=0.015)
 
 
 @pytest.mark.parametrize("target", ["within(wait(queue), limit) >= 0.75", "percentile(wait(queue), 90) <= 2.5 * limit"])
@@ -130,10 +130,10 @@ def test_serving_nobody_meets_no_service_level():
 
 def test_an_expression_has_the_error_of_the_whole():
     model, slack = queue("exponential(rate=1)", "exponential(rate=2)"), "tokens(queue) - throughput * wait(queue)"
-    found = jaxteg.simulate(model, measures=[slack, "60 * throughput", "sqrt(wait(queue))"], rtol=0.01)
-    assert covers(found["sqrt(wait(queue))"], math.sqrt(0.5)) and found.engine == "maxplus"
-    assert found["60 * throughput"].high == pytest.approx(60 * found["throughput"].high, rel=1e-4)
-    assert found[slack].high - found[slack].low < (found["tokens(queue)"].high - found["tokens(queue)"].low) / 20
+    result = jaxteg.simulate(model, measures=[slack, "60 * throughput", "sqrt(wait(queue))"], rtol=0.01)
+    assert covers(result["sqrt(wait(queue))"], math.sqrt(0.5)) and result.engine == "maxplus"
+    assert result["60 * throughput"].high == pytest.approx(60 * result["throughput"].high, rel=1e-4)
+    assert result[slack].high - result[slack].low < (result["tokens(queue)"].high - result["tokens(queue)"].low) / 20
 
 
 def test_the_command_splits_by_a_calendar(run, tmp_path):

@@ -48,7 +48,7 @@ def test_erlangs_formulas():
         variables={"c": {"min": 1}, "load": {"min": 1}},
     )
     servers, load = np.array([3, 12, 50]), np.array([2, 9, 40])
-    found = jaxteg.simulate(
+    result = jaxteg.simulate(
         model,
         {"c": servers, "load": load},
         measures=["wait(queue)", "utilization(serve)", "share(queue > 0)"],
@@ -61,10 +61,10 @@ def test_erlangs_formulas():
         ]
     )
     waits = blocked / (1 - load / servers * (1 - blocked))
-    assert covers(found["wait(queue)"], waits / (servers - load)) and covers(
-        found["utilization(serve)"], load / servers
+    assert covers(result["wait(queue)"], waits / (servers - load)) and covers(
+        result["utilization(serve)"], load / servers
     )
-    assert covers(found["share(queue > 0)"], waits * load / servers)
+    assert covers(result["share(queue > 0)"], waits * load / servers)
 
 
 def test_the_kanban_net_of_ciardo_and_tilgner():
@@ -82,9 +82,9 @@ def test_exponential_nets_under_race_equal_their_markov_chains(seed):
     for name, rate in rates.items():
         spec["transitions"][name]["delay"] = f"exponential(rate={rate})"
     shares, throughputs = markov_chain(spec, rates)
-    found = jaxteg.simulate(jaxteg.load(spec), measures="tokens(ring0)", rtol=0.005)
-    assert covers(found["throughput"], throughputs["t3"])
-    assert covers(found["tokens(ring0)"], sum(state[0] * share for state, share in shares.items()))
+    result = jaxteg.simulate(jaxteg.load(spec), measures="tokens(ring0)", rtol=0.005)
+    assert covers(result["throughput"], throughputs["t3"])
+    assert covers(result["tokens(ring0)"], sum(state[0] * share for state, share in shares.items()))
 
 
 @pytest.mark.parametrize("policy", ["reserve", "race"])
@@ -97,10 +97,10 @@ def test_weights_and_priorities_settle_conflicts(policy):
         "places": places,
         "policy": policy,
     }
-    found = jaxteg.simulate(
+    result = jaxteg.simulate(
         jaxteg.load(spec), {"w": [1, 3, 1, 9], "p": [0, 0, 1, -1]}, measures="throughput(a)", cycles=2000, warmup=0
     )
-    assert covers(found["throughput(a)"], [0.5, 0.75, 1, 0])
+    assert covers(result["throughput(a)"], [0.5, 0.75, 1, 0])
 
 
 @pytest.mark.parametrize("policy", ["reserve", "race"])
@@ -150,8 +150,8 @@ def test_a_backlog_that_is_let_through_at_once_is_no_loop():
 
 def test_many_firings_in_progress():
     model = queue("exponential(rate=3000)", {"delay": "exponential(mean=1)", "servers": "infinite"})
-    found = jaxteg.simulate(model, measures="utilization(serve)", cycles=9000, warmup=40_000, replications=16)
-    assert covers(found["utilization(serve)"], 3000)
+    result = jaxteg.simulate(model, measures="utilization(serve)", cycles=9000, warmup=40_000, replications=16)
+    assert covers(result["utilization(serve)"], 3000)
 
 
 def test_in_an_aggregate_each_alternative_has_its_own_path():
@@ -180,8 +180,8 @@ def test_a_queue_without_a_steady_state_gets_a_warning():
         {"transitions": {"arrive": "exponential(rate=3)", "serve": "exponential(rate=1)"}, "places": places}
     )
     with pytest.warns(jaxteg.JaxtegWarning, match='"queue" grows without limit'):
-        found = jaxteg.simulate(model, measures="tokens(queue)", rtol=0.01)
-    assert covers(found["throughput"], 1) and np.isnan(found["tokens(queue)"].mean[0])
+        result = jaxteg.simulate(model, measures="tokens(queue)", rtol=0.01)
+    assert covers(result["throughput"], 1) and np.isnan(result["tokens(queue)"].mean[0])
 
 
 @pytest.mark.parametrize("ticking", [False, True])
@@ -191,10 +191,10 @@ def test_a_deadlock_in_some_replications_is_reported(ticking):
     model = jaxteg.load(
         {"transitions": transitions, "places": {"tool": place("work", ["work", "lose"], 1), "lost": {"from": "lose"}}}
     )
-    found = jaxteg.simulate(model, cycles=70, warmup=0)
-    share = int(found.reason(0).split()[1]) / 128
-    assert found.status[0] == "deadlock" and share == pytest.approx(1 - 1.01**-70, abs=0.17)
-    assert "time" in found.reason(0) and "lost=1" in found.reason(0)
+    result = jaxteg.simulate(model, cycles=70, warmup=0)
+    share = int(result.reason(0).split()[1]) / 128
+    assert result.status[0] == "deadlock" and share == pytest.approx(1 - 1.01**-70, abs=0.17)
+    assert "time" in result.reason(0) and "lost=1" in result.reason(0)
 
 
 @pytest.mark.parametrize("method", ["exhaustive", "ordinal", "sequential", "greedy"])
@@ -211,5 +211,5 @@ def test_the_optimisers_work_on_this_kernel(method):
 
 
 def test_a_frontier_on_this_kernel():
-    found = optimizers.frontier(kanban().with_values(k3=1), engine="event", tolerance=1e-3, rtol=0.1)
-    assert found.designs["k2"][:3].tolist() == [1, 2, 3] and found.pruned["dominated"] == 0
+    result = optimizers.frontier(kanban().with_values(k3=1), engine="event", tolerance=1e-3, rtol=0.1)
+    assert result.designs["k2"][:3].tolist() == [1, 2, 3] and result.pruned["dominated"] == 0

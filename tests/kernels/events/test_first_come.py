@@ -88,12 +88,12 @@ def waits_in_strict_order(parts):
 
 def test_small_requests_overtake_unless_the_order_is_strict():
     keys = yaml.safe_load((CASES / "big_and_small.yaml").read_text().replace("mean=2", "mean=1.5"))
-    found = {}
+    actual = {}
     for order in ("first_fit", "strict"):
         keys["line"]["resource_order"] = order
         result = jaxteg.simulate(jaxteg.load(keys), measures=["wait(small)", "wait(big)"], rtol=0.02)
-        found[order] = [result[name].mean[0] for name in ("wait(small)", "wait(big)")]
-    assert found["strict"] == pytest.approx(waits_in_strict_order(100_000), rel=0.08)
-    assert found["first_fit"][0] < 0.6 * found["strict"][0]
+        actual[order] = [result[name].mean[0] for name in ("wait(small)", "wait(big)")]
+    assert actual["strict"] == pytest.approx(waits_in_strict_order(100_000), rel=0.08)
+    assert actual["first_fit"][0] < 0.6 * actual["strict"][0]
     with pytest.raises(jaxteg.InputError, match="in strict order"):
         jaxteg.simulate(jaxteg.load(keys), engine="exact")

@@ -70,12 +70,12 @@ def test_waits_and_lead_times_are_those_of_its_tokens(seed, policy):
         run.iterate()
     assume(times[-2] - times[-3] > 1e-4)
     measures = ["wait(ring1)", "wait(shared0)", "lead_time", "within(lead_time, 7.77)", "percentile(lead_time, 99.9)"]
-    found = jaxteg.simulate(model, measures=measures, until=until, replications=1)
+    result = jaxteg.simulate(model, measures=measures, until=until, replications=1)
     expected = [np.mean(waits["ring1"]), np.mean(waits["shared0"]), np.mean(lead_times)]
-    assert [found[name].mean[0] for name in measures[:4]] == pytest.approx(
+    assert [result[name].mean[0] for name in measures[:4]] == pytest.approx(
         [*expected, np.mean(np.array(lead_times) <= 7.77)], rel=1e-4, abs=1e-5
     )
-    assert found[measures[4]].mean[0] == pytest.approx(max(lead_times), rel=0.02)
+    assert result[measures[4]].mean[0] == pytest.approx(max(lead_times), rel=0.02)
 
 
 @pytest.mark.parametrize("case", RELEASED, ids=range(len(RELEASED)))
@@ -85,7 +85,9 @@ def test_the_paths_of_the_last_release(case):
     rows = [row for row in log.rows() if row["finishes"]]
     assert " ".join(row["finishes"] for row in rows) == case["finishes"]
     assert [row["finish_time"] for row in rows[9::10]] == pytest.approx(case["times"], rel=1e-5)
-    found = jaxteg.simulate(model, case.get("design"), measures=case["measures"], replications=4, seed=3, **case["run"])
-    assert {name: estimate.mean[0] for name, estimate in found.measures.items()} == pytest.approx(
+    result = jaxteg.simulate(
+        model, case.get("design"), measures=case["measures"], replications=4, seed=3, **case["run"]
+    )
+    assert {name: estimate.mean[0] for name, estimate in result.measures.items()} == pytest.approx(
         case["means"], rel=1e-4
     )

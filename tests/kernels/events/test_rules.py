@@ -22,22 +22,22 @@ def finish_times(model, events=12, name=None):
 
 def test_erlang_b_by_a_guard():
     lost = "throughput(lose) / throughput(arrive)"
-    found = jaxteg.simulate(jaxteg.load(services.LOSS_SYSTEM | {"constants": {"x": 7}}), measures=lost, rtol=0.01)
-    assert covers(found[lost], services.erlang_b(7, 5))
+    result = jaxteg.simulate(jaxteg.load(services.LOSS_SYSTEM | {"constants": {"x": 7}}), measures=lost, rtol=0.01)
+    assert covers(result[lost], services.erlang_b(7, 5))
 
 
 @pytest.mark.parametrize("policy", ["race", "reserve"])
 def test_fixed_patience_is_first_come_first_served(policy):
     spec = services.FIXED_PATIENCE | {"constants": {"x": 1}, "policy": policy}
-    found = jaxteg.simulate(jaxteg.load(spec), measures=["within(wait(queue), 1.999)", "percentile(wait(queue), 80)"])
+    result = jaxteg.simulate(jaxteg.load(spec), measures=["within(wait(queue), 1.999)", "percentile(wait(queue), 80)"])
     assert services.served_share(1, 2) == pytest.approx(0.75)
-    assert covers(found["throughput"], 0.75) and covers(found["within(wait(queue), 1.999)"], 0.74975)
-    assert found["percentile(wait(queue), 80)"].mean[0] == pytest.approx(2)
+    assert covers(result["throughput"], 0.75) and covers(result["within(wait(queue), 1.999)"], 0.74975)
+    assert result["percentile(wait(queue), 80)"].mean[0] == pytest.approx(2)
 
 
 def test_rates_that_read_the_marking_give_a_birth_death_chain():
-    found = jaxteg.simulate(jaxteg.load(services.BALKING | {"constants": {"x": 1}}), measures="tokens(queue)")
-    assert covers(found["tokens(queue)"], services.balking_queue(1))
+    result = jaxteg.simulate(jaxteg.load(services.BALKING | {"constants": {"x": 1}}), measures="tokens(queue)")
+    assert covers(result["tokens(queue)"], services.balking_queue(1))
 
 
 def test_work_pauses_and_resumes():
@@ -56,36 +56,38 @@ def test_a_guard_stops_starts_and_under_race_also_clocks():
 def test_processor_sharing_does_not_depend_on_the_distribution():
     serve = {"delay": "lognormal(mean=1, sd=2)", "servers": "infinite", "speed": "1 / queue"}
     model = queue("exponential(rate=0.6)", serve, policy="race", parts=["queue"])
-    found = jaxteg.simulate(model, measures=["lead_time", "wip"], rtol=0.02)
-    assert covers(found["lead_time"], 1 / 0.4) and covers(found["wip"], 0.6 / 0.4)
+    result = jaxteg.simulate(model, measures=["lead_time", "wip"], rtol=0.02)
+    assert covers(result["lead_time"], 1 / 0.4) and covers(result["wip"], 0.6 / 0.4)
 
 
 def test_arrivals_that_follow_a_calendar_by_stretch():
     model = jaxteg.load(services.RUSH_HOURS | {"constants": {"x": 1}})
-    found = jaxteg.simulate(model, measures=["wip", "throughput(arrive)"], by="demand", rtol=0.02)
+    result = jaxteg.simulate(model, measures=["wip", "throughput(arrive)"], by="demand", rtol=0.02)
     for k, (_, rate) in enumerate(services.DEMAND, 1):
-        assert covers(found[f"during(throughput(arrive), demand, {k})"], rate)
-        assert covers(found[f"during(wip, demand, {k})"], services.rush_hour_load(1, k))
-    assert "2 to 3" in str(found) and "during" not in str(found)
+        assert covers(result[f"during(throughput(arrive), demand, {k})"], rate)
+        assert covers(result[f"during(wip, demand, {k})"], services.rush_hour_load(1, k))
+    assert "2 to 3" in str(result) and "during" not in str(result)
 
 
 def test_shifts_give_their_share_of_the_work():
     model = queue("exponential(rate=0.2)", {"delay": "uniform(0.5, 1.5)", "speed": "shift"}, **SHIFT)
-    found = jaxteg.simulate(model, measures=["utilization(serve)", "share(shift == 0)"], rtol=0.01)
-    assert covers(found["utilization(serve)"], 0.2) and found["share(shift == 0)"].mean[0] == pytest.approx(2 / 3, 1e-4)
+    result = jaxteg.simulate(model, measures=["utilization(serve)", "share(shift == 0)"], rtol=0.01)
+    assert covers(result["utilization(serve)"], 0.2) and result["share(shift == 0)"].mean[0] == pytest.approx(
+        2 / 3, 1e-4
+    )
 
 
 def test_a_calendar_that_only_a_measure_reads_is_seen_whole():
     model = net({"arrive": "exponential(rate=1)"}, calendars={"open": [[1e4, 1], [1e4, 0]]})
-    found = jaxteg.simulate(model, measures="share(open == 0)", rtol=0.05)
-    assert found["share(open == 0)"].mean[0] == pytest.approx(0.5, rel=1e-4)
+    result = jaxteg.simulate(model, measures="share(open == 0)", rtol=0.05)
+    assert result["share(open == 0)"].mean[0] == pytest.approx(0.5, rel=1e-4)
 
 
 def test_a_station_that_its_shifts_overload_is_known_to_grow():
     model = queue("exponential(rate=0.34)", {"delay": "uniform(0.5, 1.5)", "speed": "shift"}, **SHIFT)
     with pytest.warns(jaxteg.JaxtegWarning, match='"queue" grows without limit'):
-        found = jaxteg.simulate(model, measures="wait(queue)", cycles=200, warmup=0)
-    assert np.isnan(found["wait(queue)"].mean[0])
+        result = jaxteg.simulate(model, measures="wait(queue)", cycles=200, warmup=0)
+    assert np.isnan(result["wait(queue)"].mean[0])
 
 
 def test_a_rush_hour_is_not_growth():
@@ -96,11 +98,11 @@ def test_a_rush_hour_is_not_growth():
 def test_waiting_for_a_calendar_is_no_deadlock():
     transitions = {"tick": 0.001, "work": {"delay": 1, "guard": "open"}}
     for chosen in (transitions, {"work": transitions["work"]}):
-        found = jaxteg.simulate(net(chosen, calendars={"open": [[3000, 0], [1, 1]]}), cycles=2, warmup=0)
-        assert found.status[0] == "ok" and found["cycle_time"].mean[0] == pytest.approx(3001)
+        result = jaxteg.simulate(net(chosen, calendars={"open": [[3000, 0], [1, 1]]}), cycles=2, warmup=0)
+        assert result.status[0] == "ok" and result["cycle_time"].mean[0] == pytest.approx(3001)
     rare = {"a": [[96, 0], [1, 1]], "b": [[100, 0], [1, 1]]}
-    found = jaxteg.simulate(net({"work": {"delay": 1, "guard": "a and b"}}, calendars=rare), cycles=1, warmup=0)
-    assert found["cycle_time"].mean[0] == pytest.approx(97 * 101)
+    result = jaxteg.simulate(net({"work": {"delay": 1, "guard": "a and b"}}, calendars=rare), cycles=1, warmup=0)
+    assert result["cycle_time"].mean[0] == pytest.approx(97 * 101)
 
 
 @pytest.mark.parametrize("key", [{"guard": "shift == 2"}, {"guard": "p > 0"}, {"speed": "p"}], ids=str)
@@ -112,8 +114,8 @@ def test_a_rule_that_never_lets_it_fire_is_one(key, others):
 
 def test_a_supply_that_a_guard_holds_back_still_ends():
     transitions = {"tick": 1, "use": {"delay": 2, "guard": "stock > 3"}}
-    found = jaxteg.simulate(net(transitions, {"stock": {"tokens": 8, "to": "use"}}, output="use"))
-    assert found.status[0] == "finished" and found["cycle_time"].mean[0] == 2 and found.cycles[0] == 5
+    result = jaxteg.simulate(net(transitions, {"stock": {"tokens": 8, "to": "use"}}, output="use"))
+    assert result.status[0] == "finished" and result["cycle_time"].mean[0] == 2 and result.cycles[0] == 5
 
 
 def test_geometric_delays_agree_on_both_kernels():
@@ -167,8 +169,8 @@ def test_a_calendar_from_a_table(tmp_path):
         file.write_text(f"calendars:\n  d: {{file: day.csv, {table}}}\ntransitions:\n  call: {{delay: 1, speed: d}}\n")
         (tmp_path / "sub").mkdir(exist_ok=True)
         jaxteg.save(jaxteg.load(file), tmp_path / "sub" / "copy.pnml")
-        found = jaxteg.simulate(jaxteg.load(tmp_path / "sub" / "copy.pnml"))
-        assert found["throughput"].mean[0] == pytest.approx(mean, rel=1e-5)
+        result = jaxteg.simulate(jaxteg.load(tmp_path / "sub" / "copy.pnml"))
+        assert result["throughput"].mean[0] == pytest.approx(mean, rel=1e-5)
     (tmp_path / "day.csv").write_text("hours,calls\n8,1\n8,\n8,2\n")
     with pytest.raises(jaxteg.InputError, match=r"line 3 of day\.csv has no value"):
         jaxteg.load(file)

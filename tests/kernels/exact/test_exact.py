@@ -36,9 +36,9 @@ def kanban():
 
 
 def test_the_kanban_net_of_ciardo_and_tilgner():
-    found = solved(kanban(), {"cards": [1, 2, 3]})
-    assert found.states.tolist() == [160, 4600, 58400] and (found.residual < 1e-11).all()
-    assert found["throughput"].mean == pytest.approx([0.0925846, 0.1738717, 0.2330712], abs=1e-7)
+    result = solved(kanban(), {"cards": [1, 2, 3]})
+    assert result.states.tolist() == [160, 4600, 58400] and (result.residual < 1e-11).all()
+    assert result["throughput"].mean == pytest.approx([0.0925846, 0.1738717, 0.2330712], abs=1e-7)
 
 
 @settings(max_examples=60)
@@ -48,13 +48,13 @@ def test_the_exact_engine_a_plain_chain_and_the_event_kernel_agree(seed):
     assume(truth := net.long_run())
     with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
         model = net.model()
-        found = solved(model, measures=list(truth))
-        if found.status[0] == "deadlock":
-            assert jaxteg.analyze(model).deadlocks and (truth["throughput(t0)"] < 1e-9 or "chance" in found.reason(0))
+        result = solved(model, measures=list(truth))
+        if result.status[0] == "deadlock":
+            assert jaxteg.analyze(model).deadlocks and (truth["throughput(t0)"] < 1e-9 or "chance" in result.reason(0))
             return
-        assert {name: found[name].mean[0] for name in truth} == pytest.approx(truth, abs=1e-9)
+        assert {name: result[name].mean[0] for name in truth} == pytest.approx(truth, abs=1e-9)
         run = jaxteg.simulate(model, measures=list(truth), engine="event", cycles=300, warmup=100, replications=64)
-    if not any("separate sets" in warning for warning in found.warnings):
+    if not any("separate sets" in warning for warning in result.warnings):
         assert [name for name in truth if not covers(run[name], truth[name], errors=6)] == []
 
 
@@ -62,10 +62,10 @@ def test_the_exact_engine_a_plain_chain_and_the_event_kernel_agree(seed):
 def test_every_mean_of_a_line_agrees_with_the_event_kernel(seed):
     with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
         model = jaxteg.load(markovian(random_line(seed)))
-        found = solved(model)
+        result = solved(model)
         run = jaxteg.simulate(model, engine="event", cycles=2000, warmup=300, replications=64)
-    assert "lead_time" in found.measures
-    assert [name for name in found.measures if not covers(run[name], found[name].mean, errors=5)] == []
+    assert "lead_time" in result.measures
+    assert [name for name in result.measures if not covers(run[name], result[name].mean, errors=5)] == []
 
 
 def test_a_rare_loss_keeps_its_digits():
@@ -85,8 +85,8 @@ def test_a_machine_that_fails():
     model = jaxteg.load(
         {"transitions": {"mill": "failing(erlang(k=2, mean=2), uptime=erlang(k=3, mean=9), repair=" + EXP + ")"}}
     )
-    found = solved(model, measures="down(mill)")
-    assert (found["throughput"].mean[0], found["down(mill)"].mean[0]) == pytest.approx((0.45, 0.1), rel=1e-9)
+    result = solved(model, measures="down(mill)")
+    assert (result["throughput"].mean[0], result["down(mill)"].mean[0]) == pytest.approx((0.45, 0.1), rel=1e-9)
 
 
 def test_the_lead_time_of_a_fork_and_join_is_the_mean_of_a_maximum():
@@ -210,14 +210,14 @@ def test_a_loop_that_takes_no_time_is_named():
 def test_states_of_any_width_and_height_come_back_as_they_were_packed(size):
     tokens = 300 if size < 3 else 2
     model = ring([EXP] * size, tokens, policy="race")
-    found = solved(model, measures="tokens(p0)")
-    assert found.states[0] == math.comb(tokens + size - 1, tokens)
-    assert found["tokens(p0)"].mean[0] == pytest.approx(tokens / size, rel=1e-9)
+    result = solved(model, measures="tokens(p0)")
+    assert result.states[0] == math.comb(tokens + size - 1, tokens)
+    assert result["tokens(p0)"].mean[0] == pytest.approx(tokens / size, rel=1e-9)
 
 
 @pytest.mark.parametrize("ask", [jaxteg.simulate, jaxteg.compare])
 def test_the_length_of_a_run_changes_nothing(ask):
     model = jaxteg.load(jaxteg.example("ciardo_kanban"))
     with pytest.warns(jaxteg.JaxtegWarning, match="no use for cycles"):
-        found = ask(model, {"cards": [1, 2]}, engine="exact", cycles=1)["throughput"]
-    assert found.low == pytest.approx([0.0925846, 0.1738717], rel=1e-6)
+        actual = ask(model, {"cards": [1, 2]}, engine="exact", cycles=1)["throughput"]
+    assert actual.low == pytest.approx([0.0925846, 0.1738717], rel=1e-6)

@@ -94,11 +94,11 @@ def test_the_size_of_a_batch_can_be_a_variable():
 def test_staffing_equals_erlang_c():
     names = "wait(queue)", "within(wait(queue), 0.5)", "percentile(wait(queue), 95)", "utilization(serve)"
     model, servers = staffing(), np.array([3, 4, 5])
-    found = jaxteg.simulate(model, {"c": servers}, measures=names, cycles=6000, warmup=500, schedule="table")
+    result = jaxteg.simulate(model, {"c": servers}, measures=names, cycles=6000, warmup=500, schedule="table")
     waiting, spare = np.array([services.erlang_c(c, 2.5) for c in servers]), servers - 2.5
     truths = waiting / spare, 1 - waiting * np.exp(-0.5 * spare), np.log(waiting / 0.05) / spare, 2.5 / servers
-    assert (found.engine, found.engine_reason) == ("maxplus", None)
-    assert all(covers(found[name], truth) for name, truth in zip(names, truths, strict=True))
+    assert (result.engine, result.engine_reason) == ("maxplus", None)
+    assert all(covers(result[name], truth) for name, truth in zip(names, truths, strict=True))
 
 
 def test_a_design_has_the_same_measures_alone_and_beside_those_with_more_servers():
@@ -119,15 +119,17 @@ def test_a_narrowed_run_can_be_restored_where_its_designs_alone_would_get_smalle
 
 def test_a_line_with_scrap_rework_and_two_machines_equals_its_markov_chain():
     model = jaxteg.load(lines.SCRAPPING_PAIR | {"constants": {"x": 2}})
-    found = jaxteg.simulate(model, cycles=2000, warmup=200, schedule="table")
-    assert found.engine == "maxplus" and covers(found["scrapped"], 2 / 9)
-    assert all(covers(found[name], truth) for name, truth in lines.scrapping_pair(2).items())
+    result = jaxteg.simulate(model, cycles=2000, warmup=200, schedule="table")
+    assert result.engine == "maxplus" and covers(result["scrapped"], 2 / 9)
+    assert all(covers(result[name], truth) for name, truth in lines.scrapping_pair(2).items())
 
 
 def test_a_batch_equals_its_markov_chain():
-    found = jaxteg.simulate(jaxteg.load(lines.OVEN | {"constants": {"x": 0.6}}), cycles=6000, warmup=600)
-    assert found.engine == "maxplus" and covers(found["wait(oven)"], lines.oven_wait(0.6))
-    assert covers(found["lead_time"], lines.oven_wait(0.6) + 1 / 0.6) and covers(found["wip"], found["lead_time"].mean)
+    result = jaxteg.simulate(jaxteg.load(lines.OVEN | {"constants": {"x": 0.6}}), cycles=6000, warmup=600)
+    assert result.engine == "maxplus" and covers(result["wait(oven)"], lines.oven_wait(0.6))
+    assert covers(result["lead_time"], lines.oven_wait(0.6) + 1 / 0.6) and covers(
+        result["wip"], result["lead_time"].mean
+    )
 
 
 @pytest.mark.parametrize(
@@ -150,15 +152,15 @@ def test_lead_times_of_parts_that_keep_their_order_equal_the_event_kernels(model
 def test_a_lead_time_right_at_its_limit_is_within_it():
     names = "within(lead_time, 0.3)", "within(lead_time, 0.299)", "percentile(lead_time, 50)"
     model = line({"delay": 0.1}, {"delay": 0.2}, arrivals="0.7 + exponential(mean=1)")
-    found = jaxteg.simulate(model, measures=names, **SHORT)
-    assert found.engine == "maxplus" and [found[name].mean[0] for name in names] == pytest.approx([1, 0, 0.3])
+    result = jaxteg.simulate(model, measures=names, **SHORT)
+    assert result.engine == "maxplus" and [result[name].mean[0] for name in names] == pytest.approx([1, 0, 0.3])
 
 
 def test_an_overloaded_design_meets_no_service_level_and_spoils_no_other():
     with pytest.warns(jaxteg.JaxtegWarning, match="grows without limit at c=2"):
-        found = jaxteg.simulate(staffing(), {"c": [2, 4]}, measures=["wait(queue)", "within(wait(queue), 9)"], **SHORT)
-    assert np.isnan(found["wait(queue)"].mean).tolist() == [True, False]
-    assert found["within(wait(queue), 9)"].mean.tolist() == [0, 1]
+        result = jaxteg.simulate(staffing(), {"c": [2, 4]}, measures=["wait(queue)", "within(wait(queue), 9)"], **SHORT)
+    assert np.isnan(result["wait(queue)"].mean).tolist() == [True, False]
+    assert result["within(wait(queue), 9)"].mean.tolist() == [0, 1]
 
 
 def test_designs_without_a_recursion_run_by_events_in_the_same_batch():
@@ -185,8 +187,8 @@ def test_designs_without_a_recursion_run_by_events_in_the_same_batch():
     ],
 )
 def test_the_result_says_why_a_net_left_the_recursion(model, settings, reason):
-    found = jaxteg.simulate(model, **SHORT | settings)
-    assert found.engine == "event" and reason in found.engine_reason
+    result = jaxteg.simulate(model, **SHORT | settings)
+    assert result.engine == "event" and reason in result.engine_reason
 
 
 def test_the_lead_time_of_an_assembly_does_not_make_its_feeders_take_turns():
@@ -214,24 +216,24 @@ def test_analyze_gives_the_liveness_and_period_of_a_dataflow_graph():
     dead = jaxteg.analyze(dataflow(), {"n": 3})  # 2 + 3 - 1 tokens must fit
     assert dead.live is False and "too few tokens; " in dead.deadlock and "capacity of one of data" in dead.deadlock
     for size in range(4, 9):
-        found = jaxteg.analyze(dataflow(), {"n": size})
+        analysis = jaxteg.analyze(dataflow(), {"n": size})
         run = jaxteg.simulate(dataflow(), {"n": size}, cycles=600, warmup=60, engine="event")["cycle_time"].mean[0]
-        assert found.live and found.period == {"firings": {"a": 3, "b": 2}, "time": pytest.approx(2 * run)}
-        assert found.bounds == pytest.approx({"low": run, "high": run}) and found.engine == "maxplus"
-    assert 'in which "b" fires 2 times' in repr(found)
+        assert analysis.live and analysis.period == {"firings": {"a": 3, "b": 2}, "time": pytest.approx(2 * run)}
+        assert analysis.bounds == pytest.approx({"low": run, "high": run}) and analysis.engine == "maxplus"
+    assert 'in which "b" fires 2 times' in repr(analysis)
 
 
 def test_weights_that_do_not_balance_go_to_the_event_kernel():
     places = {"p": place("a", {"b": 2}), "q": place("a", "b")}
-    found = jaxteg.analyze(jaxteg.load({"transitions": {"a": EXP, "b": EXP}, "places": places}))
-    assert found.engine == "event" and "do not balance" in found.engine_reason and found.period is None
+    analysis = jaxteg.analyze(jaxteg.load({"transitions": {"a": EXP, "b": EXP}, "places": places}))
+    assert analysis.engine == "event" and "do not balance" in analysis.engine_reason and analysis.period is None
 
 
 def test_pruning_uses_the_unfolded_circuits():
     model = dataflow(("uniform(0.9, 1.1)", 2), policy="race", minimize="n", constraints=["cycle_time <= 2.1"])
-    found = optimizers.optimize(model, "sequential", rtol=0.1)
+    result = optimizers.optimize(model, "sequential", rtol=0.1)
     unpruned = optimizers.optimize(model, "sequential", rtol=0.1, prune=False)
-    assert found.design == unpruned.design and found.pruned["dead"] == 1 and found.pruned["bounds"] >= 1
+    assert result.design == unpruned.design and result.pruned["dead"] == 1 and result.pruned["bounds"] >= 1
 
 
 @pytest.mark.parametrize(
@@ -246,13 +248,13 @@ def test_derivatives_equal_differences_on_the_same_paths(middle):
         stations["b"]["delay"] = "repeated(exponential(mean=m), again=10%) + extra"
     model = jaxteg.load({"line": {"stations": stations, "buffer": 3}, "variables": variables})
     run, step = {"cycles": 201, "warmup": 10, "replications": 16}, 1e-4
-    found = jaxteg.sensitivity(model, token_values=False, **run)
+    result = jaxteg.sensitivity(model, token_values=False, **run)
     designs = {"m": [1.5 - step, 1.5 + step, 1.5, 1.5], "extra": [0.25, 0.25, 0.25 - step, 0.25 + step]}
     times = jaxteg.simulate(model, designs, engine="event", **run)["cycle_time"].mean
     by_mean, by_constant = (times[1::2] - times[::2]) / (2 * step)
-    assert found.variables["m"]["autodiff"].mean[0] == pytest.approx(by_mean, rel=0.005)
-    assert found.transitions["b"]["ipa"].mean[0] == pytest.approx(by_constant, rel=0.005)
-    assert all(abs(derivatives["difference"].mean[0]) < 1e-6 for derivatives in found.transitions.values())
+    assert result.variables["m"]["autodiff"].mean[0] == pytest.approx(by_mean, rel=0.005)
+    assert result.transitions["b"]["ipa"].mean[0] == pytest.approx(by_constant, rel=0.005)
+    assert all(abs(derivatives["difference"].mean[0]) < 1e-6 for derivatives in result.transitions.values())
 
 
 def test_gradient_finds_the_speed_of_two_servers():
@@ -261,8 +263,8 @@ def test_gradient_finds_the_speed_of_two_servers():
     model = ring(
         [{"delay": "exponential(rate=r)", "servers": 2}], 2, variables=variables, minimize="cycle_time + r / 2"
     )
-    found = optimizers.optimize(model, steps=60, cycles=256, rtol=0.1)
-    assert found.method == "gradient" and found.design["r"] == pytest.approx(1, abs=0.05)
+    result = optimizers.optimize(model, steps=60, cycles=256, rtol=0.1)
+    assert result.method == "gradient" and result.design["r"] == pytest.approx(1, abs=0.05)
 
 
 def test_a_share_of_scrap_has_no_derivative():
@@ -283,6 +285,6 @@ def test_a_pool_cell_that_keeps_no_past_gets_no_first_value():
         "pack": "exponential(mean=1)",
     }
     model = jaxteg.load({"line": {"stations": {"saw": "exponential(mean=1)"} | stations, "buffer": 3}})
-    found = jaxteg.simulate(model, schedule="unrolled+replications", cycles=400, replications=64)
-    same_run = jaxteg.simulate(model, engine="event", cycles=400, warmup=int(found.warmup[0]), replications=64)
-    assert found["cycle_time"].mean == pytest.approx(same_run["cycle_time"].mean, rel=1e-5)
+    result = jaxteg.simulate(model, schedule="unrolled+replications", cycles=400, replications=64)
+    same_run = jaxteg.simulate(model, engine="event", cycles=400, warmup=int(result.warmup[0]), replications=64)
+    assert result["cycle_time"].mean == pytest.approx(same_run["cycle_time"].mean, rel=1e-5)

@@ -15,18 +15,18 @@ def check_against_plain_python(seed, size, connected, schedule, designs):
     spec, markings = random_event_graph(rng, size, connected=connected, designs=designs)
     spec["places"]["p0"]["delay"] = float(rng.choice([0, 0.7]))
     model = jaxteg.load(spec)
-    found = jaxteg.simulate(
+    result = jaxteg.simulate(
         model, markings, measures="wait(p0)", cycles=290, warmup=10, replications=8, schedule=schedule
     )
     draws = draws_of(model, 300, 8)
     for row, marking in enumerate(markings):
         starts, ends = plain_recursion(spec, marking, draws)
-        assert found["cycle_time"].mean[row] == pytest.approx(
+        assert result["cycle_time"].mean[row] == pytest.approx(
             (ends[model.output][-1] - ends[model.output][9]).mean() / 290, 2e-5
         )
         if connected:
             waits = starts["t1"][10:] - ends["t0"][10 - marking["m0"] : 300 - marking["m0"]]
-            assert found["wait(p0)"].mean[row] == pytest.approx(waits.mean(), rel=1e-4, abs=1e-4)
+            assert result["wait(p0)"].mean[row] == pytest.approx(waits.mean(), rel=1e-4, abs=1e-4)
 
 
 @GROWTH
@@ -46,18 +46,18 @@ def test_the_unrolled_kernel_equals_a_plain_recursion(seed, size, connected):
 @pytest.mark.parametrize("case", KANBAN_CASES)
 def test_all_cycle_times_of_xies_line(case):
     truth = kanban_cycle_times(case)
-    found = jaxteg.simulate(jaxteg.load(jaxteg.example(KANBAN_CASES[case][0])), [{"k2": a, "k3": b} for a, b in truth])
-    assert found["cycle_time"].mean == pytest.approx(list(truth.values()), rel=0.003)
+    result = jaxteg.simulate(jaxteg.load(jaxteg.example(KANBAN_CASES[case][0])), [{"k2": a, "k3": b} for a, b in truth])
+    assert result["cycle_time"].mean == pytest.approx(list(truth.values()), rel=0.003)
 
 
 def test_a_ring_of_exponential_stations_with_few_or_hundreds_of_tokens():
     tokens = np.array([1, 2, 5, 20, 300])
-    found = jaxteg.simulate(
+    result = jaxteg.simulate(
         ring(["exponential(rate=2)"] * 4), {"n": tokens}, measures=["utilization(t0)", "tokens(p1)"], rtol=0.02
     )
     busy = tokens / (tokens + 3)
-    assert covers(found["throughput"], 2 * busy) and covers(found["utilization(t0)"], busy)
-    assert covers(found["tokens(p1)"], tokens / 4 - busy)
+    assert covers(result["throughput"], 2 * busy) and covers(result["utilization(t0)"], busy)
+    assert covers(result["tokens(p1)"], tokens / 4 - busy)
 
 
 def test_the_flow_line_equals_its_markov_chain():
@@ -73,18 +73,18 @@ def test_the_flow_line_equals_its_markov_chain():
 @pytest.mark.parametrize(("policy", "in_service"), [("reserve", 0), ("race", 1)])
 def test_the_m_m_1_queue(policy, in_service):
     model = queue("exponential(rate=0.7)", "exponential(rate=1)", policy=policy)
-    found = jaxteg.simulate(
+    result = jaxteg.simulate(
         model, measures=["wait(queue)", "tokens(queue)", "utilization(serve)", "throughput(arrive)"]
     )
     wait = 0.7 / 0.3 + in_service
-    assert covers(found["wait(queue)"], wait) and covers(found["tokens(queue)"], 0.7 * wait)
-    assert covers(found["utilization(serve)"], 0.7) and covers(found["throughput(arrive)"], 0.7)
+    assert covers(result["wait(queue)"], wait) and covers(result["tokens(queue)"], 0.7 * wait)
+    assert covers(result["utilization(serve)"], 0.7) and covers(result["throughput(arrive)"], 0.7)
 
 
 @pytest.mark.parametrize(("policy", "room"), [("reserve", 4), ("race", 3)])
 def test_a_capacity_makes_the_m_m_1_k_queue(policy, room):
-    found = jaxteg.simulate(queue("exponential(rate=1)", "exponential(rate=1)", policy=policy, queue={"capacity": 3}))
-    assert covers(found["throughput"], room / (room + 1))
+    result = jaxteg.simulate(queue("exponential(rate=1)", "exponential(rate=1)", policy=policy, queue={"capacity": 3}))
+    assert covers(result["throughput"], room / (room + 1))
 
 
 def test_parallel_servers_with_constant_delays():
@@ -92,14 +92,14 @@ def test_parallel_servers_with_constant_delays():
         [{"delay": 6, "servers": "c"}, {"delay": 4, "servers": "infinite"}],
         variables={"n": {"min": 1}, "c": {"min": 1}},
     )
-    found = jaxteg.simulate(model, {"n": [1, 4, 4, 20], "c": [1, 2, 3, 4]}, measures="utilization(t0)")
-    assert found["cycle_time"].mean == pytest.approx([10, 3, 2.5, 1.5], rel=1e-12)
-    assert found["utilization(t0)"].mean == pytest.approx([0.6, 1, 0.8, 1], rel=1e-3)
+    result = jaxteg.simulate(model, {"n": [1, 4, 4, 20], "c": [1, 2, 3, 4]}, measures="utilization(t0)")
+    assert result["cycle_time"].mean == pytest.approx([10, 3, 2.5, 1.5], rel=1e-12)
+    assert result["utilization(t0)"].mean == pytest.approx([0.6, 1, 0.8, 1], rel=1e-3)
 
 
 def test_constant_delays_do_not_drift():
-    found = jaxteg.simulate(ring([0.1, 0.7, 1e-3]), cycles=10**7, warmup=0)
-    assert found["cycle_time"].mean[0] == pytest.approx(0.801, rel=1e-9)
+    result = jaxteg.simulate(ring([0.1, 0.7, 1e-3]), cycles=10**7, warmup=0)
+    assert result["cycle_time"].mean[0] == pytest.approx(0.801, rel=1e-9)
 
 
 def test_random_delays_do_not_drift_in_float32():
@@ -115,27 +115,27 @@ def test_the_time_unit_changes_nothing_else(unit):
         delays = [f"exponential(mean={unit})", f"uniform({unit}, {2 * unit})", 0.5 * unit]
         return jaxteg.simulate(ring(delays), {"n": 3}, measures="tokens(p0)")
 
-    found, plain = run(unit), run(1)
-    assert (found.cycles, found.warmup) == (plain.cycles, plain.warmup)
-    assert found["cycle_time"].high / unit == pytest.approx(plain["cycle_time"].high, rel=1e-7)
-    assert found["tokens(p0)"].mean == pytest.approx(plain["tokens(p0)"].mean, rel=1e-6)
+    actual, plain = run(unit), run(1)
+    assert (actual.cycles, actual.warmup) == (plain.cycles, plain.warmup)
+    assert actual["cycle_time"].high / unit == pytest.approx(plain["cycle_time"].high, rel=1e-7)
+    assert actual["tokens(p0)"].mean == pytest.approx(plain["tokens(p0)"].mean, rel=1e-6)
 
 
 def test_a_short_wait_beside_a_long_delay_keeps_its_precision():
-    found = jaxteg.simulate(
+    result = jaxteg.simulate(
         ring([1e-4, "exponential(mean=1e4)"], policy="race"), measures="wait(p1)", cycles=500, warmup=0
     )
-    assert found["wait(p1)"].mean[0] == pytest.approx(1e-4, rel=1e-4)
+    assert result["wait(p1)"].mean[0] == pytest.approx(1e-4, rel=1e-4)
 
 
 @pytest.mark.parametrize("rate", [1, 1.3])
 def test_a_place_that_grows_is_named_and_the_rest_stays_right(rate):
     with pytest.warns(jaxteg.JaxtegWarning, match='place "queue" grows without limit'):
-        found = jaxteg.simulate(
+        result = jaxteg.simulate(
             queue(f"exponential(rate={rate})", "exponential(rate=1)"), measures=["tokens(queue)", "throughput(arrive)"]
         )
-    assert covers(found["cycle_time"], 1) and covers(found["throughput(arrive)"], rate)
-    assert np.isnan(found["tokens(queue)"].mean[0])
+    assert covers(result["cycle_time"], 1) and covers(result["throughput(arrive)"], rate)
+    assert np.isnan(result["tokens(queue)"].mean[0])
 
 
 def test_growth_behind_a_random_loop_is_found_by_simulating():
@@ -146,10 +146,10 @@ def test_growth_behind_a_random_loop_is_found_by_simulating():
 
 
 def test_a_deadlock_names_its_circuit_and_spoils_nothing():
-    found, alone = jaxteg.simulate(kanban(), {"k2": [2, 0, 3]}), jaxteg.simulate(kanban(), {"k2": 3})
-    assert found.status.tolist() == ["ok", "deadlock", "ok"] and "cards2" in found.reason(1)
-    assert found["cycle_time"].mean[2] == pytest.approx(alone["cycle_time"].mean[0], rel=1e-6)
-    assert found.to_dict()["results"][1]["measures"]["cycle_time"] == {"mean": None, "low": None, "high": None}
+    actual, alone = jaxteg.simulate(kanban(), {"k2": [2, 0, 3]}), jaxteg.simulate(kanban(), {"k2": 3})
+    assert actual.status.tolist() == ["ok", "deadlock", "ok"] and "cards2" in actual.reason(1)
+    assert actual["cycle_time"].mean[2] == pytest.approx(alone["cycle_time"].mean[0], rel=1e-6)
+    assert actual.to_dict()["results"][1]["measures"]["cycle_time"] == {"mean": None, "low": None, "high": None}
 
 
 def test_draws_belong_to_a_transitions_name():
@@ -163,17 +163,17 @@ def test_draws_belong_to_a_transitions_name():
 
 def test_a_trace_is_replayed_to_its_end():
     measures = ["wait(queue)", "tokens(queue)", "utilization(serve)", "throughput(arrive)"]
-    found = jaxteg.simulate(queue("trace([1, 1, 5])", "trace([3, 2, 1, 9])"), measures=measures)
-    assert found.status[0] == "finished"  # served from 1 to 4, 4 to 6 and 7 to 8
-    assert [found[name].mean[0] for name in ("cycle_time", *measures)] == pytest.approx(
+    result = jaxteg.simulate(queue("trace([1, 1, 5])", "trace([3, 2, 1, 9])"), measures=measures)
+    assert result.status[0] == "finished"  # served from 1 to 4, 4 to 6 and 7 to 8
+    assert [result[name].mean[0] for name in ("cycle_time", *measures)] == pytest.approx(
         [8 / 3, 2 / 3, 2 / 8, 6 / 8, 3 / 8]
     )
 
 
 def test_until_includes_events_at_that_time():
-    found = jaxteg.simulate(queue(0.1, 0.2), until=0.7, measures=["throughput(arrive)", "tokens(queue)"])
-    assert (found["throughput"].mean[0], found["throughput(arrive)"].mean[0]) == pytest.approx((3 / 0.7, 10))
-    assert found["tokens(queue)"].mean[0] == pytest.approx(0.9 / 0.7)
+    result = jaxteg.simulate(queue(0.1, 0.2), until=0.7, measures=["throughput(arrive)", "tokens(queue)"])
+    assert (result["throughput"].mean[0], result["throughput(arrive)"].mean[0]) == pytest.approx((3 / 0.7, 10))
+    assert result["tokens(queue)"].mean[0] == pytest.approx(0.9 / 0.7)
 
 
 def test_a_supply_of_parts_runs_out():
@@ -181,6 +181,6 @@ def test_a_supply_of_parts_runs_out():
         "transitions": {"work": "exponential(mean=2)"},
         "places": {"parts": {"to": "work", "tokens": 600}, "done": {"from": "work"}},
     }
-    found = jaxteg.simulate(jaxteg.load(spec), measures=["wait(parts)", "tokens(done)"])
-    assert found.cycles[0] == 600 and covers(found["cycle_time"], 2)
-    assert covers(found["wait(parts)"], 599) and covers(found["tokens(done)"], 299.5)
+    result = jaxteg.simulate(jaxteg.load(spec), measures=["wait(parts)", "tokens(done)"])
+    assert result.cycles[0] == 600 and covers(result["cycle_time"], 2)
+    assert covers(result["wait(parts)"], 599) and covers(result["tokens(done)"], 299.5)

@@ -19,8 +19,8 @@ SETTINGS = {"measures": ["wait(queue2)", "utilization(station2)"], "cycles": 300
 
 def answers(**settings):
     model = flow_line(R=6, B=8)
-    found = jaxteg.simulate(model, model.designs(), **SETTINGS | settings)
-    return np.array([(value.mean, value.high) for value in found.measures.values()])
+    result = jaxteg.simulate(model, model.designs(), **SETTINGS | settings)
+    return np.array([(value.mean, value.high) for value in result.measures.values()])
 
 
 @pytest.fixture(scope="module")
@@ -31,14 +31,14 @@ def expected():
 @pytest.fixture
 def used(monkeypatch):
     """The schedule and the kernel of each task."""
-    found = []
+    actual = []
 
     def spy(batch, schedule, *args):
-        found.append((schedule, kernels.kernel_for(batch, schedule, *args)))
-        return found[-1][1]
+        actual.append((schedule, kernels.kernel_for(batch, schedule, *args)))
+        return actual[-1][1]
 
     monkeypatch.setattr(slab_task, "kernel_for", spy)
-    return found
+    return actual
 
 
 @pytest.mark.parametrize("kernel", ["unrolled", "table"])
@@ -53,8 +53,8 @@ def test_every_schedule_gives_the_same_answers(expected, used, kernel, layout):
 def test_native_code_equals_the_table_kernel_for_any_width_of_registers(monkeypatch, register_bytes, replications):
     monkeypatch.setattr(native, "register_bytes", lambda: register_bytes)
     monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
-    found = answers(schedule="unrolled", replications=replications)
-    assert found[:, 0] == pytest.approx(of_the_table_kernel(replications)[:, 0], rel=1e-4, abs=1e-7)
+    actual = answers(schedule="unrolled", replications=replications)
+    assert actual[:, 0] == pytest.approx(of_the_table_kernel(replications)[:, 0], rel=1e-4, abs=1e-7)
 
 
 @pytest.mark.parametrize("layout", ["timings", "markings"])
@@ -111,8 +111,8 @@ def test_several_devices_give_the_same_answers(tmp_path):
         check=True,
         cwd=jaxteg.__path__[0] + os.sep + "..",
     )
-    for found in np.load(tmp_path / "found.npy"):
-        assert found == pytest.approx(answers(schedule="replications", measures=(), cycles=32, warmup=16), rel=1e-4)
+    for actual in np.load(tmp_path / "found.npy"):
+        assert actual == pytest.approx(answers(schedule="replications", measures=(), cycles=32, warmup=16), rel=1e-4)
 
 
 @pytest.mark.parametrize(("name", "kernel"), [("wide", "unrolled"), ("gpu", "unrolled"), ("table+gpu", "table")])

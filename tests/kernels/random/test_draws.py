@@ -59,8 +59,8 @@ def draws(model):
 @pytest.mark.parametrize("text", CONTINUOUS)
 def test_continuous_delays_follow_scipy(model, draws, text):
     assert stats.kstest(draws[text].ravel(), CONTINUOUS[text].cdf).pvalue > 1e-4
-    found = moments(model.transitions[text].delay, {})
-    assert (found.mean, found.variance) == pytest.approx(CONTINUOUS[text].stats())
+    actual = moments(model.transitions[text].delay, {})
+    assert (actual.mean, actual.variance) == pytest.approx(CONTINUOUS[text].stats())
 
 
 @pytest.mark.parametrize("text", DISCRETE, ids=lambda text: text[:20])
@@ -105,6 +105,6 @@ def test_the_hash_is_threefry():
 @pytest.mark.parametrize("shape", [0.5, 1, 2.5, 30, 1e4])
 def test_the_gamma_table_keeps_its_stated_error(shape):
     bits = ((np.arange(200_000) + 0.5) / 200_000 * 2**32).astype(np.uint32)
-    found, u = variates.gamma(jax.numpy, bits, jax.numpy.asarray(gamma_table(shape))), (bits + 0.5) / 2**32
-    error = np.asarray(found, float) / special.gammaincinv(shape, u) - 1
+    actual, u = variates.gamma(jax.numpy, bits, jax.numpy.asarray(gamma_table(shape))), (bits + 0.5) / 2**32
+    error = np.asarray(actual, float) / special.gammaincinv(shape, u) - 1
     assert abs(error).max() < 2e-5 / min(shape, 1) and abs(error.mean()) < 1e-6

@@ -67,8 +67,8 @@ def test_units_work_in_settings_designs_and_flags(run, tmp_path):
     flags = "--until", "1h", "--confidence", "90%", "--rtol", "1%", "--engine", "event"
     assert "90%" in (out := run("simulate", "m.yaml", "--set", "x=45s", *flags)[1])
     assert "45 s" in out and "80 per h" in out
-    found = json.loads(run("simulate", "m.yaml", "--designs", "d.csv", "--json", *flags)[1])["results"]
-    assert [row["measures"]["cycle_time"]["mean"] for row in found] == [1.5, 2]
+    actual = json.loads(run("simulate", "m.yaml", "--designs", "d.csv", "--json", *flags)[1])["results"]
+    assert [row["measures"]["cycle_time"]["mean"] for row in actual] == [1.5, 2]
 
 
 @pytest.mark.parametrize(

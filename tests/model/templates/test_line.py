@@ -13,8 +13,8 @@ def throughput(design=None, **line):
 
 def test_blocking_after_service_equals_the_markov_chain():
     stations = [{"delay": f"exponential(rate={rate})"} for rate in (2, 3, 4)]
-    found = throughput({"buffer_m2": [0, 3], "buffer_m3": [0, 1]}, stations=stations, buffer={"min": 0})
-    assert covers(found, [flow_line_throughput(2, 3, 4, 1, 1), flow_line_throughput(2, 3, 4, 4, 2)])
+    actual = throughput({"buffer_m2": [0, 3], "buffer_m3": [0, 1]}, stations=stations, buffer={"min": 0})
+    assert covers(actual, [flow_line_throughput(2, 3, 4, 1, 1), flow_line_throughput(2, 3, 4, 4, 2)])
 
 
 def test_blocking_before_service_makes_the_m_m_1_k_queue():
@@ -28,8 +28,8 @@ def test_conwip_and_pallets_make_a_ring(control):
 
 def test_pallets_spill_into_later_stations_until_the_line_is_full():
     model = jaxteg.load({"line": {"stations": [1, 1, 1], "buffer": 1, "pallets": {"min": 1}}})
-    found = jaxteg.simulate(model, {"pallets": [1, 2, 3, 5, 7]})
-    assert found["cycle_time"].mean[:4] == pytest.approx([3, 1.5, 1, 1]) and found.status[4] == "deadlock"
+    result = jaxteg.simulate(model, {"pallets": [1, 2, 3, 5, 7]})
+    assert result["cycle_time"].mean[:4] == pytest.approx([3, 1.5, 1, 1]) and result.status[4] == "deadlock"
 
 
 def test_kanbans_give_xies_line():

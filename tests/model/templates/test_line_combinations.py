@@ -13,18 +13,18 @@ SETTINGS = {"cycles": 1000, "warmup": 300, "replications": 16}
 
 
 def steady_lines(seeds):
-    found = [(line, result) for line in map(random_line, seeds) if (result := steady_result(line, **SETTINGS))]
-    assert len(found) > len(seeds) / 3
-    return found
+    actual = [(line, result) for line in map(random_line, seeds) if (result := steady_result(line, **SETTINGS))]
+    assert len(actual) > len(seeds) / 3
+    return actual
 
 
 def test_random_lines_agree_with_simpy_and_obey_the_laws():
     sizes, keys = [], set()
     for line, result in steady_lines(range(40, 72)):
         keys |= {*line, *(key for station in line["stations"].values() for key in station)}
-        found = distances(line, result, 2500)
-        sizes += map(abs, found.values())
-        assert not lasting_differences(line, result, found, 2500), line
+        actual = distances(line, result, 2500)
+        sizes += map(abs, actual.values())
+        assert not lasting_differences(line, result, actual, 2500), line
         value = {name: estimate.mean[0] for name, estimate in result.measures.items()}
         for name in line["stations"]:
             assert sum(value[f"{state}({name})"] for state in STATES) == pytest.approx(1, abs=2e-3), line

@@ -278,9 +278,9 @@ def test_a_python_objective_can_look_up_a_named_measure():
 def test_a_part_sent_back_to_the_first_station_goes_before_a_raw_one(keys):
     first = {"delay": 1, "rework": {"share": "20%", "to": "a"}} | keys
     line = {"products": ["p", "q"], "stations": {"a": first, "b": {"delays": {"p": 0.1, "q": 0.2}, "kanbans": 4}}}
-    found = jaxteg.simulate(jaxteg.load({"line": line}), cycles=2000)
-    assert found["queue(a)"].mean[0] == 0
-    assert covers(found["cycle_time"], 1 / 0.8 + keys.get("changeover", 0) / 2)
+    result = jaxteg.simulate(jaxteg.load({"line": line}), cycles=2000)
+    assert result["queue(a)"].mean[0] == 0
+    assert covers(result["cycle_time"], 1 / 0.8 + keys.get("changeover", 0) / 2)
 
 
 def test_down_time_at_several_speeds_is_called_approximate(recwarn):

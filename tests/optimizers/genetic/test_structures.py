@@ -47,11 +47,11 @@ def test_designs_name_their_options_and_show_only_their_own_variables():
         and designs[0] == {"layout": "short", "n": 1}
         and BEST in designs
     )
-    found = jaxteg.simulate(
+    result = jaxteg.simulate(
         model, [{"layout": "long", "n": 3}, {"n": 3}, {"layout": "broken"}], measures="throughput(c)"
     )
-    assert found["throughput"].mean[:2] == pytest.approx([4 / 6, 3 / 4], rel=0.003) and found.status[2] == "deadlock"
-    assert found["throughput(c)"].mean[1] == 0 and found.to_frame()["layout"].tolist() == ["long", "short", "broken"]
+    assert result["throughput"].mean[:2] == pytest.approx([4 / 6, 3 / 4], rel=0.003) and result.status[2] == "deadlock"
+    assert result["throughput(c)"].mean[1] == 0 and result.to_frame()["layout"].tolist() == ["long", "short", "broken"]
     assert jaxteg.analyze(model, {"layout": "long"}).aggregate["transitions"] == 3
 
 

@@ -18,9 +18,9 @@ def test_its_pick_is_within_the_tolerance_of_the_exact_best(case):
 
 
 def test_it_claims_no_more_than_it_has_shown():
-    found = optimizers.optimize(jaxteg.load(QUESTIONS["a target"]), "gradient", rtol=0.05)
-    assert not found.guaranteed and "best" not in str(found).lower()
-    assert "it meets the constraints" in found.statement and "4 starts" in found.statement
+    result = optimizers.optimize(jaxteg.load(QUESTIONS["a target"]), "gradient", rtol=0.05)
+    assert not result.guaranteed and "best" not in str(result).lower()
+    assert "it meets the constraints" in result.statement and "4 starts" in result.statement
 
 
 def test_slots_and_work_are_shared_out_together():
@@ -28,22 +28,22 @@ def test_slots_and_work_are_shared_out_together():
     stations = {"a": "exponential(mean=work)", "b": "exponential(mean=2 - work)"}
     spec = line(stations, buffer={"min": 0, "max": 30}) | {"maximize": "100 * throughput - total_buffer"}
     model = jaxteg.load(spec | {"variables": {"work": {"min": 0.4, "max": 1.6, "real": True, "default": 0.6}}})
-    found = optimizers.optimize(model, rtol=0.05)
+    result = optimizers.optimize(model, rtol=0.05)
     slots = np.arange(31)
     profits = 100 * (slots + 2) / (slots + 3) - slots
-    assert found.method == "gradient" and found.design["work"] == pytest.approx(1, abs=0.02)
-    assert profits[found.design["buffer_b"]] >= profits.max() - 0.15
+    assert result.method == "gradient" and result.design["work"] == pytest.approx(1, abs=0.02)
+    assert profits[result.design["buffer_b"]] >= profits.max() - 0.15
 
 
 def test_on_twenty_machines_it_does_as_well_as_scalar_sweeps_and_gives_the_gap_to_the_capacity():
     model = jaxteg.load(long_lines.sharing("line20", 200))
-    found, theirs = optimizers.optimize(model, rtol=0.01), long_lines.by_scalar_sweeps("line20", 200, steps=150)
-    designs = {name: [other, found.design[name]] for name, other in zip(model.variables, theirs, strict=True)}
+    actual, theirs = optimizers.optimize(model, rtol=0.01), long_lines.by_scalar_sweeps("line20", 200, steps=150)
+    designs = {name: [other, actual.design[name]] for name, other in zip(model.variables, theirs, strict=True)}
     rates = jaxteg.simulate(model, designs, cycles=2**15, warmup=2**12, seed=7)["throughput"].mean
-    assert found.method == "gradient" and sum(found.design.values()) == 200 and rates[1] > 0.999 * rates[0]
+    assert actual.method == "gradient" and sum(actual.design.values()) == 200 and rates[1] > 0.999 * rates[0]
     cycle, mtbf, mttr = long_lines.machines("line20")
-    assert found.details["bound"] == pytest.approx(3600 / (cycle * (1 + mttr / mtbf)).max())
-    assert found.details["gap"] == pytest.approx(1 - found.objective.mean / found.details["bound"])
+    assert actual.details["bound"] == pytest.approx(3600 / (cycle * (1 + mttr / mtbf)).max())
+    assert actual.details["gap"] == pytest.approx(1 - actual.objective.mean / actual.details["bound"])
 
 
 @pytest.mark.parametrize("targets", [[], ["throughput >= 0.5"]])
@@ -60,15 +60,15 @@ def test_a_default_that_deadlocks_does_not_end_the_search():
 
 def test_where_the_cheaper_designs_are_few_the_guarantee_follows():
     model = jaxteg.load(QUESTIONS["a target"])
-    found = optimizers.optimize(model, "gradient", confirm=True, rtol=0.05)
-    assert found.guaranteed and found.objective.mean == optimizers.optimize(model, engine="exact").objective.mean
+    result = optimizers.optimize(model, "gradient", confirm=True, rtol=0.05)
+    assert result.guaranteed and result.objective.mean == optimizers.optimize(model, engine="exact").objective.mean
 
 
 def test_a_target_above_the_capacity_is_refused_with_that_capacity_and_no_run():
     spec = long_lines.plant("line50", constraints=["throughput >= 70"], minimize="total_buffer")
-    found, (cycle, mtbf, mttr) = optimizers.optimize(jaxteg.load(spec)), long_lines.machines("line50")
-    assert (found.status, found.firings) == ("infeasible", 0)
-    assert f"{3600 / (cycle * (1 + mttr / mtbf)).max():.2f}"[:4] in found.statement
+    actual, (cycle, mtbf, mttr) = optimizers.optimize(jaxteg.load(spec)), long_lines.machines("line50")
+    assert (actual.status, actual.firings) == ("infeasible", 0)
+    assert f"{3600 / (cycle * (1 + mttr / mtbf)).max():.2f}"[:4] in actual.statement
 
 
 @pytest.mark.parametrize(
@@ -87,10 +87,10 @@ def test_a_frontier_of_too_many_designs_is_near_the_exact_one():
     """The first and the last station take no time, so their 900 slots change nothing but the number of designs."""
     stations = {"feed": 0, "a": {"delay": UNEVEN["a"]}} | UNEVEN | {"ship": 0}
     model = jaxteg.load(line(stations, buffer={"min": 0, "max": 900}) | {"constraints": ["total_buffer <= 100"]})
-    found = optimizers.frontier(model, rtol=0.02)
-    assert (found.method, found.guaranteed, found.costs[:4].tolist()) == ("gradient", False, [0, 1, 4, 9])
+    result = optimizers.frontier(model, rtol=0.02)
+    assert (result.method, result.guaranteed, result.costs[:4].tolist()) == ("gradient", False, [0, 1, 4, 9])
     small = jaxteg.load(line(buffer={"min": 0, "max": 36}))
-    for cost, design in zip(found.costs[:7].astype(int), found.designs, strict=False):
+    for cost, design in zip(result.costs[:7].astype(int), result.designs, strict=False):
         designs = {
             "buffer_b": [design["buffer_b"], *range(cost + 1)],
             "buffer_c": [design["buffer_c"], *range(cost, -1, -1)],
@@ -101,10 +101,10 @@ def test_a_frontier_of_too_many_designs_is_near_the_exact_one():
 
 def test_a_wide_range_without_a_slope_is_crossed_in_a_few_moves():
     model = jaxteg.load(jaxteg.example("flow_line")).with_values(R=120, B=12)
-    found = optimizers.optimize(model, "gradient", tolerance=0.05, rtol=0.05)
+    result = optimizers.optimize(model, "gradient", tolerance=0.05, rtol=0.05)
     best = max(flow_line_throughput(r, 120 - 2 * r, r, 6, 6) for r in range(36, 42))
-    assert flow_line_throughput(**found.design) > best - 0.1
-    assert len(found.history) < 25 * STEPS  # single steps from a corner would take 80 stages
+    assert flow_line_throughput(**result.design) > best - 0.1
+    assert len(result.history) < 25 * STEPS  # single steps from a corner would take 80 stages
 
 
 @pytest.mark.parametrize("start", [1, 6])
@@ -121,5 +121,5 @@ def test_the_servers_of_a_balanced_line_move_together(start):
 
 def test_a_million_designs_that_differ_mostly_in_their_speeds_keep_the_guarantee():
     model = jaxteg.load(jaxteg.example("flow_line")).with_values(R=128, B=128)
-    found = optimizers.optimize(model, tolerance=0.3, rtol=0.05)
-    assert found.guaranteed and flow_line_throughput(**found.design) > flow_line_throughput(43, 43, 42, 54, 74) - 0.3
+    result = optimizers.optimize(model, tolerance=0.3, rtol=0.05)
+    assert result.guaranteed and flow_line_throughput(**result.design) > flow_line_throughput(43, 43, 42, 54, 74) - 0.3

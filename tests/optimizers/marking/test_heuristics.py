@@ -24,12 +24,12 @@ def test_the_deterministic_optimum_equals_brute_force(seed):
     prices = rng.integers(1, 5, len(spec["places"]))
     model = jaxteg.load(spec)
     cost = model.expression(" + ".join(f"{price} * m{p}" for p, price in enumerate(prices)))
-    found = cheapest_marking(model, event_graph(model), model_and_designs(model, None)[1], cost, 3.2)
+    actual = cheapest_marking(model, event_graph(model), model_and_designs(model, None)[1], cost, 3.2)
     for marking in sorted(itertools.product(range(4), repeat=len(prices)), key=lambda m: prices @ m):
         analysis = jaxteg.analyze(model, dict(zip(model.variables, marking, strict=True)))
         if analysis.live and analysis.deterministic_cycle_time <= 3.2:
             break
-    assert found.bound == pytest.approx(prices @ marking) and jaxteg.analyze(model, found.design).live
+    assert actual.bound == pytest.approx(prices @ marking) and jaxteg.analyze(model, actual.design).live
 
 
 def test_ipa_adds_tokens_as_the_paper_prints():

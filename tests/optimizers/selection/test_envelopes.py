@@ -39,8 +39,8 @@ def test_each_design_gets_a_true_bound_from_an_envelope_that_holds_it(looks):
         return 1 + 1 / design["n"] + 1e-3 * design["n"] + 1e-5 * design["m"]
 
     model = two_rings(minimize="cycle_time + 0.001 * n + 0.00001 * m")
-    found = optimizers.optimize(model, "sequential", tolerance=0.004, rtol=0.1)
-    assert found.guaranteed and loss(found.design) <= loss({"n": 32, "m": 1}) + 0.004 and looks
+    result = optimizers.optimize(model, "sequential", tolerance=0.004, rtol=0.1)
+    assert result.guaranteed and loss(result.design) <= loss({"n": 32, "m": 1}) + 0.004 and looks
     for designs, covering, regrets, leader in looks:
         assert all((covering[name] >= designs[name]).all() for name in ("n", "m"))
         slack = regrets - (loss(leader) - loss(designs))
@@ -49,9 +49,9 @@ def test_each_design_gets_a_true_bound_from_an_envelope_that_holds_it(looks):
 
 def test_envelopes_rule_out_cheap_designs_that_miss_the_target(looks):
     model = two_rings(minimize="1000 * n + m", constraints=["cycle_time <= 1.054"], output="n_0")
-    found = optimizers.optimize(model, "sequential", rtol=0.1)
-    assert found.design == {"n": 19, "m": 1}
-    assert found.pruned["envelopes"] > 0 and "neighbours" in str(found)
+    result = optimizers.optimize(model, "sequential", rtol=0.1)
+    assert result.design == {"n": 19, "m": 1}
+    assert result.pruned["envelopes"] > 0 and "neighbours" in str(result)
     for designs, _, regrets, _ in looks:
         assert (designs["n"][regrets == -np.inf] < 19).all()
 
@@ -65,15 +65,15 @@ def test_envelopes_rule_out_cheap_designs_that_miss_the_target(looks):
     ],
 )
 def test_no_envelopes_where_more_tokens_may_harm(keys, monkeypatch):
-    found = []
+    actual = []
 
     def first_round(self, waiting):
-        found.append(envelopes.cells_of(self.problem, self.problem.designs, 0))
+        actual.append(envelopes.cells_of(self.problem, self.problem.designs, 0))
         self.state.done = True
 
     monkeypatch.setattr(Round, "play", first_round)
     optimizers.optimize(two_rings(**keys), "sequential")
-    assert found == [None]
+    assert actual == [None]
 
 
 def test_cells_cover_all_designs_with_few_envelopes(monkeypatch):

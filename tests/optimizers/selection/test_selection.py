@@ -184,9 +184,9 @@ def test_an_objective_that_is_nan_names_a_design(objective):
 
 
 def test_the_frontier_of_xies_line():
-    found, truth = optimizers.frontier(kanban()), kanban_cycle_times(1)
-    assert found.costs.tolist() == list(range(4, 12))
-    for cost, design in zip(found.costs, found.designs, strict=True):
+    actual, truth = optimizers.frontier(kanban()), kanban_cycle_times(1)
+    assert actual.costs.tolist() == list(range(4, 12))
+    for cost, design in zip(actual.costs, actual.designs, strict=True):
         best = min(time for k, time in truth.items() if sum(k) + 2 == cost)
         assert truth[tuple(design.values())] == pytest.approx(best, rel=0.002)
-    assert covers(found.measures["cycle_time"], [truth[tuple(d.values())] for d in found.designs], errors=5)
+    assert covers(actual.measures["cycle_time"], [truth[tuple(d.values())] for d in actual.designs], errors=5)

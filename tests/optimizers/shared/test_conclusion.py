@@ -91,8 +91,8 @@ def test_the_final_estimate_costs_what_the_answer_needs():
         return {name: (estimate.high - estimate.low) / 2 / estimate.mean for name, estimate in result.measures.items()}
 
     models = {family.name: family.model for family in FAMILIES}
-    found = widths(models["M/M/1 at 0.5"])
-    assert found["throughput"] <= 0.001 < found["wait(queue)"] <= 0.01
+    actual = widths(models["M/M/1 at 0.5"])
+    assert actual["throughput"] <= 0.001 < actual["wait(queue)"] <= 0.01
     assert 0.01 < widths(models["Rare losses"])["throughput(lose)"] < 0.3  # as far as the effort reaches
 
 

@@ -13,15 +13,15 @@ def rates(*values):
 
 
 def test_a_design_on_its_target_is_passed_over_and_the_answer_states_the_margin():
-    found = optimizers.optimize(rates(0.9, 1, 1.1), rtol=0.1, seed=1)
-    assert (found.design, found.guaranteed) == ({"r": 1.1}, True)
-    assert 0 < found.margin <= 0.002 and f"margin of {100 * found.margin:g}%" in found.statement
-    assert found.to_dict()["margin"] == found.margin
+    result = optimizers.optimize(rates(0.9, 1, 1.1), rtol=0.1, seed=1)
+    assert (result.design, result.guaranteed) == ({"r": 1.1}, True)
+    assert 0 < result.margin <= 0.002 and f"margin of {100 * result.margin:g}%" in result.statement
+    assert result.to_dict()["margin"] == result.margin
 
 
 def test_the_default_stays_sharp_while_that_is_cheap():
-    found = optimizers.optimize(rates(0.998, 1.002, 1.1), rtol=0.1, seed=1)
-    assert (found.design, found.margin) == ({"r": 1.002}, 0) and "margin" not in found.statement
+    result = optimizers.optimize(rates(0.998, 1.002, 1.1), rtol=0.1, seed=1)
+    assert (result.design, result.margin) == ({"r": 1.002}, 0) and "margin" not in result.statement
 
 
 @pytest.mark.parametrize("method", ["sequential", "greedy"])

@@ -15,17 +15,17 @@ COSTS = inventory_costs()
 
 def test_inventory_costs_agree_with_the_renewal_calculation():
     policies = [(10, 20), (26, 62), (39, 59), (50, 70), (20, 21)]
-    found = jaxteg.simulate(INVENTORY, [{"s": s, "S": top} for s, top in policies])
-    assert covers(found["cost"], [COSTS[policy] for policy in policies])
-    assert sum(found[f"{part}_cost"].mean for part in ("ordering", "holding", "backlog")) == pytest.approx(
-        found["cost"].mean
+    result = jaxteg.simulate(INVENTORY, [{"s": s, "S": top} for s, top in policies])
+    assert covers(result["cost"], [COSTS[policy] for policy in policies])
+    assert sum(result[f"{part}_cost"].mean for part in ("ordering", "holding", "backlog")) == pytest.approx(
+        result["cost"].mean
     )
 
 
 def test_orders_that_overlap():
     keys = {"s": 10, "S": 10, "initial": 10, "demand_interval": 1, "demand_size": 1, "lead_time": 2.5, "order_price": 0}
-    found = jaxteg.simulate(jaxteg.load({"inventory": keys}), cycles=100, warmup=10)
-    assert (found["ordering_cost"].mean[0], found["holding_cost"].mean[0]) == pytest.approx((3, 6.5))
+    result = jaxteg.simulate(jaxteg.load({"inventory": keys}), cycles=100, warmup=10)
+    assert (result["ordering_cost"].mean[0], result["holding_cost"].mean[0]) == pytest.approx((3, 6.5))
 
 
 def test_sequential_finds_the_best_policy():

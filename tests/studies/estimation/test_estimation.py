@@ -8,11 +8,11 @@ from tests.nets import covers, flow_line, kanban, place, ring
 @pytest.mark.parametrize("replications", [1, 4, 64])
 def test_intervals_cover_with_batch_means_and_with_replications(replications):
     model, settings = ring(["exponential(rate=1)"] * 3), {"cycles": 8192 // replications, "warmup": 50}
-    found = [
+    actual = [
         jaxteg.simulate(model, {"n": 4}, replications=replications, seed=s, **settings)["cycle_time"][0]
         for s in range(150)
     ]
-    assert 0.88 <= np.mean([one.low <= 1.5 <= one.high for one in found]) < 1
+    assert 0.88 <= np.mean([one.low <= 1.5 <= one.high for one in actual]) < 1
 
 
 @pytest.mark.parametrize("replications", [1, None])
@@ -23,8 +23,8 @@ def test_a_run_goes_on_to_the_precision_asked_for(replications):
 
 
 def test_a_slowly_mixing_design_gets_a_longer_warmup():
-    found = jaxteg.simulate(flow_line(), {"r1": 17, "r2": 17, "r3": 16, "b2": [1, 21], "b3": [1, 29]}, cycles=100)
-    assert found.warmup[0] <= 128 and found.warmup[1] >= 1024
+    result = jaxteg.simulate(flow_line(), {"r1": 17, "r2": 17, "r3": 16, "b2": [1, 21], "b3": [1, 29]}, cycles=100)
+    assert result.warmup[0] <= 128 and result.warmup[1] >= 1024
 
 
 def test_the_warmup_outlasts_a_stock_that_drains_slowly():
@@ -32,13 +32,13 @@ def test_the_warmup_outlasts_a_stock_that_drains_slowly():
         "transitions": {"a": "uniform(0.95, 1.15)", "b": "uniform(0.9, 1.1)"},
         "places": {"p": place("a", "b", 400)},
     }
-    found = jaxteg.simulate(jaxteg.load(spec), cycles=2000)
-    assert found.warmup[0] > 8400 and covers(found["cycle_time"], 1.05)
+    result = jaxteg.simulate(jaxteg.load(spec), cycles=2000)
+    assert result.warmup[0] > 8400 and covers(result["cycle_time"], 1.05)
 
 
 def test_rare_failures_are_waited_for():
-    found = jaxteg.simulate(ring(["failing(1, uptime=exponential(mean=1e5), repair=1e3)"]))
-    assert covers(found["cycle_time"], 1.01) and found["cycle_time"].low > 1.005
+    result = jaxteg.simulate(ring(["failing(1, uptime=exponential(mean=1e5), repair=1e3)"]))
+    assert covers(result["cycle_time"], 1.01) and result["cycle_time"].low > 1.005
 
 
 def test_a_design_gets_the_same_result_alone_and_in_a_batch():

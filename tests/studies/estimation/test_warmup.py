@@ -9,8 +9,8 @@ EXPONENTIAL = ["exponential(rate=1)"] * 3
 @pytest.mark.parametrize("engine", ["maxplus", "event"])
 def test_a_heavy_queue_is_measured_only_once_it_has_filled(engine):
     model = queue("exponential(rate=1)", "exponential(rate=1.04)")
-    found = jaxteg.simulate(model, measures="wait(queue)", cycles=500, engine=engine)
-    assert covers(found["wait(queue)"], 1 / (1.04 * 0.04))
+    result = jaxteg.simulate(model, measures="wait(queue)", cycles=500, engine=engine)
+    assert covers(result["wait(queue)"], 1 / (1.04 * 0.04))
 
 
 @pytest.mark.parametrize("rate", [0.48, 0.5])
@@ -18,8 +18,8 @@ def test_an_overloaded_station_starves_at_first(rate):
     desks = {"arrive": "exponential(rate=1)", "a": f"exponential(rate={rate})", "b": f"exponential(rate={rate})"}
     model = jaxteg.load({"transitions": desks, "places": {"queue": place("arrive", ["a", "b"])}})
     with pytest.warns(jaxteg.JaxtegWarning, match="grows without limit"):
-        found = jaxteg.simulate(model, rtol=0.05, replications=512)["throughput"]
-    assert covers(found, rate, errors=3)
+        actual = jaxteg.simulate(model, rtol=0.05, replications=512)["throughput"]
+    assert covers(actual, rate, errors=3)
 
 
 def test_one_replication_gets_as_long_a_warmup_as_many():
@@ -32,8 +32,8 @@ def test_pallets_that_drift_apart_slowly_widen_the_interval():
     """The seven start in a bunch, and the last of it falls ever further behind until they are spread out."""
     model = jaxteg.load({"transitions": {"s": "uniform(0.5, 1.5)"}, "places": {"belt": place("s", "s", 7, delay=69)}})
     long_run = jaxteg.simulate(model, warmup=7 * 2**15, cycles=7 * 2**15)["cycle_time"].mean[0]
-    found = jaxteg.simulate(model, rtol=0.05)
-    assert found["cycle_time"].low <= long_run <= found["cycle_time"].high and found.cycles[0] % 7 == 0
+    result = jaxteg.simulate(model, rtol=0.05)
+    assert result["cycle_time"].low <= long_run <= result["cycle_time"].high and result.cycles[0] % 7 == 0
 
 
 def test_windows_hold_whole_lots():
@@ -50,8 +50,8 @@ def test_an_event_too_rare_to_wait_for_is_not_hidden():
 
 def test_a_wait_that_was_never_seen_is_not_called_impossible():
     model = queue("exponential(rate=1)", {"delay": "exponential(rate=1)", "servers": 12})
-    found = jaxteg.simulate(model, measures=["wait(queue)"], rtol=0.05)["wait(queue)"][0]
-    assert found.mean == 0 and 7.6e-11 < found.high < 1e-3  # Erlang C gives 7.6e-11
+    actual = jaxteg.simulate(model, measures=["wait(queue)"], rtol=0.05)["wait(queue)"][0]
+    assert actual.mean == 0 and 7.6e-11 < actual.high < 1e-3  # Erlang C gives 7.6e-11
 
 
 @pytest.mark.parametrize("engine", ["maxplus", "event"])

@@ -13,8 +13,8 @@ STEADY = {"time_unit": "min", "constants": {"t": 2}, "line": {"stations": {"mill
 @pytest.mark.parametrize("engine", ["maxplus", "event"])
 def test_a_run_that_ends_is_cut_at_that_time(engine):
     def queued(**settings):
-        found = jaxteg.simulate(jaxteg.load(GROWING), measures="queue(mill)", engine=engine, **settings)
-        return found["queue(mill)"].mean[0]
+        result = jaxteg.simulate(jaxteg.load(GROWING), measures="queue(mill)", engine=engine, **settings)
+        return result["queue(mill)"].mean[0]
 
     whole, first = queued(until="2 h"), queued(until="0.5 h")
     assert queued(until="2 h", warmup="30 min") == pytest.approx((120 * whole - 30 * first) / 90)
@@ -22,8 +22,8 @@ def test_a_run_that_ends_is_cut_at_that_time(engine):
 
 
 def test_given_cycles_follow_the_warm_up_in_every_replication():
-    found = jaxteg.simulate(jaxteg.load(STEADY), until="100 h", warmup="10 h", cycles=5, replications=16)
-    assert found.cycles[0] == 5 and 0 < found["cycle_time"].mean[0] < 4
+    result = jaxteg.simulate(jaxteg.load(STEADY), until="100 h", warmup="10 h", cycles=5, replications=16)
+    assert result.cycles[0] == 5 and 0 < result["cycle_time"].mean[0] < 4
 
 
 def test_a_run_without_an_end_discards_the_cycles_of_its_fastest_design():
@@ -44,5 +44,5 @@ def test_a_bad_warm_up_is_refused(settings, message):
 def test_a_search_cuts_its_final_estimate_at_that_time_too():
     stations = {"a": {"delay": 10, "servers": {"min": 1, "max": 2}}, "b": 1}
     model = jaxteg.load({"time_unit": "min", "line": {"stations": stations}, "maximize": "throughput"})
-    found = optimizers.optimize(model, until="65 min", warmup="15 min")
-    assert found.measures["throughput"].mean == pytest.approx(10 / 50)
+    result = optimizers.optimize(model, until="65 min", warmup="15 min")
+    assert result.measures["throughput"].mean == pytest.approx(10 / 50)

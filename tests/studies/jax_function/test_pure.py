@@ -14,17 +14,19 @@ SETTINGS = {"cycles": 700, "warmup": 50, "replications": 16}
 
 def test_under_jit_and_vmap_it_equals_simulate():
     function, tokens = jaxteg.cycle_time_function(kanban(), **SETTINGS), [1, 4, 8, 0, 9]
-    found = jax.jit(jax.vmap(lambda k: function({"k2": k, "k3": 2}, jax.random.key(5))))(jnp.array(tokens))
+    actual = jax.jit(jax.vmap(lambda k: function({"k2": k, "k3": 2}, jax.random.key(5))))(jnp.array(tokens))
     expected = jaxteg.simulate(kanban(), {"k2": tokens[:3], "k3": 2}, seed=5, **SETTINGS)["cycle_time"].mean
-    assert np.asarray(found[:3]) == pytest.approx(expected, rel=1e-4)
-    assert np.isinf(found[3]) and np.isnan(found[4])
+    assert np.asarray(actual[:3]) == pytest.approx(expected, rel=1e-4)
+    assert np.isinf(actual[3]) and np.isnan(actual[4])
 
 
 def test_markings_with_different_firing_orders():
     spec, markings = random_event_graph(np.random.default_rng(3), 5)
     model, columns = jaxteg.load(spec), {name: jnp.array([m[name] for m in markings]) for name in markings[0]}
-    found = jax.vmap(jaxteg.cycle_time_function(model, **SETTINGS), (0, None))(columns, jax.random.PRNGKey(0))
-    assert np.asarray(found) == pytest.approx(jaxteg.simulate(model, markings, **SETTINGS)["cycle_time"].mean, rel=1e-4)
+    actual = jax.vmap(jaxteg.cycle_time_function(model, **SETTINGS), (0, None))(columns, jax.random.PRNGKey(0))
+    assert np.asarray(actual) == pytest.approx(
+        jaxteg.simulate(model, markings, **SETTINGS)["cycle_time"].mean, rel=1e-4
+    )
 
 
 def test_gradients_match_finite_differences():
@@ -64,9 +66,9 @@ def test_parallel_servers_past_the_range_of_tokens():
     wider = ring([{"delay": "exponential(mean=3)", "servers": 4}], variables={"n": {"min": 1, "max": 9}})
     settings = {"cycles": 40, "warmup": 0, "replications": 8}
     function = jax.vmap(jaxteg.cycle_time_function(model, max_tokens=9, **settings), (0, None))
-    found = jax.jit(function)({"n": jnp.array([8, 2])}, jax.random.key(0))
+    actual = jax.jit(function)({"n": jnp.array([8, 2])}, jax.random.key(0))
     expected = jaxteg.simulate(wider, {"n": [8, 2]}, engine="event", **settings)["cycle_time"].mean
-    assert np.asarray(found) == pytest.approx(expected, rel=1e-4)
+    assert np.asarray(actual) == pytest.approx(expected, rel=1e-4)
 
 
 def scrapping_line():
@@ -84,11 +86,11 @@ def scrapping_line():
 def test_scrap_variable_servers_and_any_mean_measure(measure):
     designs = {"n": [0, 3, 6], "s": [1, 2, 1]}
     function = jaxteg.cycle_time_function(scrapping_line(), measure=measure, **SETTINGS)
-    found = jax.vmap(function, (0, None))(
+    actual = jax.vmap(function, (0, None))(
         {name: jnp.array(column) for name, column in designs.items()}, jax.random.key(3)
     )
     expected = jaxteg.simulate(scrapping_line(), designs, measures=measure, seed=3, engine="event", **SETTINGS)
-    assert np.asarray(found) == pytest.approx(expected[measure].mean, rel=5e-3)
+    assert np.asarray(actual) == pytest.approx(expected[measure].mean, rel=5e-3)
 
 
 def test_slopes_without_a_traced_run_agree_with_a_closed_form():
@@ -142,8 +144,8 @@ def test_slopes_of_a_machine_that_fails_count_the_failures_that_more_work_brings
 def test_slopes_by_a_chance_and_of_a_design_that_is_not_possible(station, slope):
     model = jaxteg.load({"line": {"stations": [station]}, "variables": {"p": {"min": 0.1, "max": 0.9, "real": True}}})
     function = jax.grad(jaxteg.cycle_time_function(model, cycles=10_000))
-    found, impossible = (float(function({"p": p}, jax.random.key(0))["p"]) for p in (0.4, -1.0))
-    assert found == pytest.approx(slope, rel=0.05) and np.isnan(impossible)
+    actual, impossible = (float(function({"p": p}, jax.random.key(0))["p"]) for p in (0.4, -1.0))
+    assert actual == pytest.approx(slope, rel=0.05) and np.isnan(impossible)
 
 
 def test_second_derivatives_by_a_real_variable():
@@ -156,9 +158,9 @@ def test_second_derivatives_by_a_real_variable():
 def test_keys_and_designs_map_in_any_nesting():
     function = jaxteg.cycle_time_function(kanban(), **SETTINGS)
     grid = jax.vmap(jax.vmap(lambda k, key: function({"k2": k}, key), (0, None)), (None, 0))
-    found = grid(jnp.array([1, 5]), jax.vmap(jax.random.key)(jnp.arange(3)))
+    actual = grid(jnp.array([1, 5]), jax.vmap(jax.random.key)(jnp.arange(3)))
     expected = [jaxteg.simulate(kanban(), {"k2": [1, 5]}, seed=n, **SETTINGS)["cycle_time"].mean for n in range(3)]
-    assert np.asarray(found) == pytest.approx(np.array(expected), rel=1e-5)
+    assert np.asarray(actual) == pytest.approx(np.array(expected), rel=1e-5)
 
 
 QUEUED_CALLS = """

@@ -34,10 +34,10 @@ def test_the_chart_of_a_long_run_has_the_shares_that_simulate_gives(name):
     model = jaxteg.load({"calendars": {"day": [[8, 1], [4, 0]]}, "line": LINES[name]}).measuring(["blocked(a)"])
     log, expected = jaxteg.event_log(model, events=30_000), jaxteg.simulate(model, rtol=0.02)
     rows, servers = timeline(log), LINES[name]["stations"]["a"].get("servers", 1)
-    found = shares(rows, "a", log.end, servers)
+    actual = shares(rows, "a", log.end, servers)
     for state in ("working", "down", "setup", "blocked"):
-        assert found.get(state, 0) == pytest.approx(expected[f"{state}(a)"].mean[0], abs=0.02), state
-    assert found["blocked"] > 0.05 and len(rows["a"]) == servers
+        assert actual.get(state, 0) == pytest.approx(expected[f"{state}(a)"].mean[0], abs=0.02), state
+    assert actual["blocked"] > 0.05 and len(rows["a"]) == servers
     for track in rows["a"]:
         assert all(earlier.end <= later.start + 1e-6 for earlier, later in pairwise(track))
 

@@ -34,14 +34,14 @@ def sweeper_of(model, counts, measures=(), reals=None):
 
 
 def swept(sweeper, counts, lengths, reals=(), substream=0, devices=None):
-    found = []
+    actual = []
 
     def work(_, device, check):
         run = SlopeRun(sweeper, substream, 0, device, check)
-        found.append(run.sweep(np.array(counts, float), np.array(reals, float), lengths))
+        actual.append(run.sweep(np.array(counts, float), np.array(reals, float), lengths))
 
     (devices or cpus()).run(work, [0])
-    return found[0]
+    return actual[0]
 
 
 def traced_cycle_time(spec, names, output, draws, tokens, depth=6):
@@ -72,15 +72,15 @@ def test_the_sweep_gives_what_autodiff_gives_through_the_step_on_the_same_draws(
     model, names = jaxteg.load(spec), list(spec["variables"])
     tokens = rng.integers(1, 3, len(names)) + rng.uniform(0.1, 0.9, len(names))
     sweeper = sweeper_of(model, dict.fromkeys(names, 1))
-    found = swept(sweeper, tokens, Lengths(0, sweeper.block_steps))
+    actual = swept(sweeper, tokens, Lengths(0, sweeper.block_steps))
 
     draws = {name: jnp.asarray(delays) for name, delays in draws_of(model, sweeper.block_steps, sweep.LANES).items()}
     value, slopes = jax.value_and_grad(
         lambda counts: traced_cycle_time(spec, names, model.output, draws, counts).mean()
     )(jnp.asarray(tokens))
-    assert found.values["cycle_time"] == pytest.approx(float(value), rel=1e-5)
+    assert actual.values["cycle_time"] == pytest.approx(float(value), rel=1e-5)
     assert (largest := float(abs(slopes).max())) > 1e-3
-    assert found.slopes["cycle_time"].mean(1) == pytest.approx(np.asarray(slopes), abs=0.002 * largest)
+    assert actual.slopes["cycle_time"].mean(1) == pytest.approx(np.asarray(slopes), abs=0.002 * largest)
 
 
 def line(*stations, **keys):

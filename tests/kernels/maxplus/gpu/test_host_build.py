@@ -22,12 +22,12 @@ SHORT = {"cycles": 300, "warmup": 17, "replications": 12}
 
 
 def assert_as_on_the_cpu(model, designs=None, schedule="fused", **settings):
-    found, expected = (
+    actual, expected = (
         jaxteg.simulate(model, designs, schedule=name, **SHORT | settings) for name in (schedule, "table")
     )
-    assert found.engine == "maxplus" and found.cycles.tolist() == expected.cycles.tolist()
+    assert actual.engine == "maxplus" and actual.cycles.tolist() == expected.cycles.tolist()
     for name, value in expected.measures.items():
-        assert found[name].mean == pytest.approx(value.mean, rel=1e-4, abs=1e-6), name
+        assert actual[name].mean == pytest.approx(value.mean, rel=1e-4, abs=1e-6), name
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -41,9 +41,9 @@ def test_designs_with_different_firing_orders_equal_the_plain_recursion(kernel):
     spec, markings = random_event_graph(np.random.default_rng(3), 5)
     model = jaxteg.load(spec)
     run = {"cycles": 40, "warmup": 0, "replications": 3}
-    found = jaxteg.simulate(model, markings, schedule=f"{kernel}+fused", **run)["cycle_time"].mean
+    actual = jaxteg.simulate(model, markings, schedule=f"{kernel}+fused", **run)["cycle_time"].mean
     ends = [plain_recursion(spec, marking, draws_of(model, 40, 3))[1][model.output] for marking in markings]
-    assert found == pytest.approx([times[-1].mean() / 40 for times in ends], rel=1e-5)
+    assert actual == pytest.approx([times[-1].mean() / 40 for times in ends], rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*cutting the normal delay")
@@ -78,9 +78,9 @@ def test_the_warm_up_and_the_length_are_found_as_on_the_cpu():
 
 def test_long_runs_stay_precise_in_float32():
     model = queue("exponential(mean=1000)", "uniform(0.001, 0.002)")
-    found = jaxteg.simulate(model, measures="utilization(serve)", schedule="fused", cycles=200_000, replications=2)
-    assert found["utilization(serve)"].mean == pytest.approx(1.5e-6, rel=0.01)
-    assert found["cycle_time"].mean == pytest.approx(1000, rel=0.01)
+    result = jaxteg.simulate(model, measures="utilization(serve)", schedule="fused", cycles=200_000, replications=2)
+    assert result["utilization(serve)"].mean == pytest.approx(1.5e-6, rel=0.01)
+    assert result["cycle_time"].mean == pytest.approx(1000, rel=0.01)
 
 
 def test_a_narrowed_run_goes_on_under_another_schedule():
@@ -91,8 +91,8 @@ def test_a_narrowed_run_goes_on_under_another_schedule():
         run, other = first.start(designs, options), second.start(designs[kept], options)
         run.advance([50])
         other.restore(run[kept].saved())
-        found, expected = (resumed.advance([50]).ratios["cycle_time"][0] for resumed in (other, run))
-        assert found == pytest.approx(expected[kept], rel=1e-5)
+        actual, expected = (resumed.advance([50]).ratios["cycle_time"][0] for resumed in (other, run))
+        assert actual == pytest.approx(expected[kept], rel=1e-5)
 
 
 @pytest.mark.parametrize("kernel", ["unrolled", "table"])
