@@ -34,7 +34,8 @@ class Frontier(Sequential):
         costs, which = np.unique(cost, return_inverse=True)
         cost = np.array(list(map(without_rounding_error, costs)))[which]
         ranked = np.argsort(cost, kind="stable")
-        parts = vars(first) | {name: getattr(first, name)[ranked] for name in PER_CANDIDATE} | {"admitted": 0}
+        parts = vars(first) | {name: getattr(first, name)[ranked] for name in PER_CANDIDATE}
+        parts["admitted"] = 0
         return FrontierState(**parts, cost=cost[ranked], points=[])
 
     def step(self, problem: Problem, state: FrontierState) -> None:  # type: ignore[override]

@@ -1,7 +1,6 @@
 """Removes designs before they are simulated, by rules that provably keep a best one.
 
-`candidates` applies the rules in turn, and `RULES` has the words for each in a result. A *property* is one of Proth,
-Sauer, Wardi and Xie.
+`candidates` applies the rules in turn, and `RULES` has the words for each in a result.
 """
 
 from __future__ import annotations
