@@ -219,9 +219,10 @@ class Descent:
         if are_far_apart and clear_lead.max() > state.tolerance:
             best_row, state.best = end_rows[clear_lead.argmax()], state.ends[clear_lead.argmax()].copy()
         loss = seen.quantity(space.problem.loss, space.problem.objective_measures)
-        state.penalty = float(np.nan_to_num(merit.value[best_row] - loss.value[best_row], posinf=0, neginf=0))
+        with np.errstate(invalid="ignore"):  # a design that deadlocks once it is rounded has an infinite loss
+            state.penalty = float(np.nan_to_num(merit.value[best_row] - loss.value[best_row], posinf=0, neginf=0))
+            noise_loss = float(np.nan_to_num(-lead.value[end_rows].mean(), posinf=0)) / (STARTS - 1)
 
-        noise_loss = float(np.nan_to_num(-lead.value[end_rows].mean(), posinf=0)) / (STARTS - 1)
         gain = -lead.value[before_row] - CLEAR_LEAD * lead.standard_error[before_row]
         errors = state.ends.std(0, ddof=1)[space.counts] / np.sqrt(STARTS)
         is_sure = not len(space.reals) and errors.max() < _AGREEMENT

@@ -58,6 +58,12 @@ def test_a_default_that_deadlocks_does_not_end_the_search():
     assert optimizers.optimize(model, "gradient", rtol=0.05).design == {"buffer_b": 4, "buffer_c": 7}
 
 
+def test_a_mean_of_the_starts_that_deadlocks_once_rounded_raises_no_warning():
+    """With these settings one of the starts deadlocks too, so there are infinite leads of both signs."""
+    result = optimizers.optimize(jaxteg.load(jaxteg.example("proth")), "gradient", steps=60, cycles=64, rtol=0.1)
+    assert result.status == "done" and result.measures["cycle_time"].low <= 10.1
+
+
 def test_where_the_cheaper_designs_are_few_the_guarantee_follows():
     model = jaxteg.load(QUESTIONS["a target"])
     found = optimizers.optimize(model, "gradient", confirm=True, rtol=0.05)
