@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
 from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
-from jaxteg.model.errors import listing
+from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.ranges import linear_form
+from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, Points, as_points, new_rows
@@ -182,9 +183,17 @@ class Markings:
         timing |= {name for place in self.model.places.values() for name in place.delay.leaves("name")}
         bound, cost, longest = None, self.problem.loss_terms.cost, self.problem.longest_cycle_time
         if self.graph is not None and longest and not timing & {self.variables[c].name for c in self.free}:
-            cheapest = cheapest_marking(self.model, self.graph, self.designs(self.low), cost, longest, self.retimable)
+            least = self.designs(self.low)
+            solve = partial(cheapest_marking, self.model, self.graph, least, target=longest, retimable=self.retimable)
+            cheapest = solve(cost)
             if cheapest is not None and cheapest.bound == np.inf:
-                return None, None
+                # HiGHS may not tell an unbounded programme from an infeasible one. With no cost it cannot be unbounded.
+                if (unpriced := solve(ZERO)) is None or unpriced.design is None:
+                    return None, None
+                raise InputError(
+                    "the objective improves without limit as tokens are added. Give the variables a `max`.",
+                    self.problem.objective.where,
+                )
             if cheapest is not None and cheapest.design is not None:
                 bound, usable = cheapest.bound, self.usable(np.array([list(cheapest.design.values())], float))[0]
                 if len(usable):

@@ -120,3 +120,13 @@ def test_greedy_gives_back_tokens_that_cost_less_than_the_tolerance():
     model = jaxteg.load(spec | {"minimize": "1000 * a ** 2 + 1000 * b ** 2 + c"})
     result = optimizers.optimize(model, "greedy", tolerance=10)
     assert result.design == {"a": 2, "b": 2, "c": 1} and result.history[-1]["phase"] == "tidy"
+
+
+def test_a_cost_that_falls_without_limit_is_not_taken_for_an_unreachable_target():
+    def model(**more):
+        keys = {"variables": {"n": {"min": 1}, "m": {"min": 0, "max": 1}}, "maximize": "n"}
+        return ring([{"delay": 1, "servers": "infinite"}] * 3, constraints=["cycle_time <= 1.5"], **keys | more)
+
+    with pytest.raises(jaxteg.InputError, match="improves without limit"):
+        optimizers.optimize(model(), "greedy")
+    assert optimizers.optimize(model(tokens="m"), "greedy").status == "infeasible"
