@@ -18,7 +18,18 @@ QUICK = {
     "genetic": {"population": 4, "generations": 2},
     "single-run": {"window": 2},
     "exhaustive": {"replications": 8},
-    "milp": {"cycles": 4},
+    "milp": {"cycles": 5},  # no shorter sample meets the target
+}
+# The methods that refuse an argument or warn of it. With any other it must have its effect.
+TURNED_DOWN = {
+    "designs": {"greedy", "ipa", "idle", "gradient", "genetic", "single-run", "milp"},
+    "minimize": {"single-run"},
+    "maximize": {"single-run"},
+    "tolerance": {"exhaustive", "ordinal", "ipa", "idle", "single-run", "milp"},
+    "margin": {"exhaustive", "ordinal", "ipa", "idle", "genetic", "single-run", "milp"},
+    "until": {"ordinal", "ipa", "idle", "gradient", "single-run", "milp"},
+    "engine": {"ipa", "idle", "gradient"},
+    "client": {"ipa", "idle", "gradient", "single-run", "milp"},
 }
 
 
@@ -47,20 +58,26 @@ class Optimizer:
                 return None
         return None if word and any(word in str(warning.message) for warning in caught) else result
 
+    def unless_turned_down(self, word, **argument):
+        """The result with this one argument; or None for just the methods that are known to turn it down."""
+        result, (name,) = self(word, **argument), argument
+        assert (result is None) == (self.method in TURNED_DOWN[name])
+        return result
+
 
 def designs(optimizer):
     largest = optimizer.model.variables[optimizer.variable].high
-    result = optimizer("list", designs={optimizer.variable: [largest]})
+    result = optimizer.unless_turned_down("list", designs={optimizer.variable: [largest]})
     return result is None or result.design[optimizer.variable] == largest
 
 
 def minimize(optimizer):
-    result = optimizer("minimize", minimize=f"7 + {optimizer.variable}")
+    result = optimizer.unless_turned_down("minimize", minimize=f"7 + {optimizer.variable}")
     return result is None or result.objective.mean == pytest.approx(7 + result.design[optimizer.variable])
 
 
 def maximize(optimizer):
-    result = optimizer("maximize", maximize=f"-7 - {optimizer.variable}")
+    result = optimizer.unless_turned_down("maximize", maximize=f"-7 - {optimizer.variable}")
     return result is None or result.objective.mean == pytest.approx(-7 - result.design[optimizer.variable])
 
 
@@ -75,12 +92,12 @@ def confidence(optimizer):
 
 
 def tolerance(optimizer):
-    result = optimizer("tolerance", tolerance=2.5)
+    result = optimizer.unless_turned_down("tolerance", tolerance=2.5)
     return result is None or "2.5" in result.statement
 
 
 def margin(optimizer):
-    result = optimizer("margin", margin="3%")
+    result = optimizer.unless_turned_down("margin", margin="3%")
     return result is None or result.margin == 0.03
 
 
@@ -110,7 +127,7 @@ def rtol(optimizer):
 
 def until(optimizer):
     word = {"ordinal": "goes on", "single-run": "goes on"}.get(optimizer.method, "until")
-    result = optimizer(word, until=60)
+    result = optimizer.unless_turned_down(word, until=60)
     return result is None or result.measures["cycle_time"].mean != optimizer.usual.measures["cycle_time"].mean
 
 
@@ -122,11 +139,11 @@ def seed(optimizer):
 
 
 def device(optimizer):
-    return optimizer("abacus", device="abacus") is None
+    return optimizer(device="cpu").design and optimizer("abacus", device="abacus") is None
 
 
 def engine(optimizer):
-    result = optimizer("engine", engine="event")
+    result = optimizer.unless_turned_down("engine", engine="event")
     return result is None or result.engine == "event"
 
 
@@ -138,13 +155,14 @@ def client(optimizer, monkeypatch):
         def nthreads(self):
             return {"worker": 1}
 
-    monkeypatch.setattr("jaxteg.runtime.cluster.check_cluster", lambda client: None)
+    monkeypatch.setattr("jaxteg.kernels.remote.check_cluster", lambda client: None)
     monkeypatch.setattr(
         ClusterSimulator,
         "start",
         lambda self, batch, options: sent.append(options.substream) or self.local.start(batch, options),
     )
-    return optimizer("client", client=Client()) is None or set(sent) - {FINAL_DRAWS, WINNER_DRAWS}
+    result = optimizer.unless_turned_down("client", client=Client())
+    return result is None or set(sent) - {FINAL_DRAWS, WINNER_DRAWS}
 
 
 def progress(optimizer):
