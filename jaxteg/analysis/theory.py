@@ -4,32 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns, event_graph, rows_alike
-from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges, growing_places
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph, rows_alike
+from jaxteg.analysis.event_graphs.growth import growing_places
 from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
 from jaxteg.analysis.general_nets.deadlock import reachable_deadlock
 from jaxteg.analysis.general_nets.event_net import EventNet, event_net
 from jaxteg.analysis.general_nets.flow import Flow, OpenQueue
-from jaxteg.analysis.general_nets.long_queues import collapsing, doubtful, with_second_steady_state
-from jaxteg.analysis.general_nets.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
-from jaxteg.analysis.general_nets.speeds import design_inputs, thresholds, typical_means
-from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
-from jaxteg.analysis.time_scales import TimeScales
-from jaxteg.model import limits
+from jaxteg.analysis.general_nets.long_queues import doubtful, open_queues, with_second_steady_state
+from jaxteg.analysis.general_nets.speeds import design_inputs
+from jaxteg.analysis.periods import clock_period, clocks
+from jaxteg.analysis.time_scales import Routing, TimeScales, event_graph_scales, general_net_scales, inventory_scales
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.model import Model
-from jaxteg.model.moments import mean_delays, moments
-from jaxteg.model.rounding import CLOSE, TINY
+from jaxteg.model.moments import moments
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, spread_rows
 
-_ORDER_CYCLES = 4  # an inventory regenerates with each order, so this many order cycles count as its `stock`
-_LARGEST_STOCK = 2**19  # reviews: a run does not wait longer for an inventory that hardly ever orders
 _STEADY = 0.3  # the coefficient of variation from which a delay soon puts its servers out of step
 _KEPT_DESIGNS = 2**16
 _CHECKED_DESIGNS, _CHECKED_FOR_TRAPS = 32, 8
@@ -42,27 +38,36 @@ class Theory:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._structures: dict[Model, _Structure] = {}
+        self._forms: dict[Model, EventGraph | _GeneralNet] = {}
 
-    def _parts(self, designs: Designs) -> Iterator[tuple[_Structure, np.ndarray]]:
-        for model, rows in self.model.parts(designs):
-            if model not in self._structures:
-                self._structures[model] = _structure_of(model)
-            yield self._structures[model], rows
+    def _parts(self, designs: Designs) -> Iterator[tuple[Model, EventGraph | _GeneralNet, np.ndarray]]:
+        """Each alternative among the designs, the form of its net, and its rows. An inventory has no net."""
+        for model, rows in () if self.model.inventory else self.model.parts(designs):
+            if model not in self._forms:
+                self._forms[model] = _GeneralNet(event_net(model)) if structural_obstacle(model) else event_graph(model)
+            yield model, self._forms[model], rows
 
     def time_scales(self, designs: Designs, periodic: bool = True) -> TimeScales:
         """The time scales of live designs. Without `periodic`, which takes some work, the period may be left at 1."""
+        if self.model.inventory:
+            return inventory_scales(self.model, designs)
         scales = TimeScales.blank(len(designs))
-        for structure, rows in self._parts(designs):
-            scales.put(rows, structure.time_scales(designs[rows], periodic))
+        for _, form, rows in self._parts(designs):
+            part = designs[rows]
+            if isinstance(form, EventGraph):
+                scales.put(rows, event_graph_scales(form, part, periodic))
+            else:
+                scales.put(rows, general_net_scales(form.net, part, form.routing.answers(part), form.queues(part)))
+        scales.clock_period = self.clock_periods(designs)
         return scales
 
     def overloaded(self, designs: Designs, growing: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """By place, a flag for each design: it provably grows without limit, or a run saw it `growing`."""
+        """By place, a flag for each design: the place provably grows without limit, or a run saw it `growing`."""
         overloads = {place: flags.copy() for place, flags in growing.items()}
-        for structure, rows in self._parts(designs):
-            seen = {place: flags[rows] for place, flags in growing.items()}
-            for place, flags in structure.overloaded(designs[rows], seen).items():
+        for _, form, rows in self._parts(designs):
+            part, seen = designs[rows], {place: flags[rows] for place, flags in growing.items()}
+            proved = growing_places(form, part) if isinstance(form, EventGraph) else form.overloaded(part, seen)
+            for place, flags in proved.items():
                 overloads.setdefault(place, np.zeros(len(designs), bool))[rows] |= flags
         return overloads
 
@@ -88,9 +93,11 @@ class Theory:
         """By row, a marking that chance can lead to and that stops the output. A large batch is only sampled."""
         markings: dict[int, dict[str, int]] = {}
         checked = spread_rows(len(designs), _CHECKED_DESIGNS)
-        for structure, rows in self._parts(designs[checked]):
-            for row, marking in structure.deadlocks(designs[checked[rows]]):
-                markings[int(checked[rows[row]])] = marking
+        for _, form, rows in self._parts(designs[checked]):
+            if isinstance(form, _GeneralNet):  # an event graph's deadlock needs no chance, and `Circuits` finds it
+                for alike, marking in form.deadlock.answers(designs[checked[rows]]):
+                    if marking is not None:
+                        markings |= dict.fromkeys(checked[rows[alike]].tolist(), marking)
         return dict(sorted(markings.items()))
 
     def longest_jobs(self, designs: Designs) -> np.ndarray:
@@ -104,79 +111,23 @@ class Theory:
         return longest
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
-        """The time after which each design's shifts or timetable repeat; 0 if it has none."""
+        """The time after which each design's shifts or timetable repeat; 0 if it has none.
+
+        A calendar counts even if only a measure reads it, since a run must then cover every stretch.
+        """
         periods = np.zeros(len(designs))
-        for structure, rows in self._parts(designs):
-            periods[rows] = structure.clock_periods(designs[rows])
+        for model, form, rows in self._parts(designs):
+            if isinstance(form, _GeneralNet) and form.keeps_time:
+                for alike, period in form.clock_period.answers(designs[rows]):
+                    periods[rows[alike]] = period
+            elif model.calendars:
+                periods[rows] = [clock_period(event_net(model), [], design) for design in designs[rows]]
         return periods
 
 
 @lru_cache(maxsize=32)
 def theory_of(model: Model) -> Theory:
     return Theory(model)
-
-
-class _Structure:
-    """The questions of `Theory`, for one kind of model without choices."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-
-    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
-        raise NotImplementedError
-
-    def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {}
-
-    def deadlocks(self, designs: Designs) -> Iterator[tuple[int, dict[str, int]]]:
-        return iter(())
-
-    def clock_periods(self, designs: Designs) -> np.ndarray:
-        """The joint period of the calendars. Even if only a measure reads them, a run must cover every stretch."""
-        if not self.model.calendars:
-            return np.zeros(len(designs))
-        return np.array([clock_period(event_net(self.model), [], design) for design in designs])
-
-
-class _Inventory(_Structure):
-    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
-        model, scales = self.model, TimeScales.blank(len(designs))
-        delays = [transition.delay for transition in model.transitions.values()]
-        interval, size, lead, review = mean_delays(delays, designs).T
-        low, high, initial = columns((model.inventory[name] for name in ("s", "S", "initial")), designs).T
-        order_cycle = (high - low + abs(initial - high)) * interval / np.maximum(size, TINY) + lead
-        scales.stock = (_ORDER_CYCLES * order_cycle / review).clip(max=_LARGEST_STOCK)
-        scales.rarity = delay_rarity(delays, designs, np.ones(len(delays)))
-        return scales
-
-
-class _EventGraphTheory(_Structure):
-    @cached_property
-    def graph(self) -> EventGraph:
-        return event_graph(self.model)
-
-    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
-        graph, scales = self.graph, TimeScales.blank(len(designs))
-        lags, means = graph.lags(designs), graph.means(designs)
-        scales.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
-        scales.rarity = delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))
-        scales.slowest, scales.clock_period = slowest_delay(means), self.clock_periods(designs)
-        if periodic:
-            scales.period = circuit_periods(graph, designs)
-        if crossing := bridges(graph):
-            loads, variances = bridge_loads(graph, means, lags), graph.variances(designs)
-            for column, a in enumerate(crossing):
-                arc, pace = graph.arcs[a], np.maximum(loads.pace[:, column], TINY)
-                sides = graph.upstream(arc.source), graph.components == graph.components[arc.target]
-                # Parallel servers vary no more than one as fast as all of them.
-                spread = variances / np.maximum(means, pace[:, None]) ** 2
-                variability = sum(spread[:, side].max(1) for side in sides)
-                scales.add_queue(slice(None), loads.load[:, column], np.asarray(variability), lags[:, a])
-                scales.rising[arc.name] = lags[:, a] == 0
-        return scales
-
-    def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return growing_places(self.graph, designs)
 
 
 @dataclass(frozen=True)
@@ -197,72 +148,33 @@ class _Question(Generic[_Answer]):
             yield rows, self.known[key]
 
 
-@dataclass(frozen=True)
-class _Routing:
-    """What follows from a design's arcs and weights alone."""
+class _GeneralNet:
+    """A net that is not an event graph, with the questions about it that take a linear programme or a search."""
 
-    visits: np.ndarray  # each activity's firings per cycle
-    period: int  # in cycles
-    open_places: frozenset[str]  # the places without a bound
-    switches: bool  # see `switches_rarely`
-
-
-def _routing(net: EventNet, design: Mapping[str, float]) -> _Routing:
-    flow = Flow(net, design)
-    visits = flow.visits()
-    places = frozenset(counter.name for counter, is_open in zip(net.counters, flow.unbounded, strict=True) if is_open)
-    return _Routing(visits, lot_period(flow, visits), places, switches_rarely(flow, visits))
-
-
-def _open_queues(net: EventNet, design: Mapping[str, float]) -> list[OpenQueue]:
-    flow = Flow(net, design)
-    return [*flow.queues(), *collapsing(flow)]
-
-
-class _GeneralNetTheory(_Structure):
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        self.net = net = event_net(model)
-        activities, circuits = net.activities, clocks(net)
+    def __init__(self, net: EventNet) -> None:
+        self.net, activities, circuits = net, net.activities, clocks(net)
         routing_inputs = [*net.amounts, *(e for a in activities for e in (a.weight, a.priority))]
         untimed_inputs = [*routing_inputs, *(c.tokens for c in net.counters), *(a.servers or ONE for a in activities)]
         timed_inputs = [*untimed_inputs, *(e for a in activities for e in a.delay.expressions()), *design_inputs(net)]
         self.keeps_time = bool(circuits or net.calendars)
         self.is_open = any(not activity.needs and not activity.below for activity in activities)
-        self._routing = _Question(routing_inputs, partial(_routing, net))
-        self._deadlock = _Question(untimed_inputs, partial(reachable_deadlock, net))
-        self._queues = _Question(timed_inputs, partial(_open_queues, net))
-        self._clock_period = _Question(timed_inputs, partial(clock_period, net, circuits))
+        self.routing = _Question(routing_inputs, partial(Routing.of, net))
+        self.deadlock = _Question(untimed_inputs, partial(reachable_deadlock, net))
+        self.clock_period = _Question(timed_inputs, partial(clock_period, net, circuits))
+        self._queues = _Question(timed_inputs, partial(open_queues, net))
 
-    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
-        net, scales = self.net, TimeScales.blank(len(designs))
-        delays = [activity.delay for activity in net.activities]
-        means, tokens = typical_means(net, designs), columns((counter.tokens for counter in net.counters), designs)
-        scales.stock = tokens.sum(1) + abs(columns(thresholds(net), designs)).clip(max=limits.TOKENS_IN_PLACE).sum(1)
-        traces = (means * [delay.firings or 0 for delay in delays]).max(1)
-        scales.slowest, scales.clock_period = np.maximum(slowest_delay(means), traces), self.clock_periods(designs)
-        for rows, routing in self._routing.answers(designs):
-            scales.period[rows] = routing.period
-            scales.rarity[rows] = np.maximum(
-                route_rarity(routing.visits, routing.switches, means[rows]),
-                delay_rarity(delays, designs[rows], routing.visits),
-            )
-            for column, place in enumerate(self.model.places):
-                if place in routing.open_places and not net.formulas:  # a rule could make a full queue drain faster
-                    scales.rising.setdefault(place, np.zeros(len(designs), bool))[rows] = tokens[rows, column] == 0
-        for rows, queue in self._each_queue(designs):
-            waiting = tokens[rows][:, [c.role == "place" and c.name in queue.places for c in net.counters]]
-            variability = np.array(queue.variability * queue.cycles_per_arrival)
-            scales.add_queue(rows, np.array(queue.load), variability, waiting.sum(1))
-        return scales
-
-    def _each_queue(self, designs: Designs) -> Iterator[tuple[np.ndarray, OpenQueue]]:
+    def queues(self, designs: Designs) -> Iterator[tuple[np.ndarray, OpenQueue]]:
+        """Each open queue, with the rows of the designs that have it."""
         for rows, queues in self._queues.answers(designs) if self.is_open else ():
             yield from ((rows, queue) for queue in queues)
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The overloaded queues, except behind another that grows: a load assumes that all arrivals get through."""
-        heavy = [(rows, queue) for rows, queue in self._each_queue(designs) if queue.load > 1 - CLOSE]
+        """By place, the designs in which the place is an overloaded queue.
+
+        A load assumes that all arrivals get through. So a queue is left out if one before it is overloaded too, or
+        was `seen` to grow in a run.
+        """
+        heavy = [(rows, queue) for rows, queue in self.queues(designs) if queue.load > 1 - CLOSE]
         throttled = {place: flags.copy() for place, flags in seen.items()}
         for rows, queue in heavy:
             for place in queue.places:
@@ -273,20 +185,3 @@ class _GeneralNetTheory(_Structure):
                 behind = np.any([throttled[place][rows] for place in queue.fed_by & throttled.keys()], 0)
                 overloads.setdefault(queue.places[0], np.zeros(len(designs), bool))[rows] |= ~behind
         return overloads
-
-    def deadlocks(self, designs: Designs) -> Iterator[tuple[int, dict[str, int]]]:
-        for rows, marking in self._deadlock.answers(designs):
-            if marking is not None:
-                yield from ((row, marking) for row in rows.tolist())
-
-    def clock_periods(self, designs: Designs) -> np.ndarray:
-        periods = np.zeros(len(designs))
-        for rows, period in self._clock_period.answers(designs) if self.keeps_time else ():
-            periods[rows] = period
-        return periods
-
-
-def _structure_of(model: Model) -> _Structure:
-    if model.inventory:
-        return _Inventory(model)
-    return _GeneralNetTheory(model) if structural_obstacle(model) else _EventGraphTheory(model)

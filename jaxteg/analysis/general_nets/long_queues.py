@@ -30,12 +30,11 @@ _RARE, _LASTING = np.log(1e3), np.log(10)  # log odds: against reaching a length
 _LOADS = 0.1, 1e6  # the loads assumed for a queue that is too light to be listed, and for one whose service stops
 
 
-def collapsing(flow: Flow) -> Iterator[OpenQueue]:
-    """The queues that chance can make long, and that are overloaded from then on."""
-    for queues in _when_long(flow, at_best=True):
-        lightest = min(queues, key=lambda queue: queue.load)
-        if lightest.load > 1 + CLOSE and _can_get_long(flow, lightest):
-            yield lightest
+def open_queues(net: EventNet, design: Mapping[str, float]) -> list[OpenQueue]:
+    """The open queues by flow balance, and then those that chance can make long and that are then overloaded."""
+    flow = Flow(net, design)
+    lightest = (min(cases, key=lambda queue: queue.load) for cases in _when_long(flow, at_best=True))
+    return [*flow.queues(), *(queue for queue in lightest if queue.load > 1 + CLOSE and _can_get_long(flow, queue))]
 
 
 def doubtful(flow: Flow) -> Iterator[str]:
