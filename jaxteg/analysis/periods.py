@@ -30,7 +30,7 @@ def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
     The tokens on a critical circuit keep their spacing for as long as its delays vary little, so the output
     repeats after that many firings.
     """
-    means, variances = graph.means(designs), graph.variances(designs)
+    means, variances = graph.means(designs), graph.moment("variance", designs)
     keeps_time = (variances < _STEADY * means**2) & (means >= _LONG_ENOUGH * means.max(1, keepdims=True))
     rows, periods = np.flatnonzero(keeps_time.any(1)), np.ones(len(designs), np.int64)
     lags = graph.lags(designs[rows])

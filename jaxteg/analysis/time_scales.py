@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxteg.analysis.connectivity import reachable
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns
-from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges
+from jaxteg.analysis.event_graphs.growth import bridge_loads
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.flow import Flow, OpenQueue
 from jaxteg.analysis.general_nets.speeds import thresholds, typical_means
@@ -103,9 +103,9 @@ def event_graph_scales(graph: EventGraph, designs: Designs, periodic: bool) -> T
     scales.slowest = _slowest_delay(means)
     if periodic:
         scales.period = circuit_periods(graph, designs)
-    if crossing := bridges(graph):
-        loads, variances = bridge_loads(graph, means, lags), graph.variances(designs)
-        for column, a in enumerate(crossing):
+    if (loads := bridge_loads(graph, designs)).bridges:
+        variances = graph.moment("variance", designs)
+        for column, a in enumerate(loads.bridges):
             arc, pace = graph.arcs[a], np.maximum(loads.pace[:, column], TINY)
             sides = graph.upstream(arc.source), graph.components == graph.components[arc.target]
             # Parallel servers vary no more than one as fast as all of them.

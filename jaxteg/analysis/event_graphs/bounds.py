@@ -50,26 +50,17 @@ def cycle_time_floors(graph: EventGraph, designs: Designs) -> np.ndarray:
     return floors
 
 
-def longest_delays(graph: EventGraph, designs: Designs) -> np.ndarray:
-    """Each node's longest possible delay, of shape (designs, nodes); zero if it cannot hold the output up."""
-    longest, upstream = np.zeros((len(designs), len(graph.nodes))), graph.holds_up_output
-    for node in graph.timed:
-        if upstream[node]:
-            longest[:, node] = moments(graph.nodes[node].delay, designs.columns).high
-    return longest
-
-
 def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray) -> np.ndarray:
     """The deterministic cycle time where it is provably the true one and a run would be slow to show it, else NaN.
 
     That is where even the longest delays cannot raise it, and where independent machines feed a
     place that grows without limit, or nearly does. `estimates` of the cycle times rule most designs out cheaply.
     """
-    exact, longest = np.full(len(designs), np.nan), longest_delays(graph, designs)
+    exact, longest = np.full(len(designs), np.nan), np.where(graph.holds_up_output, graph.moment("high", designs), 0)
     bounded = longest[:, list(graph.random)].max(1, initial=0) <= _ESTIMATE_MARGIN * estimates
     free = np.zeros(len(designs), bool)
     if graph.random and runs_at_its_ratio(graph)[graph.components[graph.holds_up_output]].all():
-        free |= (bridge_loads(graph, graph.means(designs), graph.lags(designs)).load > _NEARLY_FULL).any(1)
+        free |= (bridge_loads(graph, designs).load > _NEARLY_FULL).any(1)
     rows = np.flatnonzero(free | (bounded & (len(graph.random) < len(graph.timed))))
     means, lags = graph.means(designs[rows]), graph.lags(designs[rows])
     kinds = row_labels((*means.T, *longest[rows].T, *lags.T), len(rows))
@@ -92,7 +83,7 @@ def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dic
     upstream = graph.holds_up_output
     random = {n: graph.nodes[n].delay for n in graph.random if upstream[n]}
     ceilings = {"slack": floor + _least_excess(graph, mean, lag, floor, random, values)}
-    longest = longest_delays(graph, design)[0]
+    longest = np.where(upstream, graph.moment("high", design)[0], 0)
     if np.isfinite(longest).all():
         ceilings["longest_delays"] = deterministic_cycle_time(graph, longest, lag)
     if all(delay.is_independent for delay in random.values()):
@@ -191,14 +182,12 @@ def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:
     By Property 11 they can if and only if some slowest transition never takes less than any other that
     shares a circuit with it.
     """
-    loops, size = [graph.arcs[a] for a in server_loops(graph)], len(designs)
-    if not loops or any(arc.lag != ONE for arc in loops):
+    loops, size = server_loops(graph), len(designs)
+    if not loops or any(graph.arcs[a].lag != ONE for a in loops):
         return np.ones(size, bool)  # the property is stated for single servers
-    delay_moments = [moments(graph.nodes[arc.source].delay, designs.columns) for arc in loops]
-    mean, low, high = (
-        np.stack([np.broadcast_to(getattr(m, part), size) for m in delay_moments]) for part in ("mean", "low", "high")
-    )
-    labels = graph.components[[arc.source for arc in loops]]
+    nodes = graph.sources[loops]
+    mean, low, high = (graph.moment(name, designs).T[nodes] for name in ("mean", "low", "high"))
+    labels = graph.components[nodes]
     reachable = np.ones(size, bool)
     for label in np.unique(labels):
         members = labels == label

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
@@ -127,19 +127,15 @@ class EventGraph:
         """The tokens on each arc, of shape (designs, arcs)."""
         return np.rint(columns((arc.lag for arc in self.arcs), designs)).astype(np.int32)
 
-    def means(self, designs: Designs) -> np.ndarray:
-        """Mean delays, shape (designs, nodes)."""
-        means = np.zeros((len(designs), len(self.nodes)))
-        for n in self.timed:
-            means[:, n] = moments(self.nodes[n].delay, designs.columns).mean
-        return means
+    def moment(self, name: Literal["mean", "variance", "low", "high"], designs: Designs) -> np.ndarray:
+        """One of the `moments` of each node's delay, of shape (designs, nodes)."""
+        table = np.zeros((len(designs), len(self.nodes)))
+        for n in self.random if name == "variance" else self.timed:
+            table[:, n] = getattr(moments(self.nodes[n].delay, designs.columns), name)
+        return table
 
-    def variances(self, designs: Designs) -> np.ndarray:
-        """The variances of the delays, of shape (designs, nodes)."""
-        variances = np.zeros((len(designs), len(self.nodes)))
-        for n in self.random:
-            variances[:, n] = moments(self.nodes[n].delay, designs.columns).variance
-        return variances
+    def means(self, designs: Designs) -> np.ndarray:
+        return self.moment("mean", designs)
 
     def transitions_on(self, circuit: Iterable[int]) -> list[str]:
         """The transitions along a circuit of arcs, from the first in the model's order."""

@@ -12,8 +12,9 @@ from jaxteg.model.space.designs import Designs, row_labels
 
 
 class Loads(NamedTuple):
-    """The loads of the open queues with every delay at its mean. Each array has shape (designs, bridges)."""
+    """The open queues with every delay at its mean. Each array has shape (designs, bridges)."""
 
+    bridges: list[int]
     pace: np.ndarray  # the time between arrivals
     load: np.ndarray  # the time between departures from a queue that is never empty, divided by `pace`
     growing: np.ndarray  # whether the queue provably grows without limit
@@ -27,10 +28,8 @@ def bridges(graph: EventGraph) -> list[int]:
 
 def growing_places(graph: EventGraph, designs: Designs) -> dict[str, np.ndarray]:
     """By the place of each open queue, the live designs in which it provably grows without limit."""
-    if not (crossing := bridges(graph)):
-        return {}
-    growing = bridge_loads(graph, graph.means(designs), graph.lags(designs)).growing
-    return {graph.arcs[a].name: flags for a, flags in zip(crossing, growing.T, strict=True)}
+    loads = bridge_loads(graph, designs)
+    return {graph.arcs[a].name: flags for a, flags in zip(loads.bridges, loads.growing.T, strict=True)}
 
 
 def runs_at_its_ratio(graph: EventGraph) -> np.ndarray:
@@ -40,12 +39,12 @@ def runs_at_its_ratio(graph: EventGraph) -> np.ndarray:
     return (random == 0) | (timed == 1)
 
 
-def bridge_loads(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> Loads:
+def bridge_loads(graph: EventGraph, designs: Designs) -> Loads:
     """The loads of live designs. At a load of 1 a queue grows too, like a random walk, unless nothing is random."""
     crossing, labels = bridges(graph), graph.components
     if not crossing:
-        return Loads(*np.zeros((3, len(lags), 0), bool))
-    count = labels.max() + 1
+        return Loads([], *np.zeros((3, len(designs), 0), bool))
+    count, means, lags = labels.max() + 1, graph.means(designs), graph.lags(designs)
     random, exact = np.bincount(labels[list(graph.random)], minlength=count) > 0, runs_at_its_ratio(graph)
     feeders: dict[int, set[int]] = {label: set() for label in range(count)}
     for source, target in zip(labels[graph.sources].tolist(), labels[graph.targets].tolist(), strict=True):
@@ -73,4 +72,4 @@ def bridge_loads(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> Load
             level = (ratios[:, beyond] >= supply * (1 - CLOSE)) & (wanders | random[beyond])
             growing[:, column] = ((ratios[:, beyond] > supply * (1 + CLOSE)) | level).any(1)
     load[abs(load - 1) < CLOSE] = 1
-    return Loads(pace[kinds], load[kinds], growing[kinds])
+    return Loads(crossing, pace[kinds], load[kinds], growing[kinds])

@@ -151,7 +151,7 @@ def _is_delicate(program: Program, designs: Designs, means: np.ndarray, unit: np
     is_fixed = ~columns((program.net.nodes[node].delay.scale for node in program.net.random), designs).any(1)
     return (
         (np.where(means > 0, means, np.inf).min(1) * _SCALE_RATIO < unit)
-        | (program.net.variances(designs).max(1) > _SCALE_RATIO * unit**2)
+        | (program.net.moment("variance", designs).max(1) > _SCALE_RATIO * unit**2)
         | (unit > _UNIT_RANGE[1])
         | (unit < _UNIT_RANGE[0])
         | is_fixed
