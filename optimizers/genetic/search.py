@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.general_nets.partition import bell, by_shared_subnets, by_size, stirling
+from jaxteg.analysis.general_nets.aggregation import by_shared_subnets, by_size, partition_counts
 from jaxteg.kernels.choice import known_deadlocks
 from jaxteg.kernels.interface import RunOptions, Simulator, samples_of
 from jaxteg.model import limits
@@ -262,11 +262,11 @@ def _of_structures(model: Model, state: GeneticState, picks: Points) -> dict[str
     blocks: dict[int, list[str]] = {block: [] for block in sorted(state.blocks)}
     for block, alternatives in zip(state.blocks, state.searches, strict=True):
         blocks[block] += [model.alternatives[position].label for position in alternatives]
-    count = len(model.alternatives)
+    partitions = partition_counts(len(model.alternatives))
     details: dict[str, Any] = {
         "blocks": list(blocks.values()),
         "block_seconds": np.bincount(state.blocks, state.seconds).round(3).tolist(),
-        "possible_partitions": {"into_these_blocks": str(stirling(count, len(blocks))), "in_all": str(bell(count))},
+        "possible_partitions": {"into_these_blocks": str(partitions[len(blocks)]), "in_all": str(sum(partitions))},
         "deadlocked_structures": sorted(set(labels) - set(labels[_usable(state)])),
     }
     if len(picks):

@@ -1,6 +1,6 @@
-"""An alternatives aggregation Petri net (Latorre and Jiménez 2013, Algorithm 3).
+"""Alternative nets: shared among processors, and merged into one (Latorre and Jiménez 2013, Algorithms 1 to 3).
 
-Places with one name are one place. Transitions are shared as far as these reductions allow:
+In the merged net, places with one name are one place. Transitions are shared as far as these reductions allow:
 
 1. Copies with the same name, arcs and delay are one transition, guarded by the alternatives that have it.
 2. So are copies that differ only in servers, weight, or the delay's shift and scale: each design selects its own.
@@ -11,6 +11,7 @@ Places with one name are one place. Transitions are shared as far as these reduc
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 from jaxteg.analysis.general_nets.event_net import Activity, ActivityAmounts, Counter, EventNet, event_net
@@ -35,7 +36,7 @@ def _identity(activity: Activity) -> tuple[Hashable, ...]:
     return activity.name, activity.is_hold, delay.is_zero, delay.standard, *rules
 
 
-def signature(net: EventNet, activity: Activity) -> Hashable:
+def _signature(net: EventNet, activity: Activity) -> Hashable:
     """A key that is equal for copies of a transition with the same rules and arcs, as in a shared subnet."""
     arcs = (frozenset((net.counters[c][:2], n) for c, n in amounts.items()) for amounts in activity.arcs.values())
     return *_identity(activity), *arcs
@@ -106,3 +107,40 @@ def sizes(model: Model) -> dict[str, Any]:
             for one in model.alternatives
         ],
     }
+
+
+def partition_counts(count: int) -> list[int]:
+    """Entry k is the number of ways to split `count` alternatives into k blocks: a row of Stirling's triangle."""
+    row = [1]
+    for _ in range(count):
+        row = [fewer + blocks * same for blocks, (fewer, same) in enumerate(pairwise([0, *row, 0]))]
+    return row
+
+
+def _block_sizes(count: int, blocks: int) -> list[int]:
+    """Sizes that are as even as they can be, the smaller first."""
+    blocks = min(blocks, count)
+    return [count // blocks + (block >= blocks - count % blocks) for block in range(blocks)]
+
+
+def _largest_first(models: Sequence[Model]) -> list[int]:
+    return sorted(range(len(models)), key=lambda i: -len(models[i].places) * len(models[i].transitions))
+
+
+def by_size(models: Sequence[Model], blocks: int) -> list[list[int]]:
+    """Algorithm 1: the nets with the larger incidence matrices go to the smaller blocks."""
+    waiting = iter(_largest_first(models))
+    return [[next(waiting) for _ in range(size)] for size in _block_sizes(len(models), blocks)]
+
+
+def by_shared_subnets(models: Sequence[Model], blocks: int) -> list[list[int]]:
+    """Algorithm 2: each block starts with the largest net left, and takes the one that shares most with the last."""
+    subnets = [{_signature(net, activity) for activity in net.activities} for net in map(event_net, models)]
+    waiting, partition = _largest_first(models), []
+    for size in _block_sizes(len(models), blocks):
+        block = [waiting.pop(0)]
+        while len(block) < size:
+            block.append(max(waiting, key=lambda other: len(subnets[other] & subnets[block[-1]])))
+            waiting.remove(block[-1])
+        partition.append(block)
+    return partition

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxteg
 import optimizers
-from jaxteg.analysis.general_nets.partition import bell, by_shared_subnets, by_size, stirling
+from jaxteg.analysis.general_nets.aggregation import by_shared_subnets, by_size, partition_counts
 from jaxteg.kernels.maxplus.execution import kernels, slab_task
 from jaxteg.runtime.cluster import connect
 from scripts.references.exact import flow_line_throughput
@@ -95,8 +95,8 @@ def test_event_graphs_of_any_structure_share_one_maxplus_kernel(monkeypatch):
 
 
 def test_counts_and_partitions():
-    assert [bell(n) for n in (1, 5, 10, 25)] == [1, 52, 115_975, 4_638_590_332_229_999_353]
-    assert stirling(10, 3) == 9330 and sum(stirling(24, k) for k in range(25)) == bell(24)
+    assert [sum(partition_counts(n)) for n in (1, 5, 10, 25)] == [1, 52, 115_975, 4_638_590_332_229_999_353]
+    assert partition_counts(10)[3] == 9330
     models = [ring([1] * 2), ring([1] * 6), ring([2] * 5, policy="race"), ring([1] * 4), ring([2] * 3, policy="race")]
     assert by_size(models, 2) == [[1, 2], [3, 4, 0]]
     assert by_shared_subnets(models, 2) == [[1, 3], [2, 4, 0]]
