@@ -47,7 +47,7 @@ def bottleneck(loads: list[Load]) -> Load | None:
 
 
 def loads_to_dict(loads: list[Load]) -> dict[str, Any]:
-    """The keys that a line adds to JSON."""
+    """The JSON keys `stations`, `resources` and `bottleneck`; none for a model that is not a line."""
     if not loads:
         return {}
     tightest = bottleneck(loads)

@@ -1,4 +1,4 @@
-"""`analyze`: what one design's structure shows without simulating."""
+"""The first half of `analyze`: what one design's structure shows. `studies/reachability.py` adds its states."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from jaxteg.analysis.event_graphs.growth import growing_places
 from jaxteg.analysis.event_graphs.liveness import describe_deadlock, firing_orders
 from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, overtakes
 from jaxteg.analysis.general_nets.aggregation import sizes
-from jaxteg.analysis.general_nets.deadlock import describe_trap
+from jaxteg.analysis.general_nets.deadlock import describe_latent_deadlock
 from jaxteg.analysis.general_nets.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.recursion.derivation import Derivation
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
@@ -184,7 +184,7 @@ def _long_run(model: Model, design: Designs) -> dict[str, Any]:
         "growing_places": [name for name, flags in theory.overloaded(design, {}).items() if flags[0]]
     }
     if model.is_random and not model.runs_out and (deadlocks := theory.deadlocks(design)):
-        findings |= {"live": False, "deadlock": describe_trap(model.output, deadlocks[0])}
+        findings |= {"live": False, "deadlock": describe_latent_deadlock(model.output, deadlocks[0])}
     return findings
 
 

@@ -61,6 +61,7 @@ class TimeScales:
         return TimeScales(**spans, rising={place: flags[rows] for place, flags in self.rising.items()})
 
     def put(self, rows: np.ndarray, other: TimeScales) -> None:
+        """Overwrite these rows with all of `other`."""
         for name in _SPANS:
             getattr(self, name)[rows] = getattr(other, name)
         for place, flags in other.rising.items():

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.analysis import structure
-from jaxteg.analysis.general_nets.deadlock import describe_marking, describe_trap, is_searchable
+from jaxteg.analysis.general_nets.deadlock import describe_latent_deadlock, describe_marking, is_searchable
 from jaxteg.analysis.general_nets.event_net import event_net
 from jaxteg.analysis.general_nets.invariants import place_bounds
 from jaxteg.analysis.structure import Analysis
@@ -123,7 +123,7 @@ def latent_deadlocks(theory: Theory, designs: Designs) -> dict[int, str]:
     search by structure has found a deadlock, or cannot look for one.
     """
     model, marked = theory.model, theory.deadlocks(designs)
-    reasons = {row: describe_trap(model.output, marking) for row, marking in marked.items()}
+    reasons = {row: describe_latent_deadlock(model.output, marking) for row, marking in marked.items()}
     is_searched = model.inventory or all(is_searchable(event_net(net_model)) for net_model in model.structures)
     unsearched = [] if is_searched else spread_rows(len(designs), _CHECKED_DESIGNS).tolist()
     for row in [*marked, *unsearched][:_CHECKED_DESIGNS]:

@@ -53,7 +53,7 @@ def cycle_time_floors(graph: EventGraph, designs: Designs) -> np.ndarray:
 def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray) -> np.ndarray:
     """The deterministic cycle time where it is provably the true one and a run would be slow to show it, else NaN.
 
-    That is where even the longest delays cannot raise it, and where independent machines feed a
+    It is the true one where even the longest delays cannot raise it, and where independent machines feed a
     place that grows without limit, or nearly does. `estimates` of the cycle times rule most designs out cheaply.
     """
     exact, longest = np.full(len(designs), np.nan), np.where(graph.holds_up_output, graph.moment("high", designs), 0)

@@ -37,9 +37,10 @@ class Unweighted(NamedTuple):
 
 
 class Circuits:
-    """What the circuits of a model prove. It takes any model, but proves nothing of one with conflicts.
+    """What the circuits of a model prove. Of a model with choices, or without a recursion, they prove nothing.
 
-    Parallel servers can only be slower than the circuits say, so the floors hold for them too.
+    Parallel servers can only be slower than the circuits say, so the floors hold for them too. `is_finite` says that
+    the run ends, and so has no cycle time.
     """
 
     def __init__(self, model: Model, is_finite: bool = False) -> None:
@@ -132,7 +133,7 @@ class Circuits:
         return server_paces(net, designs, firings / np.maximum(firings[:, [net.output]], TINY))[kinds]
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
-        """The cycle time of the live designs for which theory gives it, else NaN."""
+        """The `exact_cycle_times` of live designs, with NaN where theory does not give one."""
         exact = np.full(len(designs), np.nan)
         for rows, graph, cycles in self._timed(designs):
             exact[rows] = exact_cycle_times(graph, designs[rows], estimates[rows] * cycles) / cycles

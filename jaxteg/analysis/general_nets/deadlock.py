@@ -48,7 +48,7 @@ def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, 
     if not is_searchable(net):
         return None
     rules = _UntimedNet(net, design)
-    if _Probe(rules).rules_out_a_trap():
+    if _Probe(rules).rules_out_a_deadlock():
         return None
     marking = (proposal := _propose(rules)) and _search(rules, proposal)
     if marking is None:
@@ -61,7 +61,7 @@ def describe_marking(marking: Mapping[str, int]) -> str:
     return listing((f"{name}={count}" for name, count in marking.items() if count), _LISTED_PLACES)
 
 
-def describe_trap(output: str, marking: Mapping[str, int]) -> str:
+def describe_latent_deadlock(output: str, marking: Mapping[str, int]) -> str:
     tokens = describe_marking(marking) or "with no tokens"
     return f'chance can lead to the marking {tokens}, from which "{output}" never fires again'
 
@@ -111,7 +111,7 @@ def _changed(counts: Counts, changes: Mapping[int, int]) -> Counts:
 
 
 class _Probe:
-    """A quick proof that the integer programme has no solution, as for machines that are always given back.
+    """A quick proof that `_propose` would find no deadlock, as for machines that are always given back.
 
     It tries each reason for a stopped activity in turn. The `menders` of that reason must then have stopped too.
     A set of reasons is impossible if no marking of the state equation has them all.
@@ -129,7 +129,7 @@ class _Probe:
         self.solver, (self.low, self.high) = program.highs(), np.full((2, len(rules.initial)), np.nan)
         self.solver.setOptionValue("presolve", "off")
 
-    def rules_out_a_trap(self) -> bool:
+    def rules_out_a_deadlock(self) -> bool:
         return not self._can_stop(self.rules.net.named(self.rules.net.output), frozenset())
 
     def _can_stop(self, stopped: list[int], lacks: frozenset[Lack]) -> bool:
@@ -217,9 +217,7 @@ def _propose(rules: _UntimedNet) -> _Proposal | None:
 
 
 def _search(rules: _UntimedNet, proposal: _Proposal) -> Counts | None:
-    """Follow the firing rules to the proposed marking, trying first the states whose firings are nearest to those
-    proposed.
-    """
+    """A deadlock that the firing rules reach, or None. States nearest to the proposed firings are tried first."""
     idle, order = (0,) * len(rules.numbers), itertools.count()
     waiting, reached = [(0, 0, rules.initial, idle, proposal.firings)], {(rules.initial, idle)}
     for _ in range(_CHECKS // len(idle) + _CHECKS_PER_FIRING * sum(proposal.firings)):

@@ -140,7 +140,7 @@ class Flow:
         return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
 
     def _most_flow(self, sources: list[int], station: list[int]) -> tuple[float, np.ndarray]:
-        """The largest multiple of the sources' rates that `station` could keep up with, and all rates at it."""
+        """The largest multiple of the sources' rates that `station` could keep up with, and all rates at that flow."""
         program, count = self._balanced(certain=True), len(self.numbers)
         unit = self.means[sources].min()  # so that the solver's tolerances do not depend on the unit of time
         means, share = self.means / unit, program.column("share", high=1 / _LIGHT_LOAD)

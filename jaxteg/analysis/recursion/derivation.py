@@ -124,7 +124,7 @@ class Derivation:
     def recursion(
         self, graph: EventGraph, gates: Sequence[Gate], is_staggered: bool, periods: Sequence[int]
     ) -> Recursion:
-        """The recursion of a graph. Equal graphs get the same object, so that what is made from it can be kept."""
+        """The recursion of a graph. Equal graphs get the same object, so that its compiled code is used again."""
         if len(self._known) > _KEPT:
             self._known.clear()
         slow = tuple(periods) if max(periods) > 1 else ()
@@ -242,6 +242,7 @@ class _Sizing:
             yield from self._retimed(np.flatnonzero(left & (labels == label)))
 
     def _pooled(self, rows: np.ndarray) -> tuple[Pools, Designs]:
+        """The graph with every kind of pool added, and these designs with a column for each pool's size."""
         pools, values = Pools(self.graph), dict(self.designs[rows].columns)
 
         def sized(name: str, counts: np.ndarray) -> tuple[Expr, int]:
@@ -260,6 +261,7 @@ class _Sizing:
         return pools, Designs(values, len(rows))
 
     def _retimed(self, rows: np.ndarray) -> Iterator[Derived | Refusal]:
+        """Add the pools, remove the arc weights and then the negative lags. A design that this fails for is refused."""
         derivation, net, (pools, designs) = self.derivation, self.derivation.net, self._pooled(rows)
         if self.forks or derivation.purpose == "fractions":
             graph = periodic(pools.graph)
