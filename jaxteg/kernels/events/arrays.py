@@ -22,7 +22,7 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
-from jaxteg.kernels.random.terms import Draws, Wear
+from jaxteg.kernels.random.terms import DrawTables, WearRow
 from jaxteg.runtime.numba_loops.records import NONE, Count, Record, RowRange, Rows, Single
 
 # A time as two floats: the real part is the rounded time, and the imaginary part is what the rounding took off.
@@ -210,7 +210,7 @@ class NetTables(NamedTuple):
     timings: Rows[DelayRow]  # by activity
     numbers: Rows[float]  # the constants of formulas, calendars and tallies
     pace: Pace  # the design's time scales
-    draws: Draws  # the distributions of delays and tie-breaks
+    draws: DrawTables  # the distributions of delays and tie-breaks
     stack: Rows[float]  # working space for a formula
     birth_times: Rows[Moment]  # working space: when each part of the firing at hand was born
     has_extras: bool  # whether anything is tracked, watched or on a calendar
@@ -354,5 +354,5 @@ class LaneState(NamedTuple):
     totals: Rows[Total]  # by tally
     bins: Rows[Bin]  # of all histograms
     turns: Rows[Turn]  # by calendar
-    wear: Rows[Wear]  # by machine that fails
+    wear: Rows[WearRow]  # by machine that fails
     log: Rows[LogRow]  # empty unless a log is asked for

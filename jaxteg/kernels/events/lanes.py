@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, LaneState, NetTables
-from jaxteg.kernels.random.terms import Wear
+from jaxteg.kernels.random.terms import WearRow
 from jaxteg.runtime.numba_loops.records import NONE, Count, Row, Rows, as_rows, blank
 
 _FIRST_SLOTS, _GROWTH = 4, 2
@@ -23,7 +23,7 @@ def first_state(
         "queues": (arrays.QueueState, outline["stamped"]),
         "totals": (arrays.Total, np.size(net.tallies)),
         "turns": (arrays.Turn, outline["calendars"]),
-        "wear": (Wear, machines),
+        "wear": (WearRow, machines),
         **{"firings": (arrays.FiringState, 0), "tree": (Count, 0), "cohorts": (arrays.Cohort, 0)},
         **{"bins": (arrays.Bin, 0), "log": (arrays.LogRow, 0)},
     }

@@ -16,7 +16,7 @@ from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, Operation
 from jaxteg.kernels.random.samplers import sampler
 from jaxteg.kernels.random.streams import Key, ticket_key
-from jaxteg.kernels.random.terms import Draws, TermTables
+from jaxteg.kernels.random.terms import DrawTables, TermTables
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO, Expr, number
 from jaxteg.model.instants import resolution_of, shortest_of
@@ -150,7 +150,7 @@ class Layout:
                 if position or len(node.args) == 1:
                     yield Operation[_OPERATIONS.get(node.op, node.op)], 0
 
-    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[Draws, int, list[DrawRows]]:
+    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[DrawTables, int, list[DrawRows]]:
         """The tables of draws for one design's shapes of delays, how many machines fail, and each activity's rows."""
         tables, rows = TermTables(steady), []
         for activity in self.net.activities:

@@ -14,7 +14,7 @@ from jaxteg.analysis.parts import part_flow
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, Moment, NetTables
 from jaxteg.kernels.events.layout import DesignRows, DrawRows, Layout, TallySpec
-from jaxteg.kernels.random.terms import Draws
+from jaxteg.kernels.random.terms import DrawTables
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
 from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, blank
@@ -74,7 +74,7 @@ class Wiring:
             yield from self._first_come(a)
             yield from self.part_arcs(a)[0] if ("waits", a) in self.layout.spans else ()
 
-    def net_tables(self, design_rows: DesignRows, draws: Draws) -> NetTables:
+    def net_tables(self, design_rows: DesignRows, draws: DrawTables) -> NetTables:
         """All the tables for some designs of this kind, with new working space."""
         stack, births = blank(float, len(self.layout.program)), blank(Moment, self.tables["activities"]["lot"].max())
         return NetTables(**self.tables, **design_rows.tables, draws=draws, stack=stack, birth_times=births)

@@ -8,7 +8,7 @@ from jaxteg.kernels.random import scalars as xp
 from jaxteg.kernels.random import variates
 from jaxteg.kernels.random.failures import failure_rule
 from jaxteg.kernels.random.streams import NEXT_PASS, threefry
-from jaxteg.kernels.random.terms import BLOCK, FAMILY_NUMBERS, Draws, TermKind, TermRow, Wear
+from jaxteg.kernels.random.terms import BLOCK, FAMILY_NUMBERS, DrawTables, TermKind, TermRow, WearRow
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE, Rows
@@ -20,7 +20,7 @@ for _, _variate in inspect.getmembers(variates, inspect.isfunction):
 
 
 @inlined
-def variate(draws: Draws, term: int, index: int, replication: int) -> float:
+def variate(draws: DrawTables, term: int, index: int, replication: int) -> float:
     """Draw number `index` of a term that does not fail. Draws are made BLOCK at a time, and the last block is kept."""
     offset, block = index & (BLOCK - 1), draws.blocks + term * BLOCK
     label = replication << 32 | index - offset
@@ -92,7 +92,7 @@ def _fill(
 
 
 @compiled
-def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: int) -> float:
+def summed(draws: DrawTables, wear: Rows[WearRow], delay: int, index: int, replication: int) -> float:
     """Draw number `index` of any delay. The draws of a delay that fails must be made in order."""
     for row in each(draws.sums[delay].terms):
         term = draws.terms[row]
@@ -107,14 +107,14 @@ def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: 
 
 
 @inlined
-def _collected(draws: Draws, delay: int) -> float:
+def _collected(draws: DrawTables, delay: int) -> float:
     """The value of a delay from the terms summed so far, whose running total is reset."""
     total, draws.totals[delay] = draws.totals[delay], 0.0
     return draws.sums[delay].shift + total
 
 
 @inlined
-def _unfailing(draws: Draws, delay: int, index: int, replication: int) -> float:
+def _unfailing(draws: DrawTables, delay: int, index: int, replication: int) -> float:
     total = draws.sums[delay].shift
     for row in each(draws.sums[delay].terms):
         total += draws.terms[row].scale * variate(draws, row, index, replication)
@@ -122,14 +122,14 @@ def _unfailing(draws: Draws, delay: int, index: int, replication: int) -> float:
 
 
 @inlined
-def _passes(draws: Draws, work: int, passes: int, index: int, replication: int) -> float:
+def _passes(draws: DrawTables, work: int, passes: int, index: int, replication: int) -> float:
     total = 0.0
     for done in each(passes):
         total += _unfailing(draws, work, index, replication + done * NEXT_PASS)
     return total
 
 
-_Machine = tuple[Draws, TermRow, int]  # the draws, the machine's `failing` term, and the replication
+_Machine = tuple[DrawTables, TermRow, int]  # the draws, the machine's `failing` term, and the replication
 
 
 @inlined
@@ -146,7 +146,7 @@ _with_repairs = inlined(failure_rule(xp, _uptime, _repair))
 
 
 @inlined
-def _with_failures(draws: Draws, term: TermRow, wear: Wear, work: float, replication: int) -> float:
+def _with_failures(draws: DrawTables, term: TermRow, wear: WearRow, work: float, replication: int) -> float:
     machine = draws, term, replication
     if wear.failures == NONE:
         share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_worn else 1.0

@@ -42,14 +42,14 @@ class TermRow:
     key_high: Word
     key_low: Word
     scale: float
-    into: int  # the row in `Draws.sums` of the delay that it is a term of
+    into: int  # the row in `DrawTables.sums` of the delay that it is a term of
     shape: Single
     second_shape: Single
-    table: RowRange  # in `Draws.tables`
-    work: int  # a row of `Draws.sums`, as are the next two
+    table: RowRange  # in `DrawTables.tables`
+    work: int  # a row of `DrawTables.sums`, as are the next two
     uptime: int
     repair: int
-    wear: int  # the row of its `Wear`
+    wear: int  # the row of its `WearRow`
     starts_worn: bool  # whether it begins at a random point of its first uptime
 
 
@@ -60,7 +60,7 @@ class DelayTerms:
     terms: RowRange
 
 
-class Wear:
+class WearRow:
     """The state of one machine that fails."""
 
     work_left: float
@@ -68,7 +68,7 @@ class Wear:
     repair_time: float
 
 
-class Draws(NamedTuple):
+class DrawTables(NamedTuple):
     """A net's delays as tables. The fields from `blocks` on are working space, which each thread needs for itself."""
 
     terms: Rows[TermRow]
@@ -81,7 +81,7 @@ class Draws(NamedTuple):
 
 
 class TermTables:
-    """Builds the tables of `Draws`. In a `steady` run, machines start at a random point of their first uptime."""
+    """Builds the tables of `DrawTables`. In a `steady` run, machines start at a random point of their first uptime."""
 
     def __init__(self, steady: bool) -> None:
         self.steady, self.machines = steady, 0
@@ -89,30 +89,34 @@ class TermTables:
         self.tables: list[np.ndarray] = [np.zeros(0)]
 
     def exponential(self, key: Key) -> int:
+        """Add a standard exponential that belongs to no delay, as for a tie-break, and return its row in `terms`."""
         return self.terms.add(family=FAMILY_NUMBERS["exponential"], key_high=key[0], key_low=key[1])
 
     def sum(self, delay: Sampler) -> int:
         """Add a delay, and return its row in `sums`."""
-        rows_apart = {id(part): self.sum(part) for part in _drawn_apart(delay)}
-        return self._sum(delay, rows_apart)
-
-    def _sum(self, delay: Sampler, rows_apart: dict[int, int]) -> int:
-        row, first = self.sums.add(shift=delay.shift), len(self.terms)
-        for term in delay.terms:
-            fields = self._machine(term, rows_apart) if term.family == "failing" else self._shape(term)
-            fields |= {"work": rows_apart[id(term.parts[0])]} if term.family == "repeated" else {}
-            key = {"key_high": term.key[0], "key_low": term.key[1]}
-            self.terms.add(family=FAMILY_NUMBERS[term.family], scale=term.scale, into=row, **key, **fields)
-        self.sums.rows[row]["terms"] = first, len(self.terms)
+        row = self.sums.add(shift=delay.shift)
+        # A list, so that the delays which `_terms` adds on the way do not come between this delay's terms.
+        self.sums.rows[row]["terms"] = self.terms.span(list(self._terms(delay, row)))
         return row
 
-    def _machine(self, term: TermSampler, rows_apart: dict[int, int]) -> dict[str, object]:
-        work, (uptime, repair) = self._sum(term.parts[0], rows_apart), (rows_apart[id(part)] for part in term.parts[1:])
-        self.machines += 1
-        worn = self.steady and term.has_memory
-        return {"work": work, "uptime": uptime, "repair": repair, "wear": self.machines - 1, "starts_worn": worn}
+    def _terms(self, delay: Sampler, into: int) -> Iterator[dict[str, object]]:
+        """The `TermRow`s of the delay in row `into`. Uptimes, repairs and repeated work become delays of their own."""
+        for term in delay.terms:
+            fields = self._shape(term)
+            if term.family == "repeated":
+                fields["work"] = self.sum(term.parts[0])
+            elif term.family == "failing":
+                work, uptime, repair = term.parts
+                fields["work"] = work_row = self.sums.add(shift=work.shift)
+                yield from self._terms(work, work_row)
+                fields |= {"uptime": self.sum(uptime), "repair": self.sum(repair)}
+                fields |= {"wear": self.machines, "starts_worn": self.steady and term.has_memory}
+                self.machines += 1
+            key = {"key_high": term.key[0], "key_low": term.key[1]}
+            yield {"family": FAMILY_NUMBERS[term.family], "scale": term.scale, "into": into, **key, **fields}
 
     def _shape(self, term: TermSampler) -> dict[str, object]:
+        """The fields with a term's shape parameters, or with the rows of its table, which is added."""
         if not term.shape or not np.ndim(term.shape[0]):
             return dict(zip(("shape", "second_shape"), term.shape, strict=False))
         is_data = term.family in ("empirical", "trace")
@@ -121,22 +125,13 @@ class TermTables:
         self.tables.append(np.asarray(table))
         return {"table": (first, first + len(table))}
 
-    def draws(self) -> Draws:
+    def draws(self) -> DrawTables:
         """The finished tables, with empty working space."""
         none = blank(float, 0)
-        return Draws(self.terms.array(), self.sums.array(), as_rows(np.concatenate(self.tables)), *[none] * 4)
+        return DrawTables(self.terms.array(), self.sums.array(), as_rows(np.concatenate(self.tables)), *[none] * 4)
 
 
-def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
-    """The delays within `delay` that are not drawn once for each firing: uptimes, repairs, and repeated work."""
-    for term in delay.terms:
-        if term.family == "failing":
-            yield from (*term.parts[1:], *_drawn_apart(term.parts[0]))
-        else:
-            yield from term.parts
-
-
-def with_working_space(draws: Draws) -> Draws:
+def with_working_space(draws: DrawTables) -> DrawTables:
     """The same draws with new working space, for one thread."""
     terms, sums = np.size(draws.terms), np.size(draws.sums)
     return draws._replace(
