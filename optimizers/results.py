@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from jaxteg.kernels import exact_choice
-from jaxteg.kernels.choice import engine_used
+from jaxteg.kernels.choice import WHY_EXACT, engine_used
 from jaxteg.report.results.optimization import OptimizationResult
 from jaxteg.report.text.quantities import scale_for
 from jaxteg.stats.intervals import Estimate
@@ -124,7 +123,7 @@ def _engine_used(problem: Problem, outcome: Outcome) -> tuple[str, str | None]:
     """The engine that ran the best designs, and why, if it is not the max-plus one."""
     simulator = problem.simulator
     if simulator.is_exact:
-        return simulator.name, exact_choice.WHY if problem.engine == "auto" else None
+        return simulator.name, WHY_EXACT if problem.engine == "auto" else None
     best = outcome.seen if outcome.seen and has_all_variables(problem, outcome.seen) else outcome.picks
     best = best[:_CHECKED_DESIGNS]
     return engine_used(simulator, best[~simulator.screen(best)] if has_all_variables(problem, best) else best[:0])

@@ -1,4 +1,4 @@
-"""Chooses the kernel for a model."""
+"""Chooses the kernel for a model, and whether `auto` solves some designs in place of simulating them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, plain_obstacle
 from jaxteg.kernels.events.simulator import EventSimulator
+from jaxteg.kernels.exact.refusal import NoExactAnswerError
 from jaxteg.kernels.exact.simulator import ExactSimulator
 from jaxteg.kernels.interface import Meter, ProgressCallback, Setup, Simulator
 from jaxteg.kernels.inventory.simulator import InventorySimulator
@@ -24,7 +25,10 @@ from jaxteg.model.space.designs import Designs, describe
 from jaxteg.runtime.devices import find_hardware
 
 ENGINES = ("auto", "maxplus", "event", "exact")
+WHY_EXACT = "its Markov chain is small, so solving it is quicker than simulating the net"
+MOST_SOLVED_DESIGNS = 1000
 
+_MOST_STATES, _MOST_IN_ALL = 20_000, 1_000_000  # of one design, and of all: a tenth of a second, and some seconds
 _SOME_MORE = 8  # added to each count's default, for one of the `_probes`
 _SCREENED_CELLS = 2**21  # designs times the size of the net, that are screened at once
 
@@ -158,3 +162,32 @@ def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:
             simulator.setup.meter.deadline.check()
         flags.append(simulator.screen(designs[start : start + size]))
     return np.concatenate(flags)
+
+
+def exact_if_cheaper(
+    batches: Sequence[tuple[Simulator, Designs]], takes_deadlocks: bool = False
+) -> list[Simulator] | None:
+    """For each batch an exact simulator that has solved its designs, or None if the batches should be simulated.
+
+    The exact engine only replaces the event-driven kernel, since the max-plus recursion is as quick. It is not taken
+    where the long run hides what a simulation would show: which of several closed classes is reached, or the time
+    before a deadlock. With `takes_deadlocks`, as in a search, designs may deadlock as long as one does not.
+    """
+    if sum(len(designs) for _, designs in batches) > MOST_SOLVED_DESIGNS:
+        return None
+    solvers, states, some_run = list[Simulator](), 0, False
+    for simulator, designs in batches:
+        live = designs[~known_deadlocks(simulator, designs)]
+        if not len(live) or engine_used(simulator, live)[0] != EventSimulator.name:
+            return None
+        try:
+            solvers.append(exact := ExactSimulator(simulator.setup))
+            for row in reversed(range(len(live))):  # the last is often the largest
+                _, solved, deadlock = exact.answer(live[row : row + 1], _MOST_STATES)
+                is_plain = takes_deadlocks if deadlock else solved.classes == 1 and not solved.left_out
+                states, some_run = states + solved.states, some_run or not deadlock
+                if not is_plain or states > _MOST_IN_ALL:
+                    return None
+        except NoExactAnswerError:
+            return None
+    return solvers if some_run else None

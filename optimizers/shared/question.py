@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from jaxteg.kernels import exact_choice
+from jaxteg.kernels.choice import MOST_SOLVED_DESIGNS, exact_if_cheaper
 from jaxteg.kernels.remote import on_cluster
 from jaxteg.model.errors import InputError, located
 from jaxteg.model.model import Model, require_model
@@ -124,8 +124,8 @@ def solved_if_cheaper(problem: Problem, question: Question) -> Problem:
         return problem
     if any(argument is not None for argument in (question.budget, question.checkpoint, problem.client)):
         return problem
-    most = exact_choice.MOST_DESIGNS
+    most = MOST_SOLVED_DESIGNS
     if problem.listed is None and (space.unlistable() or space.count(most) > most):
         return problem
-    exact = exact_choice.exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
+    exact = exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
     return problem if exact is None else replace(problem, simulator=exact[0], budget=exact[0].budget)

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.kernels import exact_choice
-from jaxteg.kernels.choice import engine_used, known_deadlocks, make_simulator, not_exact
+from jaxteg.kernels.choice import WHY_EXACT, engine_used, exact_if_cheaper, known_deadlocks, make_simulator, not_exact
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import REPLICATIONS, Meter, ProgressCallback, Simulator
 from jaxteg.kernels.remote import on_cluster
@@ -92,7 +91,7 @@ def batch_runs_of(
     meters += [simulator.setup.meter for simulator in simulators]
     if running.engine == "auto" and running.client is None and not running.run_settings:
         batches = [(simulator, part.designs) for simulator, part in zip(simulators, cases.parts, strict=True)]
-        simulators = exact_choice.exact_if_cheaper(batches) or simulators
+        simulators = exact_if_cheaper(batches) or simulators
     return [
         BatchRun(on_cluster(simulator, running.client), part.designs, effort, running.engine, running.run_settings)
         for simulator, part in zip(simulators, cases.parts, strict=True)
@@ -171,7 +170,7 @@ class BatchRun:
         if self.reason is not None and engine not in ("auto", self.engine):
             raise not_exact(self.reason, setup.model.source)
         if simulator.is_exact and engine == "auto":
-            self.reason = exact_choice.WHY
+            self.reason = WHY_EXACT
         is_counted = self.engine == "maxplus" and self.reason is None and not simulator.is_finite
         if effort.cycles is not None and effort.warmup is not None and is_counted:
             lanes = self.live.sum() * ((effort.replications or REPLICATIONS) if simulator.is_random else 1)
