@@ -5,9 +5,8 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from hashlib import sha256
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, partial
 from operator import call, methodcaller
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -26,14 +25,15 @@ from jaxteg.runtime.gpu import first_run
 
 Result = TypeVar("Result")
 
-_KEPT_SIMULATORS = 64
+_one_at_a_time = threading.Lock()
 
 
 @dataclass(frozen=True)
 class _Recipe:
     """All that a worker needs to make the simulator. The model's builder carries the data of its files."""
 
-    build: Callable[[dict[str, object]], Model]
+    build: Callable[[dict[str, object]], Model] = field(compare=False)
+    fingerprint: str  # of the model, by which a worker knows the recipe again
     options: tuple[tuple[int, ...], ...]  # of the alternatives in this block
     measures: tuple[str, ...]
     seed: int
@@ -41,7 +41,6 @@ class _Recipe:
     schedule: str
     until: float | None
     engine: str
-    token: str = ""  # a hash of the recipe, under which a worker keeps the simulator
 
 
 class _WorkerReply(NamedTuple, Generic[Result]):
@@ -50,22 +49,17 @@ class _WorkerReply(NamedTuple, Generic[Result]):
     failures: list[first_run.Failure]  # of the worker's GPU, for the user to hear of
 
 
-_simulators: dict[str, Simulator] = {}
-_one_at_a_time = threading.Lock()
+@lru_cache(maxsize=64)
+def _simulator_of(recipe: _Recipe) -> Simulator:
+    model = recipe.build({})
+    model = model.restricted([i for i, choice in enumerate(model.alternatives) if choice.options in recipe.options])
+    setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
+    return simulator_for(setup, recipe.engine)
 
 
 def _on_worker(recipe: _Recipe, seconds: float, work: Callable[[Simulator], Result]) -> _WorkerReply[Result]:
     """Do the `work` with the recipe's simulator, which the worker keeps for later tasks, within `seconds`."""
-    if recipe.token not in _simulators:
-        if len(_simulators) >= _KEPT_SIMULATORS:
-            _simulators.pop(next(iter(_simulators)))
-        model = recipe.build({})
-        model = model.restricted(
-            [i for i, alternative in enumerate(model.alternatives) if alternative.options in recipe.options]
-        )
-        setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
-        _simulators[recipe.token] = simulator_for(setup, recipe.engine)
-    simulator = _simulators[recipe.token]
+    simulator = _simulator_of(recipe)
     meter = simulator.setup.meter
     with _one_at_a_time:  # a task uses all of its worker's cores, and the meter is the simulator's
         before, meter.deadline = meter.firings, Deadline(time.monotonic() + seconds)
@@ -97,13 +91,17 @@ class ClusterSimulator:
 
     def __init__(self, local: Simulator, client: Client, whole: bool = False) -> None:
         self.local, self.client, self.whole, setup = local, client, whole, local.setup
-        options = tuple(alternative.options for alternative in setup.model.alternatives)
-        device = setup.hardware.kind
-        recipe = _Recipe(
-            setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name
+        self.recipe = _Recipe(
+            build=setup.model.rebuild,
+            fingerprint=setup.model.fingerprint,
+            options=tuple(alternative.options for alternative in setup.model.alternatives),
+            measures=setup.measures,
+            seed=setup.seed,
+            device=setup.hardware.kind,
+            schedule=setup.schedule,
+            until=setup.until,
+            engine=local.name,
         )
-        token = sha256(repr((setup.model.fingerprint, *list(vars(recipe).values())[1:])).encode()).hexdigest()
-        self.recipe = replace(recipe, token=token)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.local, name)
