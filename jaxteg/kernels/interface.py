@@ -95,7 +95,7 @@ class Setup:
     meter: Meter = field(default_factory=Meter)
     compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
     shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
-    unasked: Mapping[str, float] = field(default_factory=dict)  # as in `make_simulator`
+    unasked: Mapping[str, float] = field(default_factory=dict)  # the finest precision of each measure not asked for
     warmup_time: float | None = None  # the time that is discarded at the start of a finite run
 
     def __post_init__(self) -> None:

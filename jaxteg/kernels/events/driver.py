@@ -92,6 +92,7 @@ class Driver:
             self.stuck |= (clock["status"] == Status.IDLE) & ~self.silent
 
     def aim_at(self, target: object, until: object) -> None:
+        """Set the count of cycles and the time at which each lane stops. Lanes that were given up stay idle."""
         clock = self.state.clock
         clock["target"], clock["until"] = target, until
         clock["status"] = np.where(self.stuck | self.silent, Status.IDLE, Status.RUNNING)

@@ -53,7 +53,7 @@ def memory(net: EventNet, states: list[np.ndarray], totals: Totals, shadowed: in
     return compare_with_copy(*((state * counted).swapaxes(1, 2) for state in states))
 
 
-def swing(driver: Driver, periods: np.ndarray) -> np.ndarray:
+def firings_per_period(driver: Driver, periods: np.ndarray) -> np.ndarray:
     """By lane, the most firings of any activity in one period: a bound on what a rush hour can add to a place."""
     rounds = np.maximum(driver.now / np.where(periods > 0, periods, 1), 1)
     return np.where(periods > 0, driver.state.progress["finished"].max(1) / rounds, 0)
@@ -64,14 +64,14 @@ def seen_growing(
 ) -> dict[str, np.ndarray]:
     """By place and design: whether it has gained tokens in the last `cycles`, at an even pace and beyond chance.
 
-    `observed` has the markings before and after those cycles, as "late" and "end", and the "swing".
+    `observed` has the markings before and after those cycles, as "late" and "end", and the "firings_per_period".
     """
     if position < _SHORTEST_GROWTH:
         return {}
     gain, held = observed["end"] - observed["late"], observed["end"].mean(1)
     noise = _DEVIATIONS * gain.std(1) if gain.shape[1] >= _ENOUGH_REPLICATIONS else _WALK_DEVIATIONS * np.sqrt(cycles)
     tokens = columns((counter.tokens for counter in net.counters), designs).sum(1)
-    least = np.maximum(np.maximum(tokens, observed["swing"].max(1)), _LEAST_GROWTH)[:, None]
+    least = np.maximum(np.maximum(tokens, observed["firings_per_period"].max(1)), _LEAST_GROWTH)[:, None]
     grows = gain.mean(1) > np.maximum(np.maximum(noise, _EVEN_PACE * held * cycles / position), least)
     places = (p for p in model.places.values() if p.sources and p.targets and p.capacity is None)
     return {place.name: grows[:, net.places[place.name]] for place in places}

@@ -77,6 +77,7 @@ def with_log(state: LaneState, rows: int) -> LaneState:
 
 
 def with_pools(state: LaneState, slots: int, cohorts: int) -> LaneState:
+    """The state with at least this many slots for firings, and this many cohorts."""
     clock = state.clock
     if cohorts > (held := state.cohorts.shape[1]):
         state = state._replace(cohorts=_extended(arrays.Cohort, state.cohorts, cohorts, clock["free_cohort"]))

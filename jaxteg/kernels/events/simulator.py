@@ -18,7 +18,15 @@ from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.kernels.events import lanes
 from jaxteg.kernels.events.arrays import UNLIMITED, Bin, LaneState
 from jaxteg.kernels.events.driver import JUST_AFTER, Driver
-from jaxteg.kernels.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
+from jaxteg.kernels.events.findings import (
+    coordinates,
+    deadlocks,
+    firings_per_period,
+    halts,
+    marking,
+    memory,
+    seen_growing,
+)
 from jaxteg.kernels.events.finite import finite_run
 from jaxteg.kernels.events.layout import DesignRows
 from jaxteg.kernels.events.readings import EventMeasures
@@ -187,7 +195,7 @@ class EventRun:
         return [LaneBlock(of_kind) for of_kind in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
 
     def _tasks(self) -> Iterator[tuple[LaneBlock, np.ndarray]]:
-        """Each block in shares, so that all cores have work."""
+        """Each block with the positions of a share of its lanes, in enough shares that all cores have work."""
         count = len(self.designs) * self.options.replications
         size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(self.simulator.layout.bins, 1))
         for block in self.blocks or self._by_kind():
@@ -195,7 +203,7 @@ class EventRun:
             yield from ((block, share) for share in shares)
 
     def _each_block(self, work: Work, keep: bool) -> Arrays:
-        """Call `work` on each block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
+        """Call `work` with each block's driver and its lanes' designs. Join the arrays as (designs, replications, …)."""
         simulator, replications = self.simulator, self.options.replications
         every, done = simulator.layout.design_rows(self.designs), list[tuple[LaneBlock, Arrays]]()
 
@@ -252,7 +260,7 @@ class EventRun:
                     copy.now[:] = np.where(periods > 0, np.maximum(copy.now, driver.now), copy.now)
                     observed |= {"after": coordinates(driver), "copy": coordinates(copy)}
                     driver.adopt_deadlocks(copy)
-            observed["swing"] = swing(driver, self._periods[rows] - periods)
+            observed["firings_per_period"] = firings_per_period(driver, self._periods[rows] - periods)
             return driver, observed | {"end": marking(driver), "halts": halts(driver)}
 
         observed, self.position = self._each_block(work, keep), int(bounds[-1])

@@ -211,7 +211,7 @@ class Wiring:
         return TallySpec("wip") if counter == self.layout.wip else TallySpec("tokens", counter)
 
     def _is_followed(self, counter: int, change: int) -> bool:
-        """Whether such a change of a counter has to be followed up, beyond waking what it enables."""
+        """Whether this change needs `conditions.follow`: for clocks, formulas, or tallies besides `ArcRow.tally`."""
         stops_clocks, spec = change < 0 and bool(self.racers.get(counter)), self._level_spec(counter)
         first, last = self._tallies(spec.what, spec.subject)
         return stops_clocks or counter in self.layout.readers or last - first > (spec in self.layout.rows)

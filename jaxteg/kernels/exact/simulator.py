@@ -58,7 +58,7 @@ class ExactSimulator(Simulator):
         self._answers: dict[bytes, ExactAnswer] = {}
 
     def answer(self, design: Designs, most_states: int = limits.STATES) -> ExactAnswer:
-        """The solution for a batch of one design. It is kept."""
+        """The solution for a batch of one design, which is cached."""
         if (key := as_points(design).tobytes()) not in self._answers:
             if len(self._answers) > _KEPT_ANSWERS:
                 self._answers.clear()

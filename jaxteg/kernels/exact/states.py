@@ -1,4 +1,4 @@
-"""The graph of a design's states. It runs the compiled walk, gives it room, and stops it at the limits."""
+"""The graph of a design's states. `explore` runs the compiled walk, grows its tables, and stops it at the limits."""
 
 from __future__ import annotations
 

@@ -34,7 +34,7 @@ def set_due(lane: LaneState, slot: int, due: Moment) -> None:
 
 @inlined
 def add(lane: LaneState, slot: int, due: Moment) -> None:
-    """As `set_due`, for a slot that had no due time. No node waits for another, so the next event is known sooner."""
+    """As `set_due`, for a slot that had no due time. Faster, since each node is updated independently of the rest."""
     lane.firings[slot].due, node = due, lane.clock.slots + slot
     key = bits_of(due.real) & -lane.clock.slots | slot
     while node:
@@ -188,7 +188,7 @@ def end(lane: LaneState, activity: int, slot: int) -> None:
 
 @inlined
 def count_off(lane: LaneState, activity: int, position: int) -> None:
-    """Take one ended firing off the activity, which is at this `position` of `lane.finishing`. With none, it leaves."""
+    """Lower the activity's count of ended firings. At 0, remove the activity from `lane.finishing[position]`."""
     lane.progress[activity].ended -= 1
     if lane.progress[activity].ended == 0:
         lane.clock.finishing -= 1

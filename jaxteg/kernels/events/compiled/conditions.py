@@ -93,7 +93,7 @@ def note_work(net: NetTables, lane: LaneState, activity: int) -> None:
 
 @compiled
 def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
-    """Update formula `row` after a change to what it reads. With `at_turn`, of a calendar, ended firings are spared."""
+    """Update formula `row` after a change to what it reads. `at_turn` of a calendar, ended firings still finish."""
     formula = net.formulas[row]
     if formula.activity != NONE:
         retime_later(lane, formula.activity)
@@ -136,7 +136,7 @@ def apply_speeds(net: NetTables, lane: LaneState) -> bool:
 
 @inlined
 def _reschedule(lane: LaneState, slot: int, before: float, speed: float) -> None:
-    """Move due times to a new speed, from firing `slot` back to the oldest. A new or halted one has none yet."""
+    """Set due times at the new speed, from firing `slot` back to the oldest. New and halted firings are due NEVER."""
     clock = lane.clock
     while slot != NONE:
         firing, due = lane.firings[slot], lane.firings[slot].due
@@ -170,6 +170,7 @@ def turn_calendars(net: NetTables, lane: LaneState) -> None:
 
 @inlined
 def _set_stretches(net: NetTables, lane: LaneState) -> None:
+    """Bring each calendar's counter to the present stretch, and find when the next stretch begins."""
     clock = lane.clock
     clock.next_turn = NEVER
     for row in range(net.outline.calendars):

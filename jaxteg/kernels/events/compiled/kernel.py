@@ -1,7 +1,8 @@
 """Algorithm 1 of Zhang, Alfieri and Matta: start all that can start, then finish the earliest firing.
 
-An activity counts what it lacks in private: a server, or tokens that no other needs. Once it has all that, it sleeps on
-one shared counter that it lacks, until that one rises. So a firing touches only the neighbours that it may concern.
+An activity that cannot start is *asleep*, and is not tested again until it is woken. It counts its unmet private needs:
+a free server, and tokens that no other activity needs. Once those are met, it sleeps on one shared counter that is too
+low, until that counter rises. So a firing wakes only the activities that it may have enabled.
 The line numbers in the docstrings are those of the algorithm.
 """
 
@@ -20,7 +21,7 @@ from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 @entry_point
 def advance(nets: NetTables, lanes: LaneState, effort: int) -> None:
-    """Take each running lane on, until it arrives or has spent `effort`, as `Clock.allowance` counts it."""
+    """Run each lane until its target or its time, or until it has spent `effort`, as `Clock.allowance` counts it."""
     for index in range(len(lanes.clock)):
         lane = view(lanes, index)
         if lane.clock.status == Status.RUNNING:
@@ -41,7 +42,7 @@ def _run_plain(net: NetTables, lane: LaneState, effort: int) -> Status:
 
 @inlined
 def run(net: NetTables, lane: LaneState, effort: int) -> Status:
-    """Take one lane on until it arrives, or has spent `effort`.
+    """Run one lane until its target or its time, or until it has spent `effort`.
 
     A firing that ends while nothing else waits goes straight to its finish. The others queue in `lane.finishing`.
     """
@@ -228,6 +229,7 @@ def _changed(lane: LaneState, arc: ArcRow) -> int:
 
 @inlined
 def _after_start(net: NetTables, lane: LaneState, activity: int, slot: int) -> None:
+    """The rest of a watched activity's start: the ages of its tokens, and the tallies, clocks and formulas."""
     spec = net.activities[activity]
     if not spec.races and (spec.takes.first < spec.takes.last or spec.lot):
         tokens.take(net, lane, activity, 0)
@@ -239,6 +241,7 @@ def _after_start(net: NetTables, lane: LaneState, activity: int, slot: int) -> N
 
 @inlined
 def _after_finish(net: NetTables, lane: LaneState, activity: int) -> None:
+    """The rest of a watched activity's finish: its slot, the ages of its tokens, and tallies, clocks and formulas."""
     spec, older = net.activities[activity], 0
     if spec.is_tracked:
         slot = agenda.oldest_ended(lane, activity)

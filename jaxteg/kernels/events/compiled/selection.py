@@ -1,7 +1,7 @@
 """Which of several activities starts or finishes first: by rank, by who came first, and among equals at random.
 
-Each holds a *ticket*: an exponential draw with its weight as the rate. The least wins and is drawn anew, and the losers
-keep what is left of theirs. Exponentials have no memory, so this chooses by weight, on one draw of the winner's.
+Each activity holds a *ticket*: an exponential draw with its weight as the rate. The least ticket wins, is subtracted
+from the losers' tickets, and is drawn anew. Exponentials have no memory, so this chooses by weight, with one new draw.
 """
 
 import math

@@ -65,7 +65,7 @@ def unpack(net: NetTables, lane: LaneState, chain: int) -> None:
 
 @inlined
 def match_counter(net: NetTables, lane: LaneState, row: int) -> None:
-    """Make queue `row` agree with its counter after the host changed that. Added tokens are new; the newest go."""
+    """Make queue `row` agree with its counter after the host changed that. Tokens join or leave at the tail."""
     held, tokens = lane.queues[row].tokens, max(lane.counters[net.stamped[row].counter].tokens, 0)
     _append(net, lane, row, tokens - held, lane.clock.now)
     _remove(net, lane, row, tokens, held - tokens, 0, net.stamped[row].stays, False)

@@ -1,6 +1,7 @@
 """Starts and finishes in `Workspace.work`, by the event kernel's tables of needs, arcs and ranks.
 
-Where that kernel breaks a tie at random, `next_steps` gives all the activities that could win.
+`allowed` alone says whether an activity is enabled, and `_trim` drops the clocks of one that no longer is.
+Where the event kernel breaks a tie at random, `next_steps` gives all the activities that could win.
 """
 
 from jaxteg.kernels.events.arrays import UNLIMITED, Need, NetTables
