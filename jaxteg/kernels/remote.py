@@ -36,6 +36,7 @@ class _Recipe:
     fingerprint: str  # of the model, by which a worker knows the recipe again
     options: tuple[tuple[int, ...], ...]  # of the alternatives in this block
     measures: tuple[str, ...]
+    unasked: tuple[tuple[str, float], ...]  # the items of `Setup.unasked`
     seed: int
     device: str
     schedule: str
@@ -54,7 +55,7 @@ def _simulator_of(recipe: _Recipe) -> Simulator:
     model = recipe.build({})
     model = model.restricted([i for i, choice in enumerate(model.alternatives) if choice.options in recipe.options])
     setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
-    return simulator_for(setup, recipe.engine)
+    return simulator_for(replace(setup, unasked=dict(recipe.unasked)), recipe.engine)
 
 
 def _on_worker(recipe: _Recipe, seconds: float, work: Callable[[Simulator], Result]) -> _WorkerReply[Result]:
@@ -96,6 +97,7 @@ class ClusterSimulator:
             fingerprint=setup.model.fingerprint,
             options=tuple(alternative.options for alternative in setup.model.alternatives),
             measures=setup.measures,
+            unasked=tuple(setup.unasked.items()),
             seed=setup.seed,
             device=setup.hardware.kind,
             schedule=setup.schedule,
