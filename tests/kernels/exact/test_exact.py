@@ -55,9 +55,9 @@ def test_the_exact_engine_a_plain_chain_and_the_event_kernel_agree(seed):
         assert {name: result[name].mean[0] for name in truth} == pytest.approx(truth, abs=1e-9)
         run = jaxteg.simulate(model, measures=list(truth), engine="event", cycles=300, warmup=100, replications=64)
     if not any("separate sets" in warning for warning in result.warnings):
-        missed = [name for name in truth if not covers(run[name], truth[name], errors=6)]
-        # A state that is too rare to be seen leaves an interval of no width.
-        assert [name for name in missed if abs(run[name].mean[0] - truth[name]) > 1e-5] == []
+        # A state too rare to be seen in these 19,200 cycles leaves an interval of no width.
+        unseen = {name for name in truth if run[name].low == run[name].high == pytest.approx(truth[name], abs=5e-4)}
+        assert [name for name in truth if name not in unseen and not covers(run[name], truth[name], errors=6)] == []
 
 
 @pytest.mark.parametrize("seed", [3, 9, 11, 16, 26, 36, 37, 50, 54, 59, 60, 73, 80, 87])
