@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from jaxteg.kernels.interface import Ratio, Totals
 from jaxteg.model.errors import InputError
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
@@ -16,61 +15,40 @@ from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, compound_quantity
 from jaxteg.studies.estimation.estimator import FINITE_GROWTH, MOST_FINITE_RUNS, Effort, Estimator, first_cycles
-from jaxteg.studies.estimation.runs import MeasuredRun, Warm
+from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm
 from jaxteg.studies.estimation.scarcity import Allowance
 from jaxteg.studies.simulate.batches import BatchRun
 
 _EXACT = 1e-12  # of a value: the width of an interval that theory gave
 
 
-@dataclass
 class _SharedRun:
-    """Designs of one `BatchRun` that share a run, and what it has shown so far. `warm` is None if the run is finite."""
+    """Designs of one batch that share a run, with the samples and allowances from that run."""
 
-    estimator: Estimator
-    rows: np.ndarray  # in the `BatchRun`
-    positions: np.ndarray  # among the designs of all batches
-    warm: Warm | None = None
-    run: MeasuredRun | None = None  # once it has started, unless it is finite
-
-    def record(self, totals: Totals, ratios: dict[str, Ratio]) -> None:
-        """Keep the estimates and the errors that these totals give."""
-        estimator, results = self.estimator, self.estimator.results
-        drift = self.run.drift if self.run else np.zeros(len(self.rows))
-        estimator.record(self.rows, totals, ratios, drift)
-        self.stuck = totals.stuck
-        self.samples, self.allowances = estimator.evidence(self.rows, ratios, drift)
+    def __init__(self, estimator: Estimator, positions: np.ndarray, run: Measurement) -> None:
+        """Record the run's estimates. `positions` says where each design of the batch stands among all designs."""
+        self.estimator, self.positions, self.run = estimator, positions, run
+        estimator.record(run)
+        self.samples, self.allowances = estimator.evidence(run)
         for name in OF_OUTPUT:
-            estimate, sample = results.measures[name][self.rows], self.samples[name]
+            estimate, sample = estimator.results.measures[name][run.rows], self.samples[name]
             is_exact = estimate.high - estimate.low <= _EXACT * estimate.mean
             self.samples[name] = Sample(estimate.mean, sample.errors * ~is_exact[:, None], sample.freedom)
             self.allowances[name] = Allowance(*(np.where(is_exact, 0, side) for side in self.allowances[name]))
 
-    def start(self, warm_up: int, cycles: int, is_fixed: bool) -> None:
-        """Go on to the warm-up that all groups share, and then measure `cycles`."""
-        assert self.warm is not None
-        warm, batches, period = self.warm, self.estimator.batches, int(self.warm.time_scales.period[0])
-        warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
-        self.estimator.results.warmup[self.rows] = self.estimator.results.warmup[self.rows].clip(min=warm.warmup)
-        cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
-        self.run = MeasuredRun.first(warm, cycles, batches, keep=not is_fixed)
-        self.record(self.run.totals, self.run.ratios)
-
-    def double(self) -> None:
-        assert self.run is not None
-        self.run = self.run.doubled()
-        self.record(self.run.totals, self.run.ratios)
-
-    def finish(self, replications: int) -> None:
-        """Make whole finite runs in this many `replications`, from the start."""
-        totals = self.estimator.run_to_end(self.rows, replications if self.estimator.simulator.is_random else 1)
-        self.record(totals, totals.ratios)
+    def longer(self, replications: int) -> _SharedRun:
+        """The run at twice its length. A finite run is made anew instead, in this many `replications`."""
+        estimator, run = self.estimator, self.run
+        if isinstance(run, MeasuredRun):
+            return _SharedRun(estimator, self.positions, run.doubled())
+        count = replications if estimator.simulator.is_random else 1
+        return _SharedRun(estimator, self.positions, estimator.run_to_end(run.rows, count))
 
     def quantity(self, formula: Formula) -> Quantity:
-        quantity = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]
+        quantity = compound_quantity(formula, self.estimator.designs[self.run.rows], self.samples, self.allowances)[0]
         quantity = replace(
             quantity,
-            value=np.where(self.stuck, np.nan, quantity.value),
+            value=np.where(self.run.totals.stuck, np.nan, quantity.value),
             errors=np.nan_to_num(quantity.errors, posinf=0, neginf=0),
         )
         return quantity if self.estimator.simulator.is_random else quantity.unpaired(1)
@@ -101,25 +79,43 @@ class Lockstep:
             raise InputError(
                 "some of the designs come to an end, and others run for ever. Set `until` to compare them."
             )
-        self.groups: list[_SharedRun] = []
-        for estimator, batch_run, among_all in zip(self.estimators, batch_runs, positions, strict=True):
-            if len(rows := np.flatnonzero(batch_run.live)) and self.is_finite:
-                self.groups.append(_SharedRun(estimator, rows, among_all[rows]))
-            elif len(rows):
-                self.groups += [
-                    _SharedRun(estimator, warm.rows, among_all[warm.rows], warm) for warm in estimator.warmed(rows)
-                ]
-        longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
-        first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
-        for group in self.groups:
-            if self.is_finite:
-                group.finish(self.replications)
-            else:
-                group.start(longest, effort.cycles or first, effort.cycles is not None)
+        live = [
+            (estimator, among_all, np.flatnonzero(batch_run.live))
+            for estimator, among_all, batch_run in zip(self.estimators, positions, batch_runs, strict=True)
+            if batch_run.live.any()
+        ]
+        if self.is_finite:
+            self.groups = [
+                _SharedRun(estimator, among_all, estimator.run_to_end(rows, estimator.replications))
+                for estimator, among_all, rows in live
+            ]
+            return
+        warmed = [
+            (estimator, among_all, warm) for estimator, among_all, rows in live for warm in estimator.warmed(rows)
+        ]
+        longest = max((warm.warmup for *_, warm in warmed), default=0)
+        cycles = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
+        self.groups = [
+            _SharedRun(estimator, among_all, self._first_run(estimator, warm, longest, cycles))
+            for estimator, among_all, warm in warmed
+        ]
+
+    def _first_run(self, estimator: Estimator, warm: Warm, shared_warmup: int, cycles: int) -> MeasuredRun:
+        """Go on to the warm-up that all groups share. Then measure the effort's cycles, or else about `cycles`."""
+        period, fixed = int(warm.time_scales.period[0]), self.effort.cycles
+        if warm.warmup != shared_warmup:
+            warm.warmup = warmup.whole_periods(shared_warmup, period)
+        estimator.results.warmup[warm.rows] = estimator.results.warmup[warm.rows].clip(min=warm.warmup)
+        cycles = fixed or warmup.whole_periods(cycles, period * estimator.batches)
+        return MeasuredRun.first(warm, cycles, estimator.batches, keep=fixed is None)
+
+    @property
+    def _steady_runs(self) -> list[tuple[Estimator, MeasuredRun]]:
+        return [(group.estimator, group.run) for group in self.groups if isinstance(group.run, MeasuredRun)]
 
     def needs_rare_events(self) -> bool:
-        groups = self.groups if self.effort.cycles is None else ()
-        return any(group.run and group.estimator.needs_rare_events(group.run).any() for group in groups)
+        runs = self._steady_runs if self.effort.cycles is None else ()
+        return any(estimator.needs_rare_events(run).any() for estimator, run in runs)
 
     def can_grow(self) -> bool:
         if self.is_finite:
@@ -128,18 +124,14 @@ class Lockstep:
             has_time = self.effort.seconds is None or FINITE_GROWTH * seconds <= self.effort.seconds * self.size
             return self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and has_time
         return self.effort.cycles is None and all(
-            group.run and group.run.cycles < group.estimator.most_cycles(group.run.warm.warmup) for group in self.groups
+            run.cycles < estimator.most_cycles(run.warm.warmup) for estimator, run in self._steady_runs
         )
 
     def grown(self) -> Lockstep:
         """Run twice the cycles, or for a finite run four times the replications."""
         if self.is_finite:
             self.replications *= FINITE_GROWTH
-        for group in self.groups:
-            if self.is_finite:
-                group.finish(self.replications)
-            else:
-                group.double()
+        self.groups = [group.longer(self.replications) for group in self.groups]
         return self
 
     def quantity(self, formula: Callable[[Model], Formula]) -> Quantity:
@@ -147,6 +139,6 @@ class Lockstep:
         parts = [group.quantity(formula(group.estimator.simulator.setup.model)) for group in self.groups]
         dead = Quantity(np.array([np.nan]), np.zeros((2, 1, 1)), 1, np.zeros(1), np.zeros(1), np.ones(1, bool))
         rows = np.full(self.size, -1)
-        live = np.concatenate([np.zeros(0, int), *(group.positions for group in self.groups)])
+        live = np.concatenate([np.zeros(0, int), *(group.positions[group.run.rows] for group in self.groups)])
         rows[live] = np.arange(len(live))
         return Quantity.joined([*parts, dead])[rows]

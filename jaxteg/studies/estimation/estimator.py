@@ -1,7 +1,8 @@
 """From runs to estimates: warms each design up, and runs it to the precision asked for.
 
 Every decision is made design by design, so a design's result does not depend on its batch. The stopping rule is in
-`Estimator.measure_to_precision`, or for runs that end in `Estimator.finite`. `compare` has its own, on differences.
+`Estimator.measure_to_precision`, or for finite runs in `Estimator.finite`. Both ask `Estimator.record` which
+intervals are too wide. `compare` has its own rule, on differences.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, compound_quantity, within_range
 from jaxteg.studies.estimation.edges import edge_allowances
 from jaxteg.studies.estimation.lengthening import lengthen
-from jaxteg.studies.estimation.runs import MeasuredRun, Warm
+from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm
 from jaxteg.studies.estimation.scarcity import Allowance, unseen_allowances
 
 _BATCH_NUMBERS = 2**23  # numbers held in memory at once for a batch of designs
@@ -60,6 +61,7 @@ _USUAL_CYCLES = 10_000  # a guess at a run's length, by which the kernel decides
 _SINGLE_RTOL, _SINGLE_CYCLES = 5e-5, 2**30  # past either, the rounding of float32 would show
 _ROUNDING = 1e-13  # of a cycle time that theory knows exactly
 _SOLVED_TO = 1e-10  # of a value: the half-width of an exact answer, which is ten times the solver's residual
+_NONE_FROZEN: Mapping[str, np.ndarray] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def batch_count(replications: int, cycles: int | None) -> int:
 def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> int:
     """The length of a run before it is first doubled.
 
-    A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
+    Batch means are only independent if a batch is long against the system's memory, which the warm-up indicates.
     """
     periods = power_of_two(min(max(shortest, warmup // 2), _LONGEST_FIRST_RUN // batches) / period)
     return int(periods * period * batches)
@@ -137,7 +139,7 @@ def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> i
 def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort, sharing: int = 1) -> Estimates:
     """Estimates for the designs flagged `live`; the others get NaN, as do any that a time limit leaves no time for.
 
-    `sharing` calls of this function, this one among them, have yet to be made within the time limit.
+    The time that is left is split evenly among `sharing` calls of this function: this one and the later ones.
     """
     results, meter = Estimates.blank(simulator.setup, len(designs)), simulator.setup.meter
     batches = list(_batches(simulator, designs, np.flatnonzero(live), effort, results))
@@ -213,16 +215,15 @@ class Estimator:
         """Make whole finite runs of these rows in this many `replications`, and record their estimates."""
         size = batch_size(self.simulator, self.designs[rows], replications, 1, False)
         for part in np.split(rows, range(size, len(rows), size)):
-            totals = self.run_to_end(part, replications)
-            is_imprecise = self.record(part, totals, totals.ratios, np.zeros(len(part)))
+            is_imprecise = self.record(self.run_to_end(part, replications))
             self.results.imprecise[part] = is_imprecise & (self.effort.rtol is not None)
 
-    def run_to_end(self, rows: np.ndarray, replications: int) -> Totals:
-        """The totals of whole finite runs, less their warm-up."""
+    def run_to_end(self, rows: np.ndarray, replications: int) -> Measurement:
+        """Make whole finite runs, and measure them less their warm-up."""
         effort, options = self.effort, self.options(replications)
         totals = finite_totals(self.simulator, self.designs[rows], options, effort.cycles, effort.warmup)
         self.results.warmup[rows] = effort.warmup or 0
-        return totals
+        return Measurement(rows, totals, totals.ratios)
 
     def steady(self, rows: np.ndarray, time_share: float) -> None:
         """Estimate the long run of these designs, in about `time_share` of the time that is left."""
@@ -270,7 +271,7 @@ class Estimator:
             lambda run: run.extended_to(ends[ends.index(run.cycles) + 1]),
             self.deadline.within(seconds),
         )
-        self.results.imprecise[warm.rows] = self.record_run(run) & bool(self.effort.rtol)
+        self.results.imprecise[warm.rows] = self.record(run) & bool(self.effort.rtol)
 
     def measure_to_precision(self, warm: Warm, seconds: float) -> None:
         """Double the run until each interval is narrow enough and enough rare events were seen, or for `seconds`."""
@@ -278,16 +279,15 @@ class Estimator:
 
         def judged(run: MeasuredRun, frozen: Mapping[str, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
             """The run, and which of its designs have to go on."""
-            rows = run.warm.rows
-            is_imprecise = self.results.imprecise[rows] = self.record_run(run, self.stopping_measures, frozen)
+            is_imprecise = self.results.imprecise[run.rows] = self.record(run, self.stopping_measures, frozen)
             if self.effort.rtol and any(map(np.any, frozen.values())):  # the user is told what was not reached
-                self.results.imprecise[rows] = self.record_run(run, self.stopping_measures)
+                self.results.imprecise[run.rows] = self.record(run, self.stopping_measures)
             return run, (is_imprecise & (run.cycles < most)) | self.needs_rare_events(run)
 
         def longer(last: tuple[MeasuredRun, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
             run, goes_on = last
             if not goes_on.all():  # the others are done, so they get all their measures
-                self.record_run(run)
+                self.record(run)
             earlier = run[np.flatnonzero(goes_on)]
             run = earlier.doubled()
             frozen = _frozen(earlier.ratios, run.totals.ratios, self.stopping_measures) if self.batches == 1 else {}
@@ -295,7 +295,7 @@ class Estimator:
 
         cycles = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, warm.time_scales.period[0])
         first = judged(MeasuredRun.first(warm, cycles, self.batches), {})
-        self.record_run(lengthen(first, lambda last: not last[1].any(), longer, self.deadline.within(seconds))[0])
+        self.record(lengthen(first, lambda last: not last[1].any(), longer, self.deadline.within(seconds))[0])
 
     @cached_property
     def stopping_measures(self) -> set[str]:
@@ -321,27 +321,14 @@ class Estimator:
             most = min(most, firings / len(self.simulator.setup.model.transitions) / 2)
         return min(most // max(self.replications, _LEAST_SHARING), (limits.CYCLES - warm) // 2)
 
-    def record_run(
-        self,
-        run: MeasuredRun,
-        only: Collection[str] | None = None,
-        frozen: Mapping[str, np.ndarray] = MappingProxyType({}),
-    ) -> np.ndarray:
-        return self.record(run.warm.rows, run.totals, run.ratios, run.drift, only, frozen)
-
     def record(
-        self,
-        rows: np.ndarray,
-        totals: Totals,
-        ratios: dict[str, Ratio],
-        drift: np.ndarray,
-        only: Collection[str] | None = None,
-        frozen: Mapping[str, np.ndarray] = MappingProxyType({}),
+        self, run: Measurement, only: Collection[str] | None = None, frozen: Mapping[str, np.ndarray] = _NONE_FROZEN
     ) -> np.ndarray:
         """Store all estimates or `only` some. Returns which designs a longer run should make more precise.
 
         `frozen` flags, by measure, the designs whose interval a longer run would not narrow.
         """
+        rows, totals, ratios, drift = run.rows, run.totals, run.ratios, run.drift
         results, stuck = self.results, totals.stuck
         results.cycles[rows] = warmup.cycles_made(ratios)
         results.replications[rows] = totals.moments.count if totals.moments else ratios["cycle_time"][0].shape[2]
@@ -352,10 +339,10 @@ class Estimator:
             if growing.any():
                 results.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
         if totals.moments:
-            estimates = self._moment_estimates(rows, ratios, drift, totals.moments)
+            estimates = self._moment_estimates(run, totals.moments)
             sizes = {name: interval.mean for name, interval in estimates.items()}
         else:
-            estimates, sizes = self.estimates(rows, ratios, drift, names)
+            estimates, sizes = self._estimates(run, names)
         is_imprecise = np.zeros(len(rows), bool)
         for name, value in estimates.items():
             for part in ("mean", "low", "high"):
@@ -374,25 +361,21 @@ class Estimator:
                 is_imprecise |= is_wide | np.isinf(value.high - value.mean)
         return is_imprecise & ~stuck & (not self.simulator.is_exact)
 
-    def evidence(
-        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
-    ) -> tuple[dict[str, Sample], dict[str, Allowance]]:
+    def evidence(self, run: Measurement) -> tuple[dict[str, Sample], dict[str, Allowance]]:
         """Each measure's sample, and how far the truth may lie beyond its noise: by drift, edges or unseen events."""
-        simulator, samples = self.simulator, samples_of(ratios)
-        allowances = unseen_allowances(simulator, ratios)
-        for name, off in self.biases(rows, ratios, drift, samples).items():
+        simulator, samples = self.simulator, samples_of(run.ratios)
+        allowances = unseen_allowances(simulator, run.ratios)
+        for name, off in self._biases(run, samples).items():
             allowances[name] = Allowance(*(off + unseen for unseen in allowances[name]))
         if simulator.is_finite and not simulator.is_random:
-            samples = {name: Sample(sample.mean, np.zeros((len(drift), 2)), 1) for name, sample in samples.items()}
+            samples = {name: Sample(sample.mean, np.zeros((len(run.rows), 2)), 1) for name, sample in samples.items()}
         return samples, allowances
 
-    def biases(
-        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, samples: Mapping[str, Sample | Moments]
-    ) -> dict[str, np.ndarray]:
+    def _biases(self, run: Measurement, samples: Mapping[str, Sample | Moments]) -> dict[str, np.ndarray]:
         """How far each mean may be off by the drift and the edges of its run, or by the residual of an exact answer."""
         if self.simulator.is_exact:
             return {name: _SOLVED_TO * np.nan_to_num(sample.mean) for name, sample in samples.items()}
-        edges = edge_allowances(self.simulator, self.designs[rows], ratios, samples)
+        drift, edges = run.drift, edge_allowances(self.simulator, self.designs[run.rows], run.ratios, samples)
         with np.errstate(divide="ignore"):
             rate = samples["throughput"].mean if "throughput" in samples else 1 / samples["cycle_time"].mean
         return {
@@ -400,12 +383,10 @@ class Estimator:
             for name, sample in samples.items()
         }
 
-    def estimates(
-        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, names: Collection[str]
-    ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
-        """The intervals, and the size against which each one's precision counts."""
-        ratios = {name: ratio for name, ratio in ratios.items() if name in names}
-        (samples, allowances), confidence = self.evidence(rows, ratios, drift), self.effort.confidence
+    def _estimates(self, run: Measurement, names: Collection[str]) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
+        """The intervals of the named measures, and the size against which each one's precision counts."""
+        rows, ratios = run.rows, {name: ratio for name, ratio in run.ratios.items() if name in names}
+        (samples, allowances), confidence = self.evidence(replace(run, ratios=ratios)), self.effort.confidence
         estimates = {
             name: _widened(name, sample.estimate(confidence), allowances[name]) for name, sample in samples.items()
         }
@@ -420,13 +401,11 @@ class Estimator:
             estimates[text] = within_range(expr, self.designs[rows], quantity.estimate(confidence))
         return estimates, sizes
 
-    def _moment_estimates(
-        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, cycle: Moments
-    ) -> dict[str, Estimate]:
+    def _moment_estimates(self, run: Measurement, cycle: Moments) -> dict[str, Estimate]:
         """The intervals of a run that has only the moments of its cycle time."""
-        off = self.biases(rows, ratios, drift, {"cycle_time": cycle})["cycle_time"]
+        off = self._biases(run, {"cycle_time": cycle})["cycle_time"]
         interval = _widened("cycle_time", cycle.estimate(self.effort.confidence), Allowance(off, off))
-        return self._output_estimates(rows, interval)
+        return self._output_estimates(run.rows, interval)
 
     def _output_estimates(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:
         """The cycle time and the throughput as each other's inverse. Both are exact where theory knows them."""

@@ -1,4 +1,4 @@
-"""A run of some designs that has warmed up, and what has been measured of it since."""
+"""What has been measured of a run, and how a run that has warmed up is lengthened."""
 
 from __future__ import annotations
 
@@ -33,14 +33,26 @@ class Warm:
 
 
 @dataclass(frozen=True)
-class MeasuredRun:
+class Measurement:
+    """What a run has shown of the designs in `rows` of the whole batch."""
+
+    rows: np.ndarray
+    totals: Totals  # of the latest stretch
+    ratios: dict[str, Ratio]  # of all the measured cycles
+
+    @property
+    def drift(self) -> np.ndarray:
+        """The share by which the start may bias each design's rates. A finite run's start is part of the question."""
+        return np.zeros(len(self.rows))
+
+
+@dataclass(frozen=True)
+class MeasuredRun(Measurement):
     """The cycles after a warm-up, in `batches` of about equal length. Lengthening also advances `warm.run`."""
 
     warm: Warm
     batches: int
     cycles: int
-    totals: Totals  # of the latest stretch
-    ratios: dict[str, Ratio]  # of all its cycles
 
     @classmethod
     def first(cls, warm: Warm, cycles: int, batches: int, keep: bool = True, may_reduce: bool = False) -> MeasuredRun:
@@ -54,11 +66,10 @@ class MeasuredRun:
             totals = warm.run.advance_reduced(segments)
         else:
             totals = warm.run.advance(segments, keep=keep)
-        return cls(warm, batches, cycles, totals, totals.window(len(lead)))
+        return cls(warm.rows, totals, totals.window(len(lead)), warm, batches, cycles)
 
     @property
     def drift(self) -> np.ndarray:
-        """The share by which the start may bias each design's rates over the measured cycles."""
         return self.warm.drift + warmup.starvation(self.warm.time_scales, self.warm.warmup, self.cycles)
 
     def doubled(self) -> MeasuredRun:
@@ -76,7 +87,7 @@ class MeasuredRun:
     def __getitem__(self, kept: np.ndarray) -> MeasuredRun:
         """The run of only the `kept` designs. Until it is lengthened, its `totals` still cover all designs."""
         ratios = {name: (top[kept], bottom[kept]) for name, (top, bottom) in self.ratios.items()}
-        return replace(self, warm=self.warm[kept], ratios=ratios)
+        return replace(self, rows=self.rows[kept], warm=self.warm[kept], ratios=ratios)
 
 
 def _joined(
