@@ -16,17 +16,18 @@ import numpy as np
 
 from jaxteg.kernels.choice import simulator_for
 from jaxteg.kernels.deadline import OutOfTimeError
-from jaxteg.kernels.interface import Setup, Simulator
+from jaxteg.kernels.interface import RunOptions, Setup, Simulator, samples_of
 from jaxteg.kernels.maxplus.adjoint.slopes import Lengths, Relaxation, sweep_once
 from jaxteg.kernels.maxplus.adjoint.sweep import LANES
 from jaxteg.model.expressions.tree import with_zeros
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import with_each_raised
+from jaxteg.model.rounding import CLOSE
+from jaxteg.model.space.designs import Designs, with_each_raised
 from jaxteg.stats.intervals import Estimate, Sample
-from jaxteg.studies.estimation.differences import CycleCounts, differences
-from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.estimation.estimator import Effort, batch_count, batch_size, plain_totals
 from jaxteg.studies.estimation.lengthening import lengthen
+from jaxteg.studies.estimation.runs import batch_lengths
 from jaxteg.studies.simulate.result import Simulation
 
 Changes = dict[str, Estimate]  # by measure, with an entry for each variable
@@ -40,6 +41,16 @@ _PAST_THE_KINK = 0.4  # tokens added to each count for a second sweep
 _PRECISION = 0.05  # the half-width wanted, as a share of the largest change
 _GROWTH = 4  # the factor by which a run that is not yet precise enough is lengthened
 _USUAL_SHARE = 0.5  # the share of its slope that a whole step is taken to gain, if no run says
+
+
+class CycleCounts(NamedTuple):
+    warmup: int
+    cycles: int
+    replications: int
+
+    @property
+    def total(self) -> int:
+        return self.replications * (self.warmup + self.cycles)
 
 
 class BaseRun(NamedTuple):
@@ -103,8 +114,8 @@ class Increments:
     def slopes(self) -> Changes | None:
         """Each measure's slope by each variable. None without a recursion; NaN if tokens count only in multiples.
 
-        A run has a kink at a whole number of tokens, past which its slope soon falls. So the slope's mean is taken a
-        little way on, where it says more about a whole token.
+        As a function of a token count, a measure has a kink at each whole number, past which its slope soon falls. So
+        the slope's mean is taken a fraction of a token further on, where it predicts a whole token's gain better.
         """
         if not self.simulator.is_recursion:
             return None
@@ -144,7 +155,7 @@ class Increments:
         length = self._shortened(self._affordable(_SECONDS_FOR_SOME) / size) if self.are_many else self.length
 
         def run(length: CycleCounts) -> tuple[CycleCounts, Changes]:
-            samples = differences(simulator, designs, length)
+            samples = _paired_differences(simulator, designs, length)
             return length, {name: sample.estimate(confidence, signed=True) for name, sample in samples.items()}
 
         def is_enough(last: tuple[CycleCounts, Changes]) -> bool:
@@ -185,6 +196,29 @@ class Increments:
                 ends[0, group[~is_run[group]]] *= _share_gained(ends[0], slope.mean, group[is_run[group]])
             changes[measure] = Estimate(*ends)
         return changes, is_run
+
+
+def _paired_differences(simulator: Simulator, designs: Designs, length: CycleCounts) -> dict[str, Sample]:
+    """For each measure, every later design's value less the first's. It is NaN where either deadlocks."""
+    names, count = simulator.setup.measures, length.replications
+    batches = batch_lengths(length.cycles, batch_count(count, length.cycles))
+    observations = count * len(batches)
+    means = {name: np.full(len(designs), np.nan) for name in names}
+    errors = {name: np.zeros((len(designs), observations)) for name in names}
+    live, options = np.flatnonzero(~simulator.screen(designs)), RunOptions(count, length.cycles, whole_periods=True)
+    size = batch_size(simulator, designs, count, 1 + len(batches), False)
+    for rows in (live[first : first + size] for first in range(0, len(live), size)):
+        ratios, stuck = plain_totals(simulator, designs[rows], options, length.warmup, batches)
+        for name, sample in samples_of(ratios).items():
+            means[name][rows], errors[name][rows] = np.where(stuck, np.nan, sample.mean), sample.errors
+    freedom = observations - 1 if simulator.is_random else 1
+    return {name: _from_the_first(means[name], errors[name], freedom) for name in names}
+
+
+def _from_the_first(means: np.ndarray, errors: np.ndarray, freedom: int) -> Sample:
+    changes, noise = (by_design[1:] - by_design[0] for by_design in (means, errors))
+    floor = CLOSE * abs(means[0])
+    return Sample(np.where(abs(changes) < floor, 0, changes), np.where(abs(noise) < floor, 0, noise), freedom)
 
 
 def _is_precise(changes: Estimate) -> bool:
