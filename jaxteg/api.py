@@ -8,8 +8,9 @@ from typing import TypeVar
 
 from jaxteg.kernels.deadline import current_deadline, time_limited
 from jaxteg.kernels.interface import ProgressCallback
-from jaxteg.model.model import Model
+from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.designs import DesignsLike
+from jaxteg.model.space.grid import grid
 from jaxteg.report.results.analysis import AnalysisResult
 from jaxteg.report.results.comparison import ComparisonResult
 from jaxteg.report.results.event_log import EventLogResult, MilpResult
@@ -20,7 +21,6 @@ from jaxteg.report.results.sweep import SweepResult
 from jaxteg.report.text.notices import announce
 from jaxteg.runtime.cluster import Client
 from jaxteg.studies import reachability
-from jaxteg.studies import sweep as sweeping
 from jaxteg.studies.compare import comparison
 from jaxteg.studies.sample_path import log
 from jaxteg.studies.sample_path import milp as path_milp
@@ -171,7 +171,9 @@ def sweep(
     effort = checked_effort(cycles, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
-        return _shown(sweeping.sweep(model, over, running, measures, warmup), SweepResult)
+        columns = grid(require_model(model), over)
+        running = with_warmup(running, warmup, model, columns)
+        return _shown(simulation.sweep(model, columns, running, measures), SweepResult, over=tuple(columns))
 
 
 @documented()
@@ -305,10 +307,10 @@ def milp(
     return _shown(path_milp.milp(model, design, events=events, expand=expand, seed=seed), MilpResult)
 
 
-def _shown(plain: object, result_type: type[Result]) -> Result:
+def _shown(plain: object, result_type: type[Result], **further_fields: object) -> Result:
     """Copy a study's dataclass into its subclass from `jaxteg.report`, and issue its warnings to the user's code."""
     contents = {part.name: getattr(plain, part.name) for part in fields(plain)}  # type: ignore[arg-type]
     if current_deadline().was_reached:
         contents |= {"timed_out": True, "warnings": (_CUT_SHORT, *contents["warnings"])}
     announce(contents["warnings"], depth=2)
-    return result_type(**contents)
+    return result_type(**contents, **further_fields)

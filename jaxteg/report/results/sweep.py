@@ -1,6 +1,7 @@
 """The result of `sweep` as people read it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 from jaxteg.model.space.designs import varying_names
 from jaxteg.report.pages.page import Page
@@ -8,12 +9,15 @@ from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.simulation import SimulationResult
 from jaxteg.report.text.layout import Block
 from jaxteg.report.text.wording import design_words
-from jaxteg.studies.sweep import Sweep
 
 
 @with_inherited_attributes
-class SweepResult(SimulationResult, Sweep):
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepResult(SimulationResult):
     """The answer of `sweep`. Arrays have one entry for each combination of the values.
+
+    Attributes:
+        over: The names that were swept. The last one changes fastest.
 
     Examples:
         >>> model = jaxteg.load(jaxteg.example("kanban"))
@@ -21,6 +25,12 @@ class SweepResult(SimulationResult, Sweep):
         >>> print(result.over, result.designs["k3"])
         ('k2', 'k3') [1 2 1 2]
     """
+
+    over: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {"over": list(self.over), **super().to_dict()}
 
     @property
     def _axes(self) -> list[str]:

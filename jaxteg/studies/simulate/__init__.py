@@ -1,1 +1,1 @@
-"""`simulate`: the measures of some designs."""
+"""`simulate` and `sweep`: the measures of some designs."""

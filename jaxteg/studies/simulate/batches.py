@@ -68,8 +68,8 @@ class Running(NamedTuple):
         )
 
 
-def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
-    batch_runs = batch_runs_of(cases, measures, effort, running)
+def simulate_cases(cases: Cases, measures: Sequence[str] | str, running: Running) -> Simulation:
+    batch_runs = batch_runs_of(cases, measures, running.asked, running)
     results = [batch_run.run(sharing=len(batch_runs) - index) for index, batch_run in enumerate(batch_runs)]
     return _answered(gathered(cases, results))
 
@@ -77,7 +77,7 @@ def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, 
 def batch_runs_of(
     cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, with_overview: bool = True
 ) -> list[BatchRun]:
-    """A `BatchRun` for each part of the cases, so that all parts are checked before any is simulated."""
+    """A `BatchRun` for each of the cases' parts. Making them checks all parts before any is simulated."""
     meters: list[Meter] = []
 
     def progress(_: int, share: float | None) -> None:
@@ -178,7 +178,7 @@ class BatchRun:
             setup.meter.expected = self.before + lanes * (effort.cycles + effort.warmup) * len(setup.model.transitions)
 
     def run(self, sharing: int = 1) -> Simulation:
-        """Simulate the batch. `sharing` batches, this one among them, have yet to run within the time limit."""
+        """Simulate the batch. The time that is left is split among `sharing` batches: this one and later ones."""
         return self.result(estimate(self.simulator, self.designs, self.live, self.effort, sharing))
 
     def result(self, estimates: Estimates) -> Simulation:

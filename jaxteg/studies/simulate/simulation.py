@@ -1,11 +1,13 @@
-"""`simulate`: from a user's arguments to estimates."""
+"""`simulate` and `sweep`: from a user's arguments to estimates."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from jaxteg.model import limits
+from jaxteg.model.aims import question_measures
 from jaxteg.model.errors import InputError, located, shorten, suggest
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.model import Model
@@ -17,6 +19,7 @@ from jaxteg.studies.simulate.batches import Running, run_simulation, simulate_ca
 from jaxteg.studies.simulate.result import Simulation
 
 _PILOT_DESIGNS, _PILOT_REPLICATIONS = 32, 8  # of the pilot run that turns a warm-up's time into cycles
+_SWEEP_SECONDS = 1  # for each design, at the kernel's nominal speed
 
 
 def checked_effort(
@@ -74,7 +77,14 @@ def simulate(
     cases = cases_of(model, designs)
     if by is not None:
         measures = _by_stretch(cases.model.measuring([measures]), measures, by)
-    return simulate_cases(cases, measures, running.asked, running)
+    return simulate_cases(cases, measures, running)
+
+
+def sweep(model: Model, grid: Mapping[str, Any], running: Running, measures: Sequence[str] | str) -> Simulation:
+    """The work of `jaxteg.sweep`. `grid` has a column for each name that is swept."""
+    if running.asked.rtol is None:
+        running = running._replace(asked=replace(running.asked, seconds=_SWEEP_SECONDS))
+    return simulate_cases(cases_of(model, grid, listed=grid), measures or question_measures(model), running)
 
 
 def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> list[str]:
