@@ -18,7 +18,7 @@ from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.heat import Heat, heat_maps
 from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
 from jaxteg.report.text.layout import Block
-from jaxteg.report.text.notices import slow_path
+from jaxteg.report.text.notices import engine_note
 from jaxteg.report.text.quantities import Scale, scale_for
 from jaxteg.report.text.wording import capitalised, measure_title
 from jaxteg.stats.intervals import Estimate
@@ -171,7 +171,7 @@ class SearchResult(Saved):
             lines.append(f"Of {self.candidates or 0:,} designs, removed without simulating: {'; '.join(removed)}.")
         work = f", {self.firings:,} firings and {self.final_firings:,} more for the final estimate, seed {self.seed}"
         lines.append("Engine exact." if self.engine == "exact" else f"Engine {self.engine}{work}.")
-        return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
+        return [*blocks, "\n".join([*lines, *engine_note(self.engine, self.engine_reason)])]
 
     @property
     def _early_end(self) -> str:

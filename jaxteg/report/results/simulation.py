@@ -1,4 +1,4 @@
-"""The result of `simulate`, with its headline, its pictures and its page."""
+"""The result of `simulate`, with its headline, its text, its pictures and its page."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxteg.formats.results import provenance
 from jaxteg.model.aims import sense
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure, key_of
+from jaxteg.model.space.designs import describe, varying_names
 from jaxteg.report.pages import batches
 from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
@@ -18,26 +20,36 @@ from jaxteg.report.pictures.heat import Heat, heat_maps
 from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table, number, with_interval
-from jaxteg.report.text.quantities import Scale, readable_scale
-from jaxteg.report.text.simulation import LISTED, SimulationText
+from jaxteg.report.text.notices import engine_note
+from jaxteg.report.text.quantities import Scale, measured, readable_scale, scale_for, scale_of
+from jaxteg.report.text.stations import states_table, station_keys
 from jaxteg.report.text.wording import (
     capitalised,
     cut_short,
     design_words,
     joined_with_and,
     measure_title,
+    titled,
+    variable_scale,
     variable_title,
 )
 from jaxteg.studies.simulate.overview import summary_measures
+from jaxteg.studies.simulate.result import NOT_RUN, Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LISTED = 200  # designs in a table
+_REASONS = 5  # deadlocks that are explained in the text
 _PANELS = 8
 
 
+def _setting(value: float | str, unit: Scale) -> str:
+    return number(value / unit.size if unit.unit and not isinstance(value, str) else value)
+
+
 @with_inherited_attributes
-class SimulationResult(SimulationText, Saved, DesignView):
+class SimulationResult(Saved, DesignView, Simulation):
     """The answer of `simulate`. Arrays have one entry for each design, in the order given.
 
     Examples:
@@ -46,6 +58,15 @@ class SimulationResult(SimulationText, Saved, DesignView):
         >>> print(result["throughput"].mean, result.status)
         [0.25] ['ok']
     """
+
+    @property
+    def _axes(self) -> list[str]:
+        """The names along which the designs differ."""
+        return varying_names(self.designs)
+
+    @property
+    def _faults(self) -> dict[str, np.ndarray]:
+        return {"overloaded": self.overloaded, "deadlocks": self.status == "deadlock", NOT_RUN: self.status == NOT_RUN}
 
     @property
     def _asked_keys(self) -> list[str]:
@@ -107,6 +128,111 @@ class SimulationResult(SimulationText, Saved, DesignView):
 
     def about(self) -> dict[str, Any]:
         return provenance(self.model, self.seed, self.settings | {"confidence": self.confidence, "engine": self.engine})
+
+    def blocks(self) -> list[Block]:
+        blocks: list[Block] = [self.model.name]
+        dead = np.flatnonzero(self.status == "deadlock")
+        if len(self) == 1 and not self._axes:
+            blocks = [titled(self.model, self.designs[0])]
+            if not len(dead):
+                tables, split = self._by_stretch()
+                estimates = {name: value[0] for name, value in self.measures.items()}
+                split |= self._only_in_station_rows()
+                rows = [
+                    [name, measured(self.model, name, value)] for name, value in estimates.items() if name not in split
+                ]
+                blocks += [
+                    Table(["measure", "value" if self.engine == "exact" else "estimate"], rows, text_columns=1),
+                    *states_table(self.model, estimates),
+                    *tables,
+                ]
+        else:
+            blocks.append(self._table())
+            blocks += cut_short(_LISTED, len(self), "designs; --json and --output give all")
+        if len(dead):
+            reasons = [
+                f"Deadlock at {describe(self.designs[row])}: {self.reason(row)}." for row in dead[:_REASONS].tolist()
+            ]
+            more = [f"{len(dead) - _REASONS:,} more designs deadlock."] if len(dead) > _REASONS else []
+            blocks.append("\n".join(reasons + more))
+        return [*blocks, self._footer()] if len(dead) < len(self) else blocks
+
+    def _only_in_station_rows(self) -> set[str]:
+        """The measures that nobody asked for, and that only the table of stations shows."""
+        return station_keys(self.model, self.measures).intersection(self.riders)
+
+    def _by_stretch(self) -> tuple[list[Table], set[str]]:
+        """For one design: a table for each calendar that measures are split by, and the keys that the tables show."""
+        tables, shown = [], set()
+        for name, calendar in self.model.calendars.items():
+            stretches = range(1, len(calendar.lengths) + 1)
+            keys = {text: [f"during({text}, {name}, {k})" for k in stretches] for text in self.measures}
+            if keys := {text: during for text, during in keys.items() if self.measures.keys() >= set(during)}:
+                ends = np.cumsum([0, *(evaluate(length, self.designs[0]) for length in calendar.lengths)])
+                time = scale_of(self.model, 1, ends[-1])
+                values = [float(evaluate(value, self.designs[0])) for value in calendar.values]
+                level = scale_of(self.model, calendar.power, np.array(values))
+                scales = {text: scale_for(self.model, text, self.measures[text].mean) for text in keys}
+                rows = [
+                    [f"{ends[k] / time.size:g} to {ends[k + 1] / time.size:g}", number(value / level.size)]
+                    + [with_interval(scales[text].of(self.measures[during[k]][0])) for text, during in keys.items()]
+                    for k, value in enumerate(values)
+                ]
+                header = [time.label("time"), level.label(name), *(scales[text].label(text) for text in keys)]
+                tables.append(Table(header, rows, text_columns=1))
+                measures = {key: Measure.named(key) for key in self.measures}
+                shown |= {key for key, at in measures.items() if at.kind == "during" and at.arguments[1] == name}
+        return tables, shown
+
+    @property
+    def _has_faults(self) -> bool:
+        return any(flags.any() for flags in self._faults.values())
+
+    def _state(self, row: int) -> str:
+        return "overloaded" if self.overloaded[row] else self.status[row]
+
+    @property
+    def _columns(self) -> list[str]:
+        """The variables and constants that get a column in the table of all designs."""
+        return list(self.designs.columns)
+
+    def _table(self) -> Table:
+        listed, hidden = self.designs[:_LISTED], self._only_in_station_rows()
+        rows = range(len(listed))
+        columns = [("name", list(self.names[:_LISTED]))] if self.names else []
+        for name in self._columns:
+            unit = variable_scale(self.model, name, listed[name])
+            columns.append((unit.label(name), [_setting(design.get(name, "-"), unit) for design in listed]))
+        for name, estimate in self.measures.items():
+            if name not in hidden:
+                scale = scale_for(self.model, name, estimate.mean)
+                columns.append((scale.label(name), [with_interval(scale.of(estimate[row])) for row in rows]))
+        columns += [("status", [self._state(row) for row in rows])] if self._has_faults else []
+        return Table.of_columns(columns, int(bool(self.names)))
+
+    def _footer(self) -> str:
+        def span(values: np.ndarray) -> str:
+            ran = values[~np.isin(self.status, ("deadlock", NOT_RUN))]
+            return f"{ran.min():,}" + (f" to {ran.max():,}" if ran.max() > ran.min() else "")
+
+        if self.engine == "exact":
+            solved = f"a Markov chain of {span(self.states)} {'states' if self.states.max() > 1 else 'state'}"
+            summary = (
+                f"The values are exact, from {solved} solved to a residual of {self.residual.max():.0e}. Engine exact."
+            )
+            return "\n".join([summary, *engine_note(self.engine, self.engine_reason)])
+        runs = f"{span(self.replications)} replication{'s' if self.replications.max() > 1 else ''}"
+        length = f"{span(self.cycles)} cycles after a warm-up of {span(self.warmup)}"
+        if "finished" in self.status:
+            time = self.settings.get("warmup_time")
+            first = scale_of(self.model, 1, time).number(time) if time else f"{span(self.warmup)} cycles"
+            length = f"a run that finished, less its first {first}"
+            length = length if self.warmup.any() else "a run that finished, with no warm-up"
+        summary = (
+            f"Intervals are {100 * self.confidence:g}%, from {runs} of {length}. "
+            f"Engine {self.engine}, {self.firings:,} firings, seed {self.seed}."
+        )
+        return "\n".join([summary, *engine_note(self.engine, self.engine_reason)])
 
     def _focus_on(self, row: int) -> Focus | None:
         if self.status[row] == "deadlock":
@@ -188,10 +314,10 @@ class SimulationResult(SimulationText, Saved, DesignView):
         return self.plot_heatmap() if len(self._axes) == 2 else self.plot_ranking()
 
     def _short_table(self) -> Table:
-        shown, rows = self._labelled(None), range(min(len(self), LISTED))
-        columns = {"name": list(self.names[:LISTED])} if self.names else {}
+        shown, rows = self._labelled(None), range(min(len(self), _LISTED))
+        columns = {"name": list(self.names[:_LISTED])} if self.names else {}
         for name in self._axes:
-            label, values = batches.side(self.model, self.designs[:LISTED], name)
+            label, values = batches.side(self.model, self.designs[:_LISTED], name)
             columns[label] = [number(setting) for setting in values.tolist()]
         columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
         columns |= {label: [with_interval(scale.of(self[key][row])) for row in rows] for key, label, scale in shown}
@@ -213,6 +339,6 @@ class SimulationResult(SimulationText, Saved, DesignView):
             sections = [Section("The best designs", self.plot_ranking, lambda: [key] if key else [])]
         if len(self._axes) > 1:
             sections.append(Section("The most throughput at each cost", self.plot_frontier))
-        some = cut_short(LISTED, len(self), "designs")
+        some = cut_short(_LISTED, len(self), "designs")
         sections.append(Section("Each design", blocks=lambda: [*some, self._short_table()]))
         return Page([], sections, [self._model_sections(f", with {self._name_of(self._focused)}")])

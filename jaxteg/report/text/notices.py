@@ -12,8 +12,8 @@ def announce(messages: Iterable[str], depth: int = 1) -> None:
         warnings.warn(message, JaxtegWarning, stacklevel=depth + 2)
 
 
-def slow_path(engine: str, reason: str | None) -> list[str]:
-    """A sentence on why designs left the max-plus recursion, if any did, or on why they were solved."""
+def engine_note(engine: str, reason: str | None) -> list[str]:
+    """A sentence on why designs left the max-plus recursion, if any did, or on why the exact engine was taken."""
     if reason is None:
         return []
     if engine == "exact":
