@@ -1,4 +1,4 @@
-"""The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
+"""The program, with its list of commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
 import atexit
 import errno
@@ -13,8 +13,8 @@ from typing import Annotated, Any
 import typer
 
 import jaxteg
-from jaxteg.cli import doctor, files, runs
-from jaxteg.cli.console import BAD_INPUT, INTERRUPTED, complain
+from jaxteg.cli import files, runs
+from jaxteg.cli.console import BAD_INPUT, FAILED_CHECK, INTERRUPTED, complain
 from jaxteg.cli.groups import with_groups
 from jaxteg.model.errors import DeviceWarning, InputError, JaxtegWarning
 
@@ -44,6 +44,26 @@ def _jaxteg(
     """
 
 
+def doctor() -> None:
+    """Print versions and devices, and check and time each kernel. Paste the output into a bug report."""
+    from jaxteg.cli.inputs import start_engine
+
+    start_engine(lists_gpus=True)
+    from jaxteg.report.text import doctor as text
+    from jaxteg.studies.checkup import findings
+
+    for section in (text.versions, text.devices):
+        print(*section(), sep="\n", end="\n\n", flush=True)
+    print(text.heading(), flush=True)
+    failed = 0
+    for finding in findings():  # one at a time, so that a crash shows where it happened
+        print(text.finding_line(finding), flush=True)
+        failed += finding.status == "FAILED"
+    if failed:
+        complain("error", f"{failed} of the kernels failed. Please report this with the output above.")
+        raise typer.Exit(FAILED_CHECK)
+
+
 for command in (
     runs.simulate,
     runs.compare,
@@ -55,7 +75,7 @@ for command in (
     runs.events,
     files.convert,
     files.example,
-    doctor.doctor,
+    doctor,
 ):
     app.command()(with_groups(command))
 
