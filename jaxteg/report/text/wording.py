@@ -1,5 +1,6 @@
 """Measures and designs in the words of a reader who has not seen the model's file."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxteg.report.text.layout import number
 from jaxteg.report.text.quantities import Scale, scale_of
 
 _MOST_NAMED = 12  # variables that are put in words
+_SINGULAR_IN_S = r"(?:ss|bus|gas)"  # the endings of words such as "press", whose last s makes no plural
 
 
 def capitalised(text: str) -> str:
@@ -52,8 +54,18 @@ def measure_title(model: Model, text: str) -> str:
 class CountedThing(NamedTuple):
     """What a variable of a line counts, such as slots before a station."""
 
-    noun: str
+    noun: str  # in the singular
     place: str = ""
+
+    @property
+    def plural(self) -> str:
+        return self.noun + ("es" if self.noun.endswith("s") else "s")
+
+
+def _singular(name: str) -> str:
+    """A resource's name in the singular, such as "operator" for "operators", and "press" for "press" or "presses"."""
+    stem = re.fullmatch(rf"(.*{_SINGULAR_IN_S})(?:es)?", name)
+    return stem[1] if stem else name.removesuffix("s")
 
 
 def _counts(model: Model) -> dict[str, CountedThing]:
@@ -62,7 +74,7 @@ def _counts(model: Model) -> dict[str, CountedThing]:
         return {}
     line = model.line
     uses = [(line.conwip, CountedThing("CONWIP card")), (line.pallets, CountedThing("pallet"))]
-    uses += [(size, CountedThing(name.removesuffix("s"))) for name, size in line.resources.items()]
+    uses += [(size, CountedThing(_singular(name))) for name, size in line.resources.items()]
     for name, station in line.stations.items():
         uses += [
             (station.buffer, CountedThing("slot", f"before {name}")),
@@ -77,7 +89,7 @@ def _counts(model: Model) -> dict[str, CountedThing]:
 
 def variable_title(model: Model, name: str) -> str:
     count = _counts(model).get(name)
-    return f"{count.noun}s {count.place}".strip() if count else name
+    return f"{count.plural} {count.place}".strip() if count else name
 
 
 def variable_scale(model: Model, name: str, values: np.ndarray | float) -> Scale:
@@ -100,7 +112,7 @@ def design_words(model: Model, design: Mapping[str, Any]) -> str:
         if (count := counts.get(name)) is None:
             words.append(f"{name}={value_text(model, name, value)}")
         else:
-            inflected = count.noun if value == 1 else f"{count.noun}s"
+            inflected = count.noun if value == 1 else count.plural
             words.append(" ".join(filter(None, (number(value), "" if count.noun == noun else inflected, count.place))))
         noun = count and count.noun
     return joined_with_and(words) if counts.keys() & design.keys() else ", ".join(words)
