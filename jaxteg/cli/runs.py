@@ -207,12 +207,14 @@ def _inputs(
 
 
 def _end_simulation(result: "Simulation") -> None:
+    """Exit with an error if every design deadlocks."""
     if (result.status == "deadlock").all():
         complain("error", f"no design runs: {result.reason(0)}.")
         raise typer.Exit(NO_DESIGN)
 
 
 def _end_search(result: "SearchResult", answered: bool) -> None:
+    """Exit with an error if the search was interrupted or has no answer, and warn if it was cut short."""
     if result.status == "interrupted":
         raise typer.Exit(INTERRUPTED)
     if not answered:

@@ -122,7 +122,7 @@ class Focus:
 
     @cached_property
     def settling(self) -> tuple[np.ndarray, Estimate, int, float, str]:
-        """The arguments of `warm_up`, from a run of about twice the warm-up."""
+        """The cycle time by segment in a run of about twice the warm-up, as the arguments of `curves.warm_up`."""
         model, designs = model_and_designs(*self.small_structure)
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
@@ -198,6 +198,7 @@ class DesignView:
         return [focus.line.line_section(of), focus.line.states_section(of), *times, purchases]
 
     def _model_sections(self, of: str = "") -> tuple[str, list[Section]]:
+        """The title and the sections of the folded part on the net and its run. `of` is appended to the title."""
         return f"Inside the simulation{of}", [
             Section("A stretch of one run", self.plot_gantt),
             Section("The Petri net", self.plot_net, lambda: [f"{NET_KEY} {self._focus.heat[1]}."], reflows=False),

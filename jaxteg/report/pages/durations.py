@@ -41,7 +41,7 @@ def durations_of(model: Model) -> list[str]:
 
 
 class _Limit(NamedTuple):
-    is_on_mean: bool  # if not, it is on each single time. Such a limit sorts first, and so is preferred.
+    is_on_mean: bool  # False for a limit on each single time, which sorts first and so is preferred
     time: float
 
 

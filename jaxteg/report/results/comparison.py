@@ -148,9 +148,9 @@ class ComparisonResult(SimulationResult, Comparison):
             ["scenario", capitalised(base.scale.label(base.title)), "change", "verdict"], rows, 1, ends_in_words=True
         )
 
-    def _scenario_blocks(self, rows: list[int]) -> list[Block]:
+    def _scenario_blocks(self) -> list[Block]:
         blocks: list[Block] = []
-        for row in rows:
+        for row in self._others[:_TOLD]:
             blocks.append(self._sentence(row))
             if self.verdict[row] != DEADLOCK:
                 blocks.append(self._table_of(row))
@@ -167,7 +167,7 @@ class ComparisonResult(SimulationResult, Comparison):
         blocks: list[Block] = [self.model.name]
         if len(self) > 2:
             blocks.append(self._table_of_all())
-        blocks += self._scenario_blocks(self._others[:_TOLD])
+        blocks += self._scenario_blocks()
         if rest := self._others[_TOLD:]:
             blocks.append(f"{listing(self.names[row] for row in rest)}: --json and --output give every measure.")
         return [*blocks, f"{self._confidence_sentence()}\n{self._footer()}"]
@@ -200,6 +200,6 @@ class ComparisonResult(SimulationResult, Comparison):
             Section(f"The change from {self.names[base]}", self.plot, lambda: [self._confidence_sentence() + some])
         ]
         if len(self) > 2:
-            sections.append(Section("Each scenario", blocks=lambda: self._scenario_blocks(self._others[:_TOLD])))
+            sections.append(Section("Each scenario", blocks=self._scenario_blocks))
         summary = self._table_of(row) if is_pair else self._table_of_all()
         return Page([summary], [*sections, *plant], [self._model_sections(of)])

@@ -103,7 +103,7 @@ class OptimizationResult(SearchResult, DesignView):
         before = after.mean - by.mean if is_derived else base.mean
         change = Change.of(self.model, key, before, after.mean, by, self._objective_text)
         title = self._objective_title if key == OBJECTIVE else change.title
-        return change._replace(title=title, doubt=(after.high - after.low) / 2)
+        return change._replace(title=title, half_width=(after.high - after.low) / 2)
 
     def _changes(self) -> dict[str, Change]:
         """The changes from the baseline, with the objective last, unless it is one of the measures."""

@@ -28,7 +28,7 @@ class Change(NamedTuple):
     before: float
     after: float
     by: Estimate
-    doubt: float = 0.0  # the half-width of `before` and `after`, if it may be larger than that of `by`
+    half_width: float = 0.0  # of `before` and `after`, if it may be larger than that of `by`
 
     @classmethod
     def of(cls, model: Model, key: str, before: float, after: float, by: Estimate, objective: str = "") -> "Change":
@@ -78,13 +78,13 @@ class Change(NamedTuple):
     @property
     def _is_rough(self) -> bool:
         """Whether the last digit of the values is in doubt."""
-        return 10.0 ** -len(self.values()[1].partition(".")[2]) < self.doubt / self.scale.size < math.inf
+        return 10.0 ** -len(self.values()[1].partition(".")[2]) < self.half_width / self.scale.size < math.inf
 
     def row(self) -> list[str]:
         """The title with the unit, the two values, and the change."""
         before, after = self.values()
         if self._is_rough:
-            after += f" ± {self.doubt / self.scale.size:.{len(after.partition('.')[2])}f}"
+            after += f" ± {self.half_width / self.scale.size:.{len(after.partition('.')[2])}f}"
         return [capitalised(self.scale.label(self.title)), before, after, self.amount]
 
     def words(self) -> str:

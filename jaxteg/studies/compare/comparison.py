@@ -230,7 +230,7 @@ class _Study:
         return difference(self._quantity(key), self.baseline, tail, spoken, self.goal.negligible)
 
     def is_enough(self, runs: Lockstep) -> bool:
-        """The stopping rule. It works the differences out again, and keeps them for `result`."""
+        """The stopping rule. It also sets the `baseline`, `differences` and `unknown` that `result` reads."""
         self.baseline = int(np.isnan(self._quantity("cycle_time").value).argmin())
         self.differences = {key: self._difference(key, self.tail) for key in self.judged}
         self.unknown = [key for key, gap in self.differences.items() if not gap.is_known(self.goal.precision).all()]

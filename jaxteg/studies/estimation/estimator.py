@@ -187,7 +187,7 @@ class Estimator:
         self.needs_pilot = simulator.is_random and self.replications < warmup.FEW_REPLICATIONS
         self.needs_pilot &= effort.warmup is None and not simulator.is_finite
 
-    def options(self, replications: int) -> RunOptions:
+    def _options(self, replications: int) -> RunOptions:
         effort = self.effort
         cycles = (effort.cycles or _USUAL_CYCLES) + (effort.warmup or 0)
         precise = (effort.rtol or 1) < _SINGLE_RTOL or cycles * replications > _SINGLE_CYCLES
@@ -220,7 +220,7 @@ class Estimator:
 
     def run_to_end(self, rows: np.ndarray, replications: int) -> Measurement:
         """Make whole finite runs, and measure them less their warm-up."""
-        effort, options = self.effort, self.options(replications)
+        effort, options = self.effort, self._options(replications)
         totals = finite_totals(self.simulator, self.designs[rows], options, effort.cycles, effort.warmup)
         self.results.warmup[rows] = effort.warmup or 0
         return Measurement(rows, totals, totals.ratios)
@@ -238,7 +238,7 @@ class Estimator:
 
     def warmed(self, rows: np.ndarray, time_share: float = 1) -> Iterator[Warm]:
         """These designs after their warm-up, in groups whose warm-up has the same length."""
-        simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
+        simulator, effort, options = self.simulator, self.effort, self._options(self.replications)
         if effort.warmup is not None and effort.cycles is not None:
             time_scales = TimeScales.blank(len(rows))  # all is given, so nothing needs working out
         else:
@@ -251,7 +251,7 @@ class Estimator:
                 self.results.warmup[group] = effort.warmup
                 yield Warm(group, simulator.start(designs, options), effort.warmup, scales, np.zeros(len(group)))
                 continue
-            warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
+            warming = self._options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
             run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
             rtol = effort.rtol or warmup.RTOL
             finishing = warmup.warmed(simulator, designs, scales, run, rtol, effort.cycles is None, time_share)
@@ -313,13 +313,13 @@ class Estimator:
         is_possible = self.simulator.is_random and run.cycles < limits.CYCLES // 4
         return (run.cycles * self.replications < _RARE_EVENTS * rarity) & is_possible
 
-    def most_cycles(self, warm: int) -> float:
-        """The length from which a run is not doubled, after a warm-up of `warm` cycles."""
+    def most_cycles(self, warmup_cycles: int) -> float:
+        """The length from which a run is not doubled."""
         most: float = _MOST_CYCLES if self.effort.rtol is None else _MOST_CYCLES_IF_ASKED
         if self.effort.seconds is not None:
             firings = self.effort.seconds * self.simulator.speed
             most = min(most, firings / len(self.simulator.setup.model.transitions) / 2)
-        return min(most // max(self.replications, _LEAST_SHARING), (limits.CYCLES - warm) // 2)
+        return min(most // max(self.replications, _LEAST_SHARING), (limits.CYCLES - warmup_cycles) // 2)
 
     def record(
         self, run: Measurement, only: Collection[str] | None = None, frozen: Mapping[str, np.ndarray] = _NONE_FROZEN

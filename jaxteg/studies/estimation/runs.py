@@ -79,7 +79,7 @@ class MeasuredRun(Measurement):
         return replace(self, cycles=2 * self.cycles, totals=totals, ratios=_joined(self.ratios, totals.ratios, _merged))
 
     def extended_to(self, cycles: int) -> MeasuredRun:
-        """The run at a length of `cycles`. Each batch gets its part of the further ones."""
+        """The run at a length of `cycles`. The added cycles are shared evenly among the batches."""
         totals = self.warm.run.advance(batch_lengths(cycles - self.cycles, self.batches))
         ratios = _joined(self.ratios, totals.ratios, quantiles.combined)
         return replace(self, cycles=cycles, totals=totals, ratios=ratios)

@@ -195,7 +195,7 @@ def warmed(
     """Double the warm-up of designs with one period until each has settled, or is given up.
 
     Yields groups as they finish. With `trusts_theory`, a cycle time that is known exactly does not have to settle.
-    Under a time limit the designs have a `time_share` of what is left, most of which is kept for measuring them.
+    Under a time limit the designs have a `time_share` of the time left, and the warm-up takes only a part of that.
     """
     first = whole_periods(SHORTEST, QUARTERS * int(time_scales.period[0]))
     if simulator.is_random and not time_scales.clock_period.any():  # then no shorter warm-up could settle anything

@@ -137,7 +137,7 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
 
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
-    """The parts' warnings, with the design's name if a part has one design and not all parts warn so."""
+    """The parts' warnings. A warning from a part with one design names that design, unless all parts gave it."""
     for part, result in zip(cases.parts, results, strict=True):
         row = int(part.rows[0])
         which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
