@@ -20,13 +20,13 @@ from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_bl
 from jaxteg.report.pages.page import Section
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import warm_up
-from jaxteg.report.pictures.gantt import DRAWN_EVENTS, Gantt
+from jaxteg.report.pictures.gantt import DRAWN_EVENTS, gantt_chart
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.text.quantities import scale_of
 from jaxteg.report.text.stations import RankedPurchases
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
-from jaxteg.studies.sample_path.log import event_log
+from jaxteg.studies.sample_path.log import EventLog, event_log
 from jaxteg.studies.sensitivity.purchases import line_purchases
 from jaxteg.studies.sensitivity.study import Wanted, sensitivity
 from jaxteg.studies.simulate.batches import Running, run_simulation
@@ -134,13 +134,14 @@ class Focus:
         return ends, series, self.warmup, final / scale.size, scale.label("cycle time")
 
     @cached_property
-    def gantt(self) -> Gantt:
+    def log(self) -> EventLog:
+        """The events of one replication, on a net that has the places which show blocking."""
         _, design = self.small_structure
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
         model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
         fails = any(transition.delay.fails for transition in model.transitions.values())
         events = min((_EVENTS_TO_REPAIR if fails else _GANTT_EVENTS) * len(model.transitions), DRAWN_EVENTS)
-        return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
+        return event_log(model, design, events=events, seed=self.seed, until=self.until)
 
 
 class DesignView:
@@ -187,7 +188,7 @@ class DesignView:
 
     def plot_gantt(self) -> Figure:
         """A stretch of one replication: its start, or the first repair."""
-        return self._focus.gantt.plot()
+        return gantt_chart(self._focus.log, seeks_repair=True)
 
     def _plant_sections(self, of: str = "") -> list[Section]:
         """The sections on the line, its states, its times and its purchases. `of` is appended to each title."""

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +11,7 @@ import numpy as np
 from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import STATE_COLOURS, STATE_WORDS, NothingToDrawError
-from jaxteg.report.text.quantities import Scale, scale_of
+from jaxteg.report.text.quantities import scale_of
 from jaxteg.studies.sample_path.log import EventLog
 from jaxteg.studies.sample_path.timeline import StateSpan, Track, timeline
 
@@ -24,24 +22,6 @@ DRAWN_EVENTS = 30_000  # the most in a Gantt chart
 
 _ROWS, _TRACKS = 40, 12
 _FIRINGS, _MOST_FIRINGS = 25, 100  # on the busiest track: as a rule, and to make room for a repair
-
-
-@dataclass(frozen=True)
-class Gantt:
-    """The Gantt chart of an event log, which ends no later than the time `until`."""
-
-    log: EventLog
-    seeks_repair: bool = False  # whether to show the first repair, and not the start of the run
-    until: float = math.inf
-
-    @cached_property
-    def _rows(self) -> dict[str, list[Track]]:
-        return timeline(self.log)
-
-    def plot(self) -> Figure:
-        start, end = _window(self._rows, self.seeks_repair)
-        model, end = self.log.model, min(end, self.until)
-        return _chart(self._rows, start, end, scale_of(model, 1, end / 2), model.line is not None)
 
 
 def _window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[float, float]:
@@ -62,9 +42,17 @@ def _window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[fl
     return start, min(start + length, end)
 
 
-def _chart(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: Scale, is_line: bool) -> Figure:
-    """A Gantt chart from `start` to `end`. Each row's height is split among its tracks."""
+def gantt_chart(log: EventLog, seeks_repair: bool = False, until: float = math.inf) -> Figure:
+    """The start of a log, or with `seeks_repair` its first repair, up to the time `until` at the latest.
+
+    Each row's height is split among its tracks.
+    """
     from matplotlib.patches import Patch
+
+    rows = timeline(log)
+    start, end = _window(rows, seeks_repair)
+    end = min(end, until)
+    scale = scale_of(log.model, 1, end / 2)
 
     def inside(track: Track) -> list[StateSpan]:
         return [
@@ -94,7 +82,7 @@ def _chart(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale:
         art.label_rows(axes, names, 0.3)
         axes.set_xlim(start / scale.size, end / scale.size)
         art.label_x(axes, scale.label("time") + (f"; up to {_ROWS} rows of {_TRACKS} at once" if cut else ""))
-        words = STATE_WORDS if is_line else STATE_WORDS | {"off": "paused"}
+        words = STATE_WORDS if log.model.line is not None else STATE_WORDS | {"off": "paused"}
         handles = [
             Patch(color=colour, label=words.get(state, state))
             for state, colour in STATE_COLOURS.items()

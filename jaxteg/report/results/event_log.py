@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxteg.formats.results import provenance
 from jaxteg.report.pages.page import Page, Saved, Section
-from jaxteg.report.pictures.gantt import DRAWN_EVENTS, Gantt
+from jaxteg.report.pictures.gantt import DRAWN_EVENTS, gantt_chart
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.wording import cut_short, titled
@@ -32,7 +32,7 @@ class MilpResult(PathMilp):
 
     def plot(self) -> Figure:
         """The simulated path that the programme stands for."""
-        return Gantt(self.simulated).plot()
+        return gantt_chart(self.simulated)
 
 
 @with_inherited_attributes
@@ -52,19 +52,19 @@ class EventLogResult(Saved, EventLog):
         return provenance(self.model, self.seed, {"events": self.iterations, "design": self.design})
 
     @cached_property
-    def _gantt(self) -> Gantt:
-        """A line may need further places to show blocking. With them the same run has more events."""
-        model, end = self.model.measuring(["blocked("]), self.end
+    def _drawn_log(self) -> EventLog:
+        """The log for the chart: this one, or the same run again if it is too long or lacks places to show blocking."""
+        model = self.model.measuring(["blocked("])
         if model is self.model and self.iterations <= DRAWN_EVENTS:
-            return Gantt(self)
+            return self
         settings: dict[str, Any] = {"replication": self.replication, "seed": self.seed, "until": self.until}
         design = {name: self.design[name] for name in model.variables}
-        rerun = event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings)
-        return Gantt(rerun, until=end)
+        # With further places the same run has more events.
+        return event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings)
 
     def plot_gantt(self) -> Figure:
         """Work, repairs, set-ups and blocking, from the start of the run."""
-        return self._gantt.plot()
+        return gantt_chart(self._drawn_log, until=self.end)
 
     def plot(self) -> Figure:
         """The Gantt chart."""
