@@ -33,8 +33,8 @@ class Calendar:
         return apply("+", fixed, *(length for length in self.lengths if not length.is_number))
 
     def rules(self) -> Iterator[Rule]:
-        yield from (rules.not_negative(length, "the length of a stretch") for length in set(self.lengths))
-        yield from (rules.finite(value, "a value") for value in set(self.values))
+        yield from (rules.not_negative(length, "the length of a stretch") for length in dict.fromkeys(self.lengths))
+        yield from (rules.finite(value, "a value") for value in dict.fromkeys(self.values))
         message = "its stretches add up to a length of {}, so it would repeat without end at once. Lengthen one."
         yield Rule(apply(">", self.period, ZERO), self.period, message)
 
