@@ -18,6 +18,7 @@ from jaxteg.model.net import Objective, ObjectiveFunction
 from jaxteg.model.price import price_of
 from jaxteg.model.settings import whole_setting
 from jaxteg.model.space.designs import DesignsLike
+from jaxteg.model.units import TIME
 from jaxteg.report.results.frontier import FrontierResult
 from jaxteg.report.results.help_text import documented
 from jaxteg.report.results.optimization import OptimizationResult
@@ -217,7 +218,7 @@ def _with_model_settings(
 ) -> tuple[Problem, dict[str, object]]:
     """Read the settings that depend on the model. Gives the problem, and the settings that are left for the method."""
     times = settings.keys() & set(method.time_settings)
-    settings = settings | {name: problem.model.number(name, settings[name], "time") for name in times}
+    settings = settings | {name: problem.model.number(name, settings[name], TIME) for name in times}
     if problem.simulator.is_finite and settings.get("warmup") is not None and method.takes_finite_warmup:
         # In a run that ends, the warm-up is part of what is measured, and so it belongs to the problem.
         problem = replace(problem, finite_warmup=whole_setting("warmup", settings["warmup"], 0, limits.CYCLES // 2))

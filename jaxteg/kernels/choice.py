@@ -21,6 +21,7 @@ from jaxteg.model.measures import OF_DURATION, Measure
 from jaxteg.model.model import Model, measure_texts
 from jaxteg.model.settings import real_setting, whole_setting
 from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.units import TIME
 from jaxteg.runtime.devices import find_hardware
 
 ENGINES = ("auto", "maxplus", "event", "exact")
@@ -50,7 +51,7 @@ def make_simulator(
         raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
     texts = measure_texts(measures)
     model = model.measuring([*texts, *unasked])
-    end = None if until is None else real_setting("until", model.number("until", until, "time"), 0)
+    end = None if until is None else real_setting("until", model.number("until", until, TIME), 0)
     asked = model.asked_measures([*texts, *(name for text in texts for name in model.scope.spoken(text))])
     needed = {*asked, *measures_in(asked.values())}
     carried = {key: expr for key, expr in model.asked_measures(unasked).items() if key not in asked}

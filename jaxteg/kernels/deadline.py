@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.settings import real_setting
+from jaxteg.model.units import TIME
 
 _WORKING_SHARE = 0.95  # of a time limit; the rest is for writing the answer
 
@@ -79,7 +80,7 @@ def seconds_of(time_limit: float | str) -> float:
     seconds: object = time_limit
     if isinstance(time_limit, str):
         with suppress(InputError):  # the text is then refused as it stands
-            seconds = Scope(time_unit="s").quantity(parsed(time_limit), "time").value
+            seconds = Scope(time_unit="s").quantity(parsed(time_limit), TIME).value
     return real_setting("time_limit", seconds, 0, example="60 s or 5 min")
 
 

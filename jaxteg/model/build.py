@@ -10,7 +10,7 @@ from typing import Any
 from jaxteg.model import rules
 from jaxteg.model.document import Entry, Imported, Sections, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
+from jaxteg.model.expressions.dimensions import Dimension, require_power
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUBJECT, Measure, measure_key
@@ -134,7 +134,7 @@ def _inventory(
     if "inventory" not in sections:
         return {}, []
     stock = {
-        name: reader.number(entry, "the inventory", rules.finite, name, kind=None)
+        name: reader.number(entry, "the inventory", rules.finite, name, power=None)
         for name, entry in sections["inventory"].items()
     }
     reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
@@ -268,7 +268,7 @@ def _check_units(comparison: Expr, scope: Scope) -> None:
     for side, limit in (comparison.args, comparison.args[::-1]):
         is_known = side.op == "measure" or (side.value in WITHOUT_SUBJECT and side.value not in scope.names)
         if is_known and not scope.arithmetic(limit, measures=True).leaves("measure"):
-            require_kind(scope.dimension(limit), KINDS[Measure.named(side.value).power], f"the limit on {side.value}")
+            require_power(scope.dimension(limit), Measure.named(side.value).power, f"the limit on {side.value}")
 
 
 def _conjuncts(tree: Expr) -> list[Expr]:

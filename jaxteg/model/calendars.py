@@ -13,7 +13,7 @@ from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rules import Rule
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, NoSuchColumn, read_table_file
-from jaxteg.model.units import ORDINARY_WORDS, unit_named
+from jaxteg.model.units import ORDINARY_WORDS, TIME, unit_named
 
 Time = TypeVar("Time", float, np.ndarray)
 
@@ -69,7 +69,7 @@ def _stretch(entry: Entry, subject: str, scope: Scope) -> tuple[Expr, Expr]:
     if len(pair := entry.items()) != 2:
         raise entry.error(f"a stretch of {subject} is {entry.shown}, but must be a length and a value. {_FORM}")
     with entry.about(subject):
-        return scope.quantity(parsed(pair[0].value), "time"), scope.arithmetic(parsed(pair[1].value))
+        return scope.quantity(parsed(pair[0].value), TIME), scope.arithmetic(parsed(pair[1].value))
 
 
 def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnReader) -> Calendar:

@@ -1,6 +1,5 @@
 """Reads a delay: sums and multiples of the families of `families.py`, of data, and of work that fails or repeats."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,13 +7,14 @@ import numpy as np
 from jaxteg.model import limits, rules
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.dimensions import Kind, require_kind
+from jaxteg.model.expressions.dimensions import require_power
 from jaxteg.model.expressions.scope import Scope
 from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number, summands
-from jaxteg.model.families import FAMILIES, Family
+from jaxteg.model.families import FAMILIES, PARAMETER_POWERS, Family
 from jaxteg.model.moments import moments
 from jaxteg.model.rules import Rule
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, TableFile, Times, checked_decimal_mark
+from jaxteg.model.units import PLAIN, TIME
 
 # The sets of names that each distribution takes, as in `Family.forms`.
 PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
@@ -42,7 +42,7 @@ class DelayReader:
 
     def read(self, tree: Expr) -> Delay:
         delay = self._combine(tree)
-        require_kind(self.scope.dimension(tree), "time")
+        require_power(self.scope.dimension(tree), TIME)
         if self.speed is not None and not delay.is_exponential:
             raise InputError(
                 "an exponential that reads the marking or a calendar must be the whole delay. Give the transition "
@@ -84,12 +84,11 @@ class DelayReader:
             return self._failing(**arguments)
         if family == "repeated":
             return self._repeated(**arguments)
-        kinds: Mapping[str, Kind] = FAMILIES[family].kinds if family in FAMILIES else {"probabilities": "number"}
         if family in ("empirical", "trace"):
-            require_kind(self.scope.dimension(arguments["data"]), "time", f"{family}'s data")
+            require_power(self.scope.dimension(arguments["data"]), TIME, f"{family}'s data")
             return Variate(family, data=self._data(arguments.pop("data"), arguments)).alone()
         for name, tree in arguments.items():
-            require_kind(self.scope.dimension(tree), kinds.get(name, "time"), f"{family}'s {name}")
+            require_power(self.scope.dimension(tree), PARAMETER_POWERS.get(name, TIME), f"{family}'s {name}")
         if family == "discrete":
             return self._discrete(**arguments)
         if family == "exponential":
@@ -148,7 +147,7 @@ class DelayReader:
         return tuple(map(float, times))
 
     def _repeated(self, delay: Expr, again: Expr) -> Delay:
-        require_kind(self.scope.dimension(again), "number", "repeated's again")
+        require_power(self.scope.dimension(again), PLAIN, "repeated's again")
         work, share = self.read(delay), self.scope.arithmetic(again)
         if self.speed is not None:
             raise InputError("a rate in repeated cannot read the marking or a calendar. Use the transition's `speed`.")

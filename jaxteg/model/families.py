@@ -16,15 +16,17 @@ from scipy import special
 
 from jaxteg.model import rules
 from jaxteg.model.delays import Delay, Variate
-from jaxteg.model.expressions.dimensions import Kind
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply
 from jaxteg.model.rounding import TINY
 from jaxteg.model.rules import Rule
+from jaxteg.model.units import PLAIN, RATE
 
 Numbers = float | Annotated[np.ndarray, "designs"]  # one for all designs, or one for each
 Levels = Annotated[np.ndarray, "levels"]
 Parameters = Mapping[str, Expr]
 
+# The power of time in a parameter's unit, by its name in any distribution. One that is not listed is a time.
+PARAMETER_POWERS = {"rate": RATE, "k": PLAIN, "shape": PLAIN, "p": PLAIN, "probabilities": PLAIN}
 _LONGEST_TAIL = 2**15  # firings. The far end of a smooth tail matters ever less, so it is followed only so far.
 _LARGEST_SHAPE = 10**6
 
@@ -51,7 +53,6 @@ class Family:
     # The sets of parameter names that it takes. The first set may also be given by position, unless `by_name_only`.
     forms: ClassVar[tuple[tuple[str, ...], ...]]
     by_name_only: ClassVar[bool] = False  # for where textbooks disagree on the order or the meaning of the parameters
-    kinds: ClassVar[Mapping[str, Kind]] = {}  # of the parameters that are not times
     may_be_zero: ClassVar[tuple[str, ...]] = ()  # all other parameters must be positive
 
     def __init_subclass__(cls) -> None:
@@ -90,7 +91,6 @@ class Exponential(Family):
 
     forms = ("mean",), ("rate",)
     by_name_only = True
-    kinds: ClassVar[Mapping[str, Kind]] = {"rate": "rate"}
 
     def delay(self, parameters: Parameters) -> Delay:
         return self.scaled(parameters["mean"] if "mean" in parameters else ONE / parameters["rate"])
@@ -126,7 +126,6 @@ class Erlang(Family):
 
     forms = (("k", "mean"),)
     by_name_only = True
-    kinds: ClassVar[Mapping[str, Kind]] = {"k": "number"}
 
     def rules(self, parameters: Parameters) -> Iterator[Rule]:
         yield rules.whole(parameters["k"], "erlang's k", 1, _LARGEST_SHAPE)
@@ -140,7 +139,6 @@ class Gamma(Family):
 
     forms = (("shape", "scale"),)
     by_name_only = True
-    kinds: ClassVar[Mapping[str, Kind]] = {"shape": "number"}
 
     def rules(self, parameters: Parameters) -> Iterator[Rule]:
         # Below this shape, 32-bit uniforms cut off real mass.
@@ -217,7 +215,6 @@ class Weibull(Family):
 
     forms = (("shape", "scale"),)
     by_name_only = True
-    kinds: ClassVar[Mapping[str, Kind]] = {"shape": "number"}
 
     def rules(self, parameters: Parameters) -> Iterator[Rule]:
         # Below this shape, 32-bit uniforms cut off real mass.
@@ -263,7 +260,6 @@ class Geometric(Family):
     """The number of Bernoulli trials up to the first success. Its shape is the chance `p` of a success."""
 
     forms = (("p",),)
-    kinds: ClassVar[Mapping[str, Kind]] = {"p": "number"}
 
     def rules(self, parameters: Parameters) -> Iterator[Rule]:
         yield rules.between(parameters["p"], "geometric's p", 1e-6, 1)  # float32 counts to 1.6e7

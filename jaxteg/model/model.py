@@ -17,7 +17,6 @@ from jaxteg.model import limits
 from jaxteg.model.calendars import Calendar
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.expressions.dimensions import KINDS, Kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
@@ -240,18 +239,17 @@ class Model:
         is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
         return self.varied(self.line.variant._replace(watchers=True)) if is_needed else self
 
-    def number(self, name: str, setting: object, kind: Kind | None = None) -> object:
-        """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is."""
+    def number(self, name: str, setting: object, power: int | None = None) -> object:
+        """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is.
+
+        The unit must have this `power` of time, if one is given.
+        """
         if not isinstance(setting, str):
             return setting
         with located(name):
-            if not (value := self.scope.quantity(parsed(setting), kind)).is_number:
+            if not (value := self.scope.quantity(parsed(setting), power)).is_number:
                 raise InputError("this cannot depend on a variable. Give a number.")
         return value.value
-
-    def kind_of(self, name: str) -> Kind | None:
-        """Whether this variable or constant is a time or a rate. None if it was not given with such a unit."""
-        return KINDS.get(self.powers[name]) if name in self.powers else None
 
     def expression(self, text: str) -> Expr:
         """Parse an expression over this model's names and measures."""

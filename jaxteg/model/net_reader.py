@@ -10,12 +10,12 @@ from jaxteg.model.delays import Delay
 from jaxteg.model.distributions import DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.dimensions import Kind
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.net import Arcs, Place, Transition
 from jaxteg.model.rules import Rule
 from jaxteg.model.table_file import ColumnReader
+from jaxteg.model.units import PLAIN, TIME
 
 POLICIES = ("reserve", "race")
 
@@ -47,17 +47,11 @@ class NetReader:
                 self.rules.append(rule)
 
     def number(
-        self,
-        entry: Entry,
-        subject: str,
-        rule: Callable[..., Rule],
-        name: str,
-        *bounds: int,
-        kind: Kind | None = "number",
+        self, entry: Entry, subject: str, rule: Callable[..., Rule], name: str, *bounds: int, power: int | None = PLAIN
     ) -> Expr:
-        """The entry as an expression, which must have units of this `kind` and obey `rule(value, name, *bounds)`."""
+        """The entry as an expression that has this `power` of time, and obeys `rule(value, name, *bounds)`."""
         with entry.about(f"{name} of {subject}"):
-            value = self.scope.quantity(parsed(entry.value), kind)
+            value = self.scope.quantity(parsed(entry.value), power)
             required = rule(value, name, *bounds)
         self.require(entry, subject, required)
         return value
@@ -124,7 +118,7 @@ class NetReader:
                 fields["priority"], subject, rules.whole, "priority", -_PRIORITIES, _PRIORITIES
             )
         if "weight" in fields:
-            settings["weight"] = self.number(fields["weight"], subject, rules.not_negative, "weight", kind=None)
+            settings["weight"] = self.number(fields["weight"], subject, rules.not_negative, "weight", power=None)
         if "policy" in fields:
             policy = fields["policy"].word(f"the policy of {subject}", POLICIES)
             self.explicit_policies.add(name)
@@ -181,7 +175,7 @@ class NetReader:
         if "delay" in fields and isinstance(fields["delay"].value, InputError):
             self.unread.append(fields["delay"].value)
         elif "delay" in fields:
-            settings["delay"] = self.number(fields["delay"], subject, rules.not_negative, "holding time", kind="time")
+            settings["delay"] = self.number(fields["delay"], subject, rules.not_negative, "holding time", power=TIME)
         place = Place(name, where=entry.where, **settings)
         if place.capacity is not None:
             self.require(entry, subject, rules.ordered(place.tokens, place.capacity, "tokens", "its capacity"))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from jaxteg.model.errors import InputError
 
 TIME_UNITS = ("s", "min", "h", "day")  # that a model may count in
+TIME, RATE, PLAIN = 1, -1, 0  # the powers of time in a value's unit
+POWER_NAMES = {TIME: "time", RATE: "rate", PLAIN: "number"}
 
 _SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "day": 86_400, "week": 604_800}
 _SPELLINGS = {

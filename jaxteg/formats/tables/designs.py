@@ -10,12 +10,12 @@ from jaxteg.formats.tables.headings import IGNORE, Column, Reading, parse_headin
 from jaxteg.formats.tables.sheet import folded
 from jaxteg.formats.tables.table import CellQuantity, InputTable, called
 from jaxteg.model.errors import InputError, listing, located, suggest
-from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.measures import WITH_SUBJECT, WITHOUT_SUBJECT
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import NAME, has_names
 from jaxteg.model.table_file import TableFile
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
+from jaxteg.model.units import POWER_NAMES
 
 # Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
 _RESULT_COLUMNS = (
@@ -86,7 +86,7 @@ def _design_values(table: InputTable, column: Reading, time_unit: str | None, po
     """A column's numbers in the model's units. `power` is 1 for a time, -1 for a rate, and None if not known."""
     if not table.rows:
         raise table.error(table.header_line, f"{called(column)} has no values. Add some.")
-    power = power if power in KINDS else None
+    power = power if power in POWER_NAMES else None
     # A model without a time unit passes over a row of units, but not a unit in the heading itself.
     is_in_heading = bool(parse_heading(column.text).units and column.units) or column.is_given
     written = column_unit(table, column, power, time_unit if power else None) if time_unit or is_in_heading else None
@@ -95,7 +95,7 @@ def _design_values(table: InputTable, column: Reading, time_unit: str | None, po
 
     def in_model_units(cell: CellQuantity) -> float:
         if cell.unit and cell.unit.power and power and cell.unit.power != power:
-            kind, needed = KINDS[cell.unit.power], KINDS[power]
+            kind, needed = POWER_NAMES[cell.unit.power], POWER_NAMES[power]
             raise InputError(f'the unit "{cell.unit}" is that of a {kind}, but a {needed} belongs here. Correct it.')
         return float(f"{cell.value * cell.unit.size(time_unit):.15g}") if cell.unit else cell.value
 

@@ -9,7 +9,7 @@ from typing import Literal
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.dimensions import UNKNOWN, Dimension, Kind, dimension, require_kind
+from jaxteg.model.expressions.dimensions import UNKNOWN, Dimension, dimension, require_power
 from jaxteg.model.expressions.parser import parse
 from jaxteg.model.expressions.tree import FUNCTIONS, Expr, apply, number
 from jaxteg.model.measures import (
@@ -26,7 +26,7 @@ from jaxteg.model.measures import (
     Measure,
     measure_key,
 )
-from jaxteg.model.units import Unit, no_time_unit, unit_named
+from jaxteg.model.units import PLAIN, POWER_NAMES, TIME, Unit, no_time_unit, unit_named
 
 _NOT_FINITE = {"nan", "inf", "infinity", "infinite"}
 _USAGE = {
@@ -83,7 +83,7 @@ class Scope:
 
     def dimension(self, tree: Expr) -> Dimension:
         def of_name(name: str) -> Dimension:
-            return Dimension(1) if self._is_unit(name) else self.dimensions.get(name, UNKNOWN)
+            return Dimension(TIME) if self._is_unit(name) else self.dimensions.get(name, UNKNOWN)
 
         return dimension(tree, of_name)
 
@@ -91,11 +91,11 @@ class Scope:
         is_declared = name in self.names or name in self.calendars or self._is_named(name)
         return bool(self.time_unit and unit_named(name) and not is_declared)
 
-    def quantity(self, tree: Expr, kind: Kind | None) -> Expr:
-        """As `arithmetic`, for a value whose units must be those of this kind. With no kind, any units will do."""
+    def quantity(self, tree: Expr, power: int | None) -> Expr:
+        """As `arithmetic`, for a value whose unit must have this power of time. With None, any unit will do."""
         value = self.arithmetic(tree)
-        if kind:
-            require_kind(self.dimension(tree), kind)
+        if power in POWER_NAMES:
+            require_power(self.dimension(tree), power)
         return value
 
     def arithmetic(self, tree: Expr, measures: bool = False) -> Expr:
@@ -249,7 +249,7 @@ class Scope:
         first, *rest = measure.arguments
         if len(rest) != 1 or Measure.named(first).kind not in DURATIONS:
             raise InputError(f"{shorten(measure)} is not a measure. Write {_USAGE[measure.kind]}.")
-        value = self.quantity(parsed(rest[0]), "time" if measure.kind == "within" else "number")
+        value = self.quantity(parsed(rest[0]), TIME if measure.kind == "within" else PLAIN)
         most = 1 if rest[0].endswith("%") else 100
         if measure.kind == "percentile" and not (value.is_number and 0 < value.value < most):
             raise InputError(f"in {shorten(measure)}, the level must be a number between 0 and 100, such as 95.")

@@ -41,7 +41,7 @@ def with_units(model: Model, name: str, column: Any) -> Any:
     """The column, with values such as "5 min" turned into numbers."""
     if isinstance(column, str):
         subject = f'{"constant" if name in model.constants else "variable"} "{name}"'
-        return model.number(subject, column, model.kind_of(name))
+        return model.number(subject, column, model.powers.get(name))
     is_text_array = getattr(getattr(column, "dtype", None), "kind", "") in ("O", "U")
     if (is_text_array or isinstance(column, list | tuple)) and getattr(column, "ndim", 1) == 1:
         return [with_units(model, name, value) for value in column]

@@ -82,7 +82,7 @@ def _read(model: Model, name: str, values: Any) -> np.ndarray | _Steps:
 def _number(model: Model, cell: Any, name: str = "") -> float:
     """The cell as a number. Its unit, if it has one, must suit that of the variable or constant `name`."""
     try:
-        value: Any = model.number("", cell, model.kind_of(name))
+        value: Any = model.number("", cell, model.powers.get(name))
         return float(value)
     except (TypeError, OverflowError):
         raise InputError(f"{shorten(cell)} is not a number.") from None

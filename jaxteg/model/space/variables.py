@@ -9,7 +9,6 @@ from typing import Any
 from jaxteg.model import limits
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, listing, shorten, suggest
-from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ROUNDING, Expr, number
 from jaxteg.model.measures import OF_OUTPUT
@@ -149,7 +148,7 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
 def _fixed(variable: Variable, entry: Entry, scope: Scope) -> Variable:
     """The variable, narrowed to the one value in `entry`."""
     value = _number(entry, f'variable "{variable.name}"', scope, variable.is_whole)
-    if (dimension := scope.dimensions.get(variable.name)) and dimension.power in KINDS:
+    if dimension := scope.dimensions.get(variable.name):
         with entry.about(f'variable "{variable.name}"'):
-            scope.quantity(parsed(entry.value), KINDS[dimension.power])
+            scope.quantity(parsed(entry.value), dimension.power)
     return replace(variable, default=value, low=value, high=value, values=(value,) if variable.values else ())

@@ -12,6 +12,7 @@ from jaxteg.model.model import Model
 from jaxteg.model.settings import real_setting, share_setting, whole_setting
 from jaxteg.model.space.cases import Cases, cases_of
 from jaxteg.model.space.designs import DesignsLike, spread_rows
+from jaxteg.model.units import TIME
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.simulate.batches import Running, run_simulation, simulate_cases
 from jaxteg.studies.simulate.result import Simulation
@@ -44,10 +45,10 @@ def with_warmup(running: Running, warmup: int | str | None, model: Model, design
         with located("warmup"):
             if model.scope.dimension(parsed(warmup)).power != 1:
                 raise InputError(f'"{shorten(warmup)}" is no time. Write a number of cycles, or a time such as "2 h".')
-        if not (duration := model.number("warmup", warmup, "time")):
+        if not (duration := model.number("warmup", warmup, TIME)):
             return with_warmup(running, 0, model)
         time = real_setting("warmup", duration, 0)
-        if running.until is not None and time >= real_setting("until", model.number("until", running.until, "time"), 0):
+        if running.until is not None and time >= real_setting("until", model.number("until", running.until, TIME), 0):
             raise InputError("the warm-up takes up the whole run. Give a later `until`, which counts from time 0.")
         warmup = _cycles_by(time, cases_of(model, designs), running)
     effort = replace(running.asked, warmup=whole_setting("warmup", warmup, 0, limits.CYCLES // 2), warmup_time=time)

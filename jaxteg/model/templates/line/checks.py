@@ -15,6 +15,7 @@ from jaxteg.model.net_reader import NetReader
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Station
 from jaxteg.model.templates.line.routes import Routes, closure
+from jaxteg.model.units import TIME
 
 _MIX_ROUNDING = 0.002  # so that three times 33.3% is a mix
 
@@ -143,7 +144,7 @@ class NumberCheck:
             if kind == "delay":
                 self.reader.delay(entry, f"{key} of {owner}")
             elif kind == "time":
-                self.reader.number(entry, owner, rules.not_negative, key, kind="time")
+                self.reader.number(entry, owner, rules.not_negative, key, power=TIME)
             elif kind == "share":
                 self.reader.number(entry, owner, rules.share, key)
             else:
