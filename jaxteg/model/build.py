@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from types import MappingProxyType
 from typing import Any
 
 from jaxteg.model import rules
@@ -95,22 +94,22 @@ def build_alternative(
         said["choices"] = [{key: entry.value for key, entry in keys.items()} for keys in options]
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
-        transitions=MappingProxyType(_with_fair_rivals(read_transitions, read_places, reader.explicit_policies)),
-        places=MappingProxyType(read_places),
-        calendars=MappingProxyType(calendars),
+        transitions=_with_fair_rivals(read_transitions, read_places, reader.explicit_policies),
+        places=read_places,
+        calendars=calendars,
         part_places=part_places,
         releases=releases,
-        measures=MappingProxyType(scope.named),
+        measures=scope.named,
         time_unit=scope.time_unit,
         powers={name: dimension.power for name, dimension in scope.dimensions.items() if dimension.power},
         line=None if plan is None else Plant(plan),
         untimed=next(iter(reader.unread), None),
-        variables=MappingProxyType(variables),
-        constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
+        variables=variables,
+        constants={n: value for n, value in scope.names.items() if n not in variables},
         output=output,
         policy=policy,
         constraints=(*constraints, *ordering),
-        inventory=MappingProxyType(stock),
+        inventory=stock,
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
         notes=(

@@ -94,15 +94,15 @@ class Model:
     transitions: Mapping[str, Transition]
     places: Mapping[str, Place]
     variables: Mapping[str, Variable]
-    constants: Mapping[str, Expr]
     output: str
     policy: str
-    constraints: tuple[Constraint, ...]
-    objective: Objective | None
-    rules: tuple[Rule, ...]
     source: str
     said: Said
     rebuild: Callable[[Mapping[str, Any]], Model]
+    constants: Mapping[str, Expr] = field(default_factory=dict)
+    constraints: tuple[Constraint, ...] = ()
+    objective: Objective | None = None
+    rules: tuple[Rule, ...] = ()
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     inventory: Mapping[str, Expr] = field(default_factory=dict)
     alternatives: tuple[Alternative, ...] = ()
@@ -122,15 +122,14 @@ class Model:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
         return f"<Model {self.name!r}: {sizes}, variables {list(self.variables)}>"
 
-    def __getstate__(self) -> dict[str, object]:
-        """For pickle, which takes no read-only view of a dict. What is only cached is left out."""
-        values = {part.name: getattr(self, part.name) for part in fields(self)}
-        return {name: dict(value) if isinstance(value, MappingProxyType) else value for name, value in values.items()}
+    def __post_init__(self) -> None:
+        """Make the dicts read-only."""
+        vars(self).update({name: MappingProxyType(value) for name, value in vars(self).items() if type(value) is dict})
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(
-            {name: MappingProxyType(value) if type(value) is dict else value for name, value in state.items()}
-        )
+    def __reduce__(self) -> tuple[type[Model], tuple[object, ...]]:
+        """For pickle, which takes no read-only view of a dict. What is only cached is left out."""
+        values = (getattr(self, part.name) for part in fields(self))
+        return type(self), tuple(dict(value) if isinstance(value, MappingProxyType) else value for value in values)
 
     def with_values(self, /, **values: float | str) -> Model:
         """This model with other `values`: each keyword changes a constant, or fixes a variable or a choice."""

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 
@@ -55,6 +57,10 @@ class Variable:
     @property
     def is_whole(self) -> bool:
         return not self.real and all(value.is_integer() for value in self.values)
+
+    @property
+    def dtype(self) -> type[np.number]:
+        return np.int64 if self.is_whole else np.float64
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def net_of(model: Model) -> EventNet:
     """The tables of a model's net. With choices, that is one net for all its alternatives."""
     if not isinstance(model, Aggregate):
         return event_net(model)
-    nets, select = [event_net(alternative.model) for alternative in model.alternatives], model.selector.select
+    nets, select = [event_net(alternative.model) for alternative in model.alternatives], model.select
     keys = list(
         dict.fromkeys([*((name, "place") for name in model.places), *(c[:2] for net in nets for c in net.counters)])
     )

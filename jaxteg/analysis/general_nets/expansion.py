@@ -1,7 +1,6 @@
 """Nets derived from a model for the MILP form (Zhang, Alfieri and Matta, section 3.2)."""
 
 from dataclasses import replace
-from types import MappingProxyType
 
 from jaxteg.analysis.general_nets.event_net import event_net
 from jaxteg.model.delays import Delay
@@ -36,7 +35,7 @@ def expanded(model: Model) -> Model:
             places[idle] = Place(idle, ((name, ONE),), ((begin, ONE),), transition.servers)
         transitions[begin] = replace(transition, name=begin, delay=Delay(), servers=None, speed=None, where="")
         transitions[name] = replace(transition, servers=None, guard=None, first_come=(), in_turn=())
-    return replace(model, transitions=MappingProxyType(transitions), places=MappingProxyType(places))
+    return replace(model, transitions=transitions, places=places)
 
 
 def cut_short(model: Model, firings: int) -> Model:
@@ -46,7 +45,7 @@ def cut_short(model: Model, firings: int) -> Model:
     fed = {name for p in model.places.values() for name, _ in p.targets if [s for s, _ in p.sources] != [name]}
     sources = [name for name in model.transitions if name not in fed] or [model.output]
     supplies = [Place(_unused(f"{name}_supply", model), (), ((name, ONE),), number(firings)) for name in sources]
-    return replace(model, places=MappingProxyType({**model.places, **{place.name: place for place in supplies}}))
+    return replace(model, places={**model.places, **{place.name: place for place in supplies}})
 
 
 def without_chance(model: Model) -> tuple[Model, tuple[str, ...]]:
@@ -70,4 +69,4 @@ def without_chance(model: Model) -> tuple[Model, tuple[str, ...]]:
         f"{model.source}: a MILP cannot draw lots, so among rivals of equal priority ({listing(dict.fromkeys(tied))}) "
         "the first by name wins. Give them priorities to choose the order."
     )
-    return replace(model, transitions=MappingProxyType(transitions)), (warning,)
+    return replace(model, transitions=transitions), (warning,)

@@ -79,7 +79,7 @@ class EventSimulator(Simulator):
         self.circuits = Circuits(model, self.is_finite)
         shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
         self._shapes = [expr for expr in dict.fromkeys(shapes) if not expr.is_number]
-        self._arcs = net.wiring_inputs + ([model.selector.combination] if isinstance(model, Aggregate) else [])
+        self._arcs = net.wiring_inputs + ([model.combination] if isinstance(model, Aggregate) else [])
         self.kind_inputs = self._arcs + self._shapes  # designs that agree in these share their wiring and draws
 
     def screen(self, designs: Designs) -> np.ndarray:

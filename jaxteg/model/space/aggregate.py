@@ -7,11 +7,10 @@ are merged by the kernels, from `Model.alternatives`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -33,97 +32,44 @@ _MUST_AGREE = {
 
 
 @dataclass(frozen=True)
-class Selector:
-    """Makes expressions that take one value for each of `alternatives`."""
-
-    choices: Mapping[str, tuple[str, ...]]
-    alternatives: Sequence[Alternative]
-
-    @cached_property
-    def sizes(self) -> list[int]:
-        return [len(options) for options in self.choices.values()]
-
-    @cached_property
-    def combination(self) -> Expr:
-        """The number of a design's combination of options."""
-        terms = (
-            Expr("name", value=name) * number(math.prod(self.sizes[i + 1 :])) for i, name in enumerate(self.choices)
-        )
-        return apply("+", ZERO, *terms)
-
-    @cached_property
-    def numbers(self) -> list[int]:
-        """The value of `combination` for each alternative."""
-        return [int(np.ravel_multi_index(alternative.options, self.sizes)) for alternative in self.alternatives]
-
-    def select(self, values: Sequence[Expr]) -> Expr:
-        """An expression that equals `values[i]` for the designs of alternative i."""
-        distinct = list(dict.fromkeys(values))
-        if len(distinct) == 1:
-            return distinct[0]
-        table = [0] * math.prod(self.sizes)
-        for combination, value in zip(self.numbers, values, strict=True):
-            table[combination] = distinct.index(value)
-        return Expr("select", (self.combination, *distinct), tuple(table))
-
-    def rows(self, designs: Designs) -> Iterator[tuple[Alternative, np.ndarray]]:
-        """Each alternative that occurs, with the rows of its designs."""
-        combinations = np.broadcast_to(evaluate(self.combination, designs.columns), len(designs))
-        for alternative, combination in zip(self.alternatives, self.numbers, strict=True):
-            if len(rows := np.flatnonzero(combinations == combination)):
-                yield alternative, rows
-
-
-@dataclass(frozen=True)
 class ChoiceSpace(DesignSpace):
-    """The designs of each alternative in turn. A variable that an alternative lacks stays at its default."""
+    """The designs of each of the model's structures in turn."""
 
-    selector: Selector = Selector({}, ())
-
-    def widened(self, alternative: Alternative, designs: Designs) -> Designs:
-        """Designs of one alternative, with columns added for its options and for the variables that it lacks."""
-        known = dict(zip(self.selector.choices, alternative.options, strict=True)) | designs.columns
-        columns = {
-            v.name: np.full(len(designs), known.get(v.name, v.default), np.int64 if v.is_whole else float)
-            for v in self.variables
-        }
-        return Designs(columns, len(designs), self.naming)
+    model: Aggregate = field(kw_only=True)
 
     def unlistable(self) -> str | None:
-        reasons = (alternative.model.space.unlistable() for alternative in self.selector.alternatives)
+        reasons = (structure.space.unlistable() for structure in self.model.structures)
         return next(filter(None, reasons), None) or self.too_many()
 
     def batches(self) -> Iterator[Designs]:
-        for alternative in self.selector.alternatives:
-            for batch in alternative.model.space.batches():
-                yield self.widened(alternative, batch)
+        for structure in self.model.structures:
+            for batch in structure.space.batches():
+                yield self.model.widened(structure, batch)
 
     def count(self, stop_past: float = math.inf) -> float:
-        return sum(alternative.model.space.count(stop_past) for alternative in self.selector.alternatives)
+        return sum(structure.space.count(stop_past) for structure in self.model.structures)
 
     def sample(self, count: int, rng: np.random.Generator) -> Designs:
-        """Each alternative that has any design gets an equal share."""
-        usable = [
-            alternative for alternative in self.selector.alternatives if alternative.model.space.count(stop_past=0) > 0
-        ]
+        """Random designs, of which each structure that has any gets an equal share."""
+        usable = [structure for structure in self.model.structures if structure.space.count(stop_past=0) > 0]
         if not usable:
             raise self.empty_error()
         shares = np.bincount(rng.permutation(len(usable))[np.arange(count) % len(usable)], minlength=len(usable))
         parts = [
-            self.widened(alternative, alternative.model.space.sample(int(n), rng))
-            for alternative, n in zip(usable, shares, strict=True)
-            if n
+            self.model.widened(structure, structure.space.sample(int(share), rng))
+            for structure, share in zip(usable, shares, strict=True)
+            if share
         ]
         return joined(parts)[rng.permutation(count)]
 
     def allows(self, designs: Designs) -> np.ndarray:
         allowed = np.zeros(len(designs), bool)
-        for alternative, rows in self.selector.rows(designs):
-            allowed[rows] = alternative.model.space.allows(designs[rows])
+        for structure, rows in self.model.parts(designs):
+            allowed[rows] = structure.space.allows(designs[rows])
         return allowed
 
     def empty_error(self) -> InputError:
-        return self.selector.alternatives[0].model.space.empty_error()
+        return self.model.structures[0].space.empty_error()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,30 +77,55 @@ class Aggregate(Model):
     """A model with choices. Its `transitions` and `places` hold every name that any alternative has."""
 
     @cached_property
-    def selector(self) -> Selector:
-        return Selector(self.choices, self.alternatives)
+    def _sizes(self) -> list[int]:
+        return [len(options) for options in self.choices.values()]
+
+    @cached_property
+    def combination(self) -> Expr:
+        """The position of a design's options among all combinations, with the last choice changing fastest."""
+        terms = (
+            Expr("name", value=name) * number(math.prod(self._sizes[i + 1 :])) for i, name in enumerate(self.choices)
+        )
+        return apply("+", ZERO, *terms)
+
+    @cached_property
+    def _combinations(self) -> list[int]:
+        """The value of `combination` for each alternative."""
+        return [int(np.ravel_multi_index(alternative.options, self._sizes)) for alternative in self.alternatives]
+
+    def select(self, values: Sequence[Expr]) -> Expr:
+        """An expression that equals `values[i]` for the designs of alternative i."""
+        distinct = list(dict.fromkeys(values))
+        if len(distinct) == 1:
+            return distinct[0]
+        table = [0] * math.prod(self._sizes)
+        for combination, value in zip(self._combinations, values, strict=True):
+            table[combination] = distinct.index(value)
+        return Expr("select", (self.combination, *distinct), tuple(table))
 
     @cached_property
     def space(self) -> ChoiceSpace:
-        def per_alternative(name: str, value: Callable[[Variable], float]) -> Expr:
-            variables = (alternative.model.variables.get(name) for alternative in self.alternatives)
-            return self.selector.select([ZERO if v is None else number(value(v)) for v in variables])
-
-        names = [name for name in self.variables if name not in self.choices]
-        used = {name: per_alternative(name, lambda v: 1) for name in names}
-        naming = Naming(
-            self.choices,
-            {n: e for n, e in used.items() if e != ONE},
-            {n: per_alternative(n, lambda v: v.default) for n in names},
-        )
-        return ChoiceSpace(tuple(self.variables.values()), (), self.source, naming, self.selector)
+        exists, defaults = {}, {}
+        for name in (name for name in self.variables if name not in self.choices):
+            versions = [structure.variables.get(name) for structure in self.structures]
+            defaults[name] = self.select([number(version.default) if version else ZERO for version in versions])
+            if not all(versions):
+                exists[name] = self.select([ONE if version else ZERO for version in versions])
+        naming = Naming(self.choices, exists, defaults)
+        return ChoiceSpace(tuple(self.variables.values()), (), self.source, naming, model=self)
 
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
-        return ((alternative.model, rows) for alternative, rows in self.selector.rows(designs))
+        combinations = np.broadcast_to(evaluate(self.combination, designs.columns), len(designs))
+        for structure, combination in zip(self.structures, self._combinations, strict=True):
+            if len(rows := np.flatnonzero(combinations == combination)):
+                yield structure, rows
 
     def widened(self, structure: Model, designs: Designs) -> Designs:
-        alternative = next(alternative for alternative in self.alternatives if alternative.model is structure)
-        return self.space.widened(alternative, designs)
+        """The designs, with columns for the structure's options, and with defaults for the variables that it lacks."""
+        options = next(alternative.options for alternative in self.alternatives if alternative.model is structure)
+        known = dict(zip(self.choices, options, strict=True)) | designs.columns
+        columns = {n: np.full(len(designs), known.get(n, v.default), v.dtype) for n, v in self.variables.items()}
+        return Designs(columns, len(designs), self.space.naming)
 
     @cached_property
     def runs_out(self) -> bool:
@@ -188,7 +159,7 @@ def aggregate(
     choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alternative], **model_fields: Any
 ) -> Aggregate:
     """Merge the alternatives. `model_fields` are the whole's `said` and `rebuild`, and perhaps `name` or `varied`."""
-    selector, models = Selector(choices, alternatives), [alternative.model for alternative in alternatives]
+    models = [alternative.model for alternative in alternatives]
     first = models[0]
     for alternative in alternatives:
         for what, words in _MUST_AGREE.items():
@@ -209,42 +180,40 @@ def aggregate(
         if name in choices:
             raise InputError(f'"{name}" is both a choice and a variable. Rename one.', first.source)
         variables[name] = _merged_variable([model.variables[name] for model in models if name in model.variables])
-    constants = {
-        name: selector.select([m.constants.get(name, ZERO) for m in models])
-        for name in merged("constants")
-        if name not in variables
-    }
     model_fields.setdefault("name", first.name)
-    return Aggregate(
+    whole = Aggregate(
         **model_fields,
-        transitions=MappingProxyType(merged("transitions")),
-        places=MappingProxyType(merged("places")),
-        variables=MappingProxyType(variables),
-        constants=MappingProxyType(constants),
+        transitions=merged("transitions"),
+        places=merged("places"),
+        variables=variables,
         output=first.output,
         policy=first.policy,
-        calendars=MappingProxyType({name: _merged_calendar(selector, name) for name in merged("calendars")}),
         part_places=tuple(dict.fromkeys(name for model in models for name in model.part_places)),
         releases=tuple(dict.fromkeys(name for model in models for name in model.releases)),
-        measures=MappingProxyType(merged("measures")),
+        measures=merged("measures"),
         time_unit=first.time_unit,
         powers=merged("powers"),
         line=first.line if model_fields.get("varied") else None,
-        constraints=_merged_constraints(selector, models),
-        objective=_merged_objective(selector, models),
-        rules=(),
         source=first.source,
-        choices=MappingProxyType(dict(choices)),
+        choices=dict(choices),
         alternatives=tuple(alternatives),
+    )
+    constants = [name for name in merged("constants") if name not in variables]
+    return replace(
+        whole,
+        constants={name: whole.select([model.constants.get(name, ZERO) for model in models]) for name in constants},
+        calendars={name: _merged_calendar(whole, name) for name in merged("calendars")},
+        constraints=_merged_constraints(whole),
+        objective=_merged_objective(whole),
     )
 
 
-def _merged_calendar(selector: Selector, name: str) -> Calendar:
+def _merged_calendar(whole: Aggregate, name: str) -> Calendar:
     """One calendar for all alternatives. One that lacks it borrows another's, and empty stretches pad short ones."""
-    declared = [alternative.model.calendars.get(name) for alternative in selector.alternatives]
+    declared = [structure.calendars.get(name) for structure in whole.structures]
     calendars = [calendar or next(filter(None, declared)) for calendar in declared]
     lengths, values = (
-        tuple(map(selector.select, zip_longest(*(getattr(calendar, part) for calendar in calendars), fillvalue=ZERO)))
+        tuple(map(whole.select, zip_longest(*(getattr(calendar, part) for calendar in calendars), fillvalue=ZERO)))
         for part in ("lengths", "values")
     )
     return Calendar(lengths, values, power=calendars[0].power)
@@ -258,9 +227,13 @@ def _merged_variable(versions: list[Variable]) -> Variable:
     )
 
 
-def _merged_constraints(selector: Selector, models: list[Model]) -> tuple[Constraint, ...]:
-    """The constraints on measures. Where an alternative lacks a constraint, that constraint reads 0 <= 1."""
-    merged = []
+def _merged_constraints(whole: Aggregate) -> tuple[Constraint, ...]:
+    """The constraints on measures. Where an alternative lacks a constraint, that constraint reads 0 <= 1.
+
+    Constraints are matched by their text, comparison and measures. The links of a chain such as 1 <= wip <= 3 agree in
+    all three, and are matched by their order.
+    """
+    models, merged = whole.structures, []
     for key in dict.fromkeys(
         (c.text, c.comparison.op, c.measures) for m in models for c in m.constraints if c.measures
     ):
@@ -268,27 +241,27 @@ def _merged_constraints(selector: Selector, models: list[Model]) -> tuple[Constr
         for index in range(max(map(len, by_model))):
             sides = [same[index].sides if index < len(same) else (ZERO, ONE) for same in by_model]
             comparison = Expr(
-                "<" if key[1] in "<>" else "<=", tuple(selector.select(side) for side in zip(*sides, strict=True))
+                "<" if key[1] in ("<", ">") else "<=", tuple(whole.select(side) for side in zip(*sides, strict=True))
             )
             merged.append(replace(next(same[0] for same in by_model if same), comparison=comparison))
     return tuple(merged)
 
 
-def _merged_objective(selector: Selector, models: list[Model]) -> Objective | None:
-    objectives = [model.objective for model in models if model.objective is not None]
+def _merged_objective(whole: Aggregate) -> Objective | None:
+    objectives = [model.objective for model in whole.structures if model.objective is not None]
     if not objectives:
         return None
     kinds = {(objective.maximize, objective.function) for objective in objectives}
-    if len(objectives) < len(models) or len(kinds) > 1:
+    if len(objectives) < len(whole.alternatives) or len(kinds) > 1:
         raise InputError(
-            "the alternatives need objectives of one kind: all `minimize`, or all `maximize`.", models[0].source
+            "the alternatives need objectives of one kind: all `minimize`, or all `maximize`.", whole.source
         )
     formulas = [objective.formula for objective in objectives if isinstance(objective.formula, Expr)]
     if len(set(formulas)) <= 1:
         return objectives[0]
     # The terms with and without measures are kept apart, since methods use the cost alone.
     halves = (
-        selector.select(
+        whole.select(
             [apply("+", ZERO, *(t for t in summands(f) if bool(t.leaves("measure")) == uses)) for f in formulas]
         )
         for uses in (False, True)

@@ -47,9 +47,7 @@ class DesignSpace:
         """Designs from rows of numbers, with a column per variable."""
         shape = (-1, len(self.variables)) if self.variables else (len(np.atleast_2d(points)), 0)
         rows = np.reshape(points, shape)
-        columns = {
-            v.name: c.astype(np.int64 if v.is_whole else float) for v, c in zip(self.variables, rows.T, strict=True)
-        }
+        columns = {v.name: c.astype(v.dtype) for v, c in zip(self.variables, rows.T, strict=True)}
         return Designs(columns, len(rows), self.naming)
 
     def costing_at_most(self, cost: Expr, limit: float) -> DesignSpace:
@@ -208,8 +206,7 @@ class DesignSpace:
     def _with_next(self, partial: Designs, position: np.ndarray) -> Designs:
         variable = self.variables[len(partial.columns)]
         column = np.array(variable.values)[position] if variable.values else position
-        column = column.astype(np.int64 if variable.is_whole else float)
-        return Designs({**partial.columns, variable.name: column}, len(partial))
+        return Designs({**partial.columns, variable.name: column.astype(variable.dtype)}, len(partial))
 
     def _extensions(self, partial: Designs) -> Iterator[tuple[Designs, np.ndarray]]:
         """Batches of designs that are one variable longer, each with the row of its parent."""

@@ -240,4 +240,4 @@ def _column(variable: Variable, cells: Any) -> np.ndarray:
             f'variable "{variable.name}" is {column.flat[row]:g}{f" in design {row + 1}" if column.ndim else ""}, '
             f"but must be a {'whole' if variable.is_whole else 'finite'} number."
         )
-    return column.astype(np.int64) if variable.is_whole else column.copy()
+    return column.astype(variable.dtype)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +75,8 @@ class Increments:
             name: replace(transition, servers=transition.servers and with_zeros(transition.servers, fixed))
             for name, transition in model.transitions.items()
         }
-        variables = MappingProxyType({**model.variables, **fixed})
-        model = replace(model, variables=variables, transitions=MappingProxyType(transitions))
+        variables = {**model.variables, **fixed}
+        model = replace(model, variables=variables, transitions=transitions)
         return simulator_for(replace(self.setup, model=model))
 
     @property

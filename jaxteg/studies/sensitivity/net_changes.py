@@ -1,7 +1,6 @@
 """How far a net's cycle time falls with one more token in each place, and with less of each delay."""
 
 from dataclasses import replace
-from types import MappingProxyType
 
 import numpy as np
 
@@ -29,7 +28,7 @@ def token_values(base: BaseRun, is_shown: bool) -> Estimate:
     places = {n: replace(p, tokens=p.tokens + added[n]) if n in added else p for n, p in model.places.items()}
     ends = np.full((3, len(places)), np.nan)
     if added:
-        increments = _increments(replace(model, places=MappingProxyType(places)), added, base, real=False)
+        increments = _increments(replace(model, places=places), added, base, real=False)
         slopes = increments.slopes() if increments.are_many else None
         kinds, most = ["place"] * len(added), _PLACES_RUN if is_shown else 0
         changes = increments.changes(slopes, kinds, most, "cycle_time", lengthens=False)[0]["cycle_time"]
@@ -45,7 +44,7 @@ def critical_shares(base: BaseRun) -> Estimate | None:
         name: replace(transition, delay=transition.delay + Delay(added[name]))
         for name, transition in model.transitions.items()
     }
-    slopes = _increments(replace(model, transitions=MappingProxyType(longer)), added, base, real=True).slopes()
+    slopes = _increments(replace(model, transitions=longer), added, base, real=True).slopes()
     return None if slopes is None else slopes["cycle_time"]
 
 
@@ -58,4 +57,4 @@ def _increments(model: Model, added: dict[str, Expr], base: BaseRun, real: bool)
     """The increments of a `model` that reads the `added` variables, but does not yet declare them."""
     names = [str(variable.value) for variable in added.values()]
     variables = {**model.variables, **{name: Variable(name, 0, 0, 1, real=real) for name in names}}
-    return Increments(replace(model, variables=MappingProxyType(variables)), names, base)
+    return Increments(replace(model, variables=variables), names, base)
