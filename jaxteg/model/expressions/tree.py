@@ -15,7 +15,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 
 # The functions that a user may call. Each also has an entry in `operations`, an `Operation` in the event kernel, and
-# if its bounds are known a case in `ranges.py`.
+# if its bounds are known a case in `ranges.py`. `scope._function` checks its number of arguments.
 FUNCTIONS = ("min", "max", "abs", "sqrt", "exp", "log", "trunc")
 COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
 
@@ -29,6 +29,8 @@ class Expr:
     """A node: a `number`, `name`, `measure`, operator or function applied to `args`.
 
     The parser also makes `text`, `list`, `call` and `keyword` nodes, which only delays may hold, and `unit` nodes.
+    A model with choices has `select` nodes: the first argument is an index into the table in `value`, and the entry
+    there says which of the other arguments to take.
     """
 
     op: str
@@ -117,6 +119,7 @@ def summands(expr: Expr) -> list[Expr]:
 
 
 def at_most(xp: ModuleType, left: Any, right: Any) -> Any:
+    """Whether `left` <= `right`, but for rounding."""
     return (left <= right) | (left - right <= ROUNDING * xp.minimum(abs(left), abs(right)))
 
 
@@ -165,34 +168,25 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
 def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
     """As `evaluate`. A node that several share, such as a constant that was written out, is computed once."""
     with np.errstate(all="ignore"):
-        return list(map(_Evaluation(values, xp).value_of, list(expressions)))
+        known: dict[int, Any] = {}
+        return [_value(expr, values, xp, known) for expr in list(expressions)]  # the list keeps each node's id in use
 
 
-class _Evaluation:
-    """The values of the nodes that have been computed so far.
-
-    Nested functions would refer to each other, and so keep their arrays until the next collection of garbage.
-    """
-
-    def __init__(self, values: Mapping[str, Any], xp: ModuleType) -> None:
-        self.values, self.xp, self.operations, self.known = values, xp, operations(xp), dict[int, Any]()
-
-    def value_of(self, node: Expr) -> Any:
-        if node.op == "number":
-            return np.float64(node.value) if self.xp is np else node.value
-        if id(node) not in self.known:
-            self.known[id(node)] = self._computed(node)
-        return self.known[id(node)]
-
-    def _computed(self, node: Expr) -> Any:
-        xp = self.xp
-        if node.op in ("name", "measure"):
-            value = self.values[node.value]
-            return xp.asarray(getattr(value, "code", value)) * 1.0  # an option counts as its position
-        if node.op == "select":  # the first argument, through the table in `value`, picks one of the others
-            index, *options = map(self.value_of, node.args)
-            which = xp.asarray(node.value)[xp.asarray(index).astype(int)]
-            return functools.reduce(
-                lambda selected, i: xp.where(which == i, options[i], selected), range(1, len(options)), options[0]
-            )
-        return self.operations[node.op](*map(self.value_of, node.args))
+def _value(node: Expr, values: Mapping[str, Any], xp: ModuleType, known: dict[int, Any]) -> Any:
+    """The value of one node. `known` has the values of the nodes that were computed before, by their `id`."""
+    if node.op == "number":
+        return np.float64(node.value) if xp is np else node.value
+    if id(node) in known:
+        return known[id(node)]
+    args = [_value(arg, values, xp, known) for arg in node.args]
+    if node.op in ("name", "measure"):
+        value = values[node.value]
+        value = xp.asarray(getattr(value, "code", value)) * 1.0  # an option counts as its position
+    elif node.op == "select":
+        which, value = xp.asarray(node.value)[xp.asarray(args[0]).astype(int)], args[1]
+        for position, option in enumerate(args[2:], 1):
+            value = xp.where(which == position, option, value)
+    else:
+        value = operations(xp)[node.op](*args)
+    known[id(node)] = value
+    return value
