@@ -20,10 +20,9 @@ from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
-from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
+from jaxteg.model.net import Constraint, Objective, Place, Scenario, Transition, Variable
 from jaxteg.model.plant import Plant
 from jaxteg.model.rules import Rule
-from jaxteg.model.scenarios import Scenario
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.supplies import lasting_transitions

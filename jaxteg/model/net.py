@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,3 +110,8 @@ class Objective:
     def function(self) -> ObjectiveFunction | None:
         """The formula, if it is a Python function."""
         return None if isinstance(self.formula, Expr) else self.formula
+
+
+class Scenario(NamedTuple):
+    settings: Mapping[str, Any]  # of variables, constants and choices, as they were written
+    where: str

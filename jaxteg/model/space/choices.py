@@ -1,4 +1,4 @@
-"""Reads `choices`, and builds a model for each combination of options."""
+"""Builds a whole model: an alternative for each combination of the options under `choices`, and the `scenarios`."""
 
 import itertools
 import math
@@ -11,8 +11,9 @@ from jaxteg.model import limits
 from jaxteg.model.build import OPTION_KEYS, build_alternative, top_level
 from jaxteg.model.document import Entry, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.model import Alternative, Model, Said, require_model
-from jaxteg.model.scenarios import read_scenarios
+from jaxteg.model.net import Scenario
 from jaxteg.model.space.aggregate import aggregate
 from jaxteg.model.space.designs import option_position
 from jaxteg.model.table_file import ColumnReader
@@ -67,10 +68,31 @@ def build_model(
 
 
 def _with_scenarios(model: Model, top: dict[str, Entry]) -> Model:
-    if "scenarios" not in top:
-        return model
-    names = None if model.choices.keys() & model.said.overrides.keys() else [*model.variables, *model.constants]
-    return replace(model, scenarios=read_scenarios(top["scenarios"], names, model.choices))
+    """The model with its `scenarios`, which may set its variables, constants and choices."""
+    entries = mapping_under(top, "scenarios")
+    if len(entries) > limits.SCENARIOS:
+        raise top["scenarios"].error(
+            f"{len(entries):,} scenarios are past the limit of {limits.SCENARIOS:,}. Use a sweep."
+        )
+    names, scenarios = [*model.variables, *model.constants], {}
+    hides_names = model.choices.keys() & model.said.overrides.keys()  # a fixed choice leaves out its other options
+    for title, entry in entries.items():
+        subject = f'scenario "{shorten(title)}"'
+        settings = entry.mapping(subject)
+        for name, value in settings.items():
+            if name in model.choices:
+                with value.about(subject):
+                    option_position(name, value.name(f'choice "{name}" in {subject}'), model.choices[name])
+            elif name not in names and not hides_names:
+                hint = suggest(name, names) if names else "Declare it under `constants`, and use it in the model."
+                raise value.error(
+                    f'{subject} sets "{shorten(name)}", which is not a variable, a constant or a choice. {hint}'
+                )
+            else:
+                with value.about(f'"{name}" in {subject}'):
+                    parsed(value.value)
+        scenarios[title] = Scenario({name: value.value for name, value in settings.items()}, entry.where)
+    return replace(model, scenarios=scenarios)
 
 
 def _varied(root: Entry, read_column: ColumnReader, overrides: Mapping[str, Any], variant: Variant) -> Model:
@@ -87,6 +109,7 @@ def _allowed(name: str, options: tuple[str, ...], overrides: Mapping[str, Any]) 
 
 
 def _checked(model: Model, values: Mapping[str, Any]) -> Model:
+    """The model, once each name in `values` is known to belong to some alternative."""
     known = [*model.variables, *model.constants]
     for name in values.keys() - known:
         raise InputError(f'"{shorten(name)}" is not a variable, a constant or a choice. {suggest(name, known)}')
@@ -127,6 +150,7 @@ def _combined(
     earlier: Mapping[str, Any],
     overrides: Mapping[str, Any],
 ) -> Model:
+    """The choice among the models that `builders` make, with `earlier` and then `overrides` applied to its names."""
     overrides, options, alternatives = {**earlier, **overrides}, tuple(builders), []
     values = {name: value for name, value in overrides.items() if name != choice}
     for index in _allowed(choice, options, overrides):
