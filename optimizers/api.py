@@ -11,11 +11,11 @@ import numpy as np
 from jaxteg.kernels.deadline import seconds_of, time_limited
 from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model import limits
+from jaxteg.model.aims import price_of
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model, measure_texts
 from jaxteg.model.net import Objective, ObjectiveFunction
-from jaxteg.model.price import price_of
 from jaxteg.model.settings import whole_setting
 from jaxteg.model.space.designs import DesignsLike
 from jaxteg.model.units import TIME

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxteg.model.aims import limits_on
+from jaxteg.model.aims import limits_on, price_of
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
-from jaxteg.model.price import price_of
 from jaxteg.model.space.cases import cases_of
 from jaxteg.model.space.designs import Designs, varying_names
 from jaxteg.report.pictures import curves
