@@ -19,16 +19,16 @@ from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
+from jaxteg.model.lasting import lasting_transitions
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
 from jaxteg.model.net import Constraint, Objective, Place, Scenario, Transition, Variable
+from jaxteg.model.pitfalls import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 from jaxteg.model.plant import Plant
 from jaxteg.model.rules import Rule
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
-from jaxteg.model.supplies import lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
-from jaxteg.model.traps import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 
 
 class Alternative(NamedTuple):

@@ -88,6 +88,7 @@ def _checked_names(column: object, size: int) -> tuple[str, ...]:
 def _cases(
     model: Model, columns: dict[str, Any], size: int, names: tuple[str, ...] | None, listed: Collection[str] = ()
 ) -> Cases:
+    """Cases from `size` rows of columns. A constant that has one value throughout is set in the model instead."""
     constants = {
         name: _numbers(model, name, column, size) for name, column in columns.items() if name in model.constants
     }
@@ -143,7 +144,7 @@ def _parts(
     for rows in _equal_rows(is_left_or_zero, np.arange(size)):
         try:
             yield part(rows)
-        except InputError:
+        except InputError:  # some constant stands where no variable may
             groups = _equal_rows([np.nan_to_num(column[rows]) for column in constants.values()], rows)
             if len(groups) > limits.ALTERNATIVES:
                 raise InputError(
@@ -160,6 +161,7 @@ def _equal_rows(columns: list[np.ndarray], rows: np.ndarray) -> list[np.ndarray]
 
 
 def _column(part: Part, name: str) -> np.ndarray:
+    """The value of a variable or a constant in each of the part's designs."""
     if name in part.designs.columns:
         return part.designs.columns[name]
     return np.broadcast_to(evaluate(part.model.constants[name], part.designs.columns), len(part.rows))

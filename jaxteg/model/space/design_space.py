@@ -38,6 +38,8 @@ class TooManyDesignsError(InputError):
 
 @dataclass(frozen=True)
 class DesignSpace:
+    """The designs that meet the constraints. A *partial* design has values for only the first few variables."""
+
     variables: tuple[Variable, ...]
     constraints: tuple[Constraint, ...]
     source: str = ""
@@ -63,6 +65,10 @@ class DesignSpace:
 
     def unlistable(self) -> str | None:
         """Why the designs cannot be listed, or None if they can."""
+        return self._endless() or self.too_many()
+
+    def _endless(self) -> str | None:
+        """Why there is no end to the designs, or None if there is one."""
         for variable, low, high in zip(self.variables, *self.box, strict=True):
             if variable.real and low < high:
                 return f'variable "{variable.name}" is real, so the designs cannot be listed. Give it `values`.'
@@ -70,7 +76,7 @@ class DesignSpace:
                 return (
                     f'variable "{variable.name}" has no upper limit, so the designs cannot be listed. Give it a `max`.'
                 )
-        return self.too_many()
+        return None
 
     def too_many(self) -> str | None:
         if (count := self.count(stop_past=limits.DESIGNS)) > limits.DESIGNS:
@@ -103,9 +109,10 @@ class DesignSpace:
 
     def count(self, stop_past: float = math.inf) -> float:
         """The number of designs. If that is above `stop_past`, any lower bound above `stop_past` may be returned."""
-        if any((v.real and lo < hi) or math.isinf(hi) for v, lo, hi in zip(self.variables, *self.box, strict=True)):
+        if self._endless():
             return math.inf
         if (merged := self._count_by_merging(stop_past)) is not None:
+            # A count that is not past `stop_past` may still be of a part of the designs, so it is made again in full.
             return merged if merged > stop_past or stop_past == math.inf else self._count_by_merging() or 0
         total = 0
         for batch in self.batches():

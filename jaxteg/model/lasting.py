@@ -40,6 +40,7 @@ def lasting_transitions(
 
 
 def _always_beats(first: Transition, second: Transition, design: Mapping[str, Any]) -> bool:
+    """Whether `first` is immediate and has the higher priority, so that `second` never gets a token that both want."""
     return first.delay.is_zero and bool(evaluate(first.priority, design) > evaluate(second.priority, design))
 
 

@@ -1,4 +1,4 @@
-"""Nets that follow the rules, but are unlikely to mean what their author thinks."""
+"""Warnings about nets that follow the rules, but are unlikely to mean what their author thinks."""
 
 import heapq
 from collections.abc import Iterator, Mapping
@@ -17,13 +17,12 @@ _NOTICEABLE = 0.001  # of a mean
 
 
 class NetAtDesign(NamedTuple):
-    """A net at one design."""
-
     transitions: Mapping[str, Transition]
     places: Mapping[str, Place]
     design: Mapping[str, float]
 
     def value(self, expr: Expr | None) -> float:
+        """The expression's value at the design. None, as for infinite servers, gives infinity."""
         return float("inf") if expr is None else float(evaluate(expr, self.design))
 
 
