@@ -19,8 +19,9 @@ from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint
 from jaxteg.model.settings import real_setting
+from jaxteg.model.space.batch import checked_designs
 from jaxteg.model.space.design_space import DesignSpace
-from jaxteg.model.space.designs import Designs, checked_designs, describe
+from jaxteg.model.space.designs import Designs, describe
 from optimizers.method import Method, Outcome, State, check_whole
 from optimizers.problem import Problem
 from optimizers.single_run.search import AdjustmentRules, Searches

@@ -12,8 +12,8 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model, require_model
-from jaxteg.model.space.batch import NAME, has_names, model_and_designs, with_units
-from jaxteg.model.space.designs import Designs, DesignsLike, as_array, as_columns, common_length, row_labels
+from jaxteg.model.space.batch import NAME, as_array, as_columns, common_length, has_names, model_and_designs, with_units
+from jaxteg.model.space.designs import Designs, DesignsLike, row_labels
 from jaxteg.model.space.variables import Varied
 
 

@@ -15,7 +15,7 @@ from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.model import Alternative, Model, Said, require_model
 from jaxteg.model.net import Scenario
 from jaxteg.model.space.aggregate import aggregate
-from jaxteg.model.space.designs import option_position
+from jaxteg.model.space.batch import option_position
 from jaxteg.model.table_file import ColumnReader
 from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking
 
