@@ -4,13 +4,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from types import MappingProxyType
 from typing import Any
 
 from jaxteg.model import rules
 from jaxteg.model.document import Entry, Imported, Sections, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
+from jaxteg.model.expressions.dimensions import Dimension, require_power
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUBJECT, Measure, measure_key
@@ -95,22 +94,22 @@ def build_alternative(
         said["choices"] = [{key: entry.value for key, entry in keys.items()} for keys in options]
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
-        transitions=MappingProxyType(_with_fair_rivals(read_transitions, read_places, reader.explicit_policies)),
-        places=MappingProxyType(read_places),
-        calendars=MappingProxyType(calendars),
+        transitions=_with_fair_rivals(read_transitions, read_places, reader.explicit_policies),
+        places=read_places,
+        calendars=calendars,
         part_places=part_places,
         releases=releases,
-        measures=MappingProxyType(scope.named),
+        measures=scope.named,
         time_unit=scope.time_unit,
         powers={name: dimension.power for name, dimension in scope.dimensions.items() if dimension.power},
         line=None if plan is None else Plant(plan),
         untimed=next(iter(reader.unread), None),
-        variables=MappingProxyType(variables),
-        constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
+        variables=variables,
+        constants={n: value for n, value in scope.names.items() if n not in variables},
         output=output,
         policy=policy,
         constraints=(*constraints, *ordering),
-        inventory=MappingProxyType(stock),
+        inventory=stock,
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
         notes=(
@@ -134,7 +133,7 @@ def _inventory(
     if "inventory" not in sections:
         return {}, []
     stock = {
-        name: reader.number(entry, "the inventory", rules.finite, name, kind=None)
+        name: reader.number(entry, "the inventory", rules.finite, name, power=None)
         for name, entry in sections["inventory"].items()
     }
     reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
@@ -268,7 +267,7 @@ def _check_units(comparison: Expr, scope: Scope) -> None:
     for side, limit in (comparison.args, comparison.args[::-1]):
         is_known = side.op == "measure" or (side.value in WITHOUT_SUBJECT and side.value not in scope.names)
         if is_known and not scope.arithmetic(limit, measures=True).leaves("measure"):
-            require_kind(scope.dimension(limit), KINDS[Measure.named(side.value).power], f"the limit on {side.value}")
+            require_power(scope.dimension(limit), Measure.named(side.value).power, f"the limit on {side.value}")
 
 
 def _conjuncts(tree: Expr) -> list[Expr]:

@@ -17,20 +17,18 @@ from jaxteg.model import limits
 from jaxteg.model.calendars import Calendar
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.expressions.dimensions import KINDS, Kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
+from jaxteg.model.lasting import lasting_transitions
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
-from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
+from jaxteg.model.net import Constraint, Objective, Place, Scenario, Transition, Variable
+from jaxteg.model.pitfalls import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 from jaxteg.model.plant import Plant
 from jaxteg.model.rules import Rule
-from jaxteg.model.scenarios import Scenario
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
-from jaxteg.model.supplies import lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
-from jaxteg.model.traps import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 
 
 class Alternative(NamedTuple):
@@ -95,15 +93,15 @@ class Model:
     transitions: Mapping[str, Transition]
     places: Mapping[str, Place]
     variables: Mapping[str, Variable]
-    constants: Mapping[str, Expr]
     output: str
     policy: str
-    constraints: tuple[Constraint, ...]
-    objective: Objective | None
-    rules: tuple[Rule, ...]
     source: str
     said: Said
     rebuild: Callable[[Mapping[str, Any]], Model]
+    constants: Mapping[str, Expr] = field(default_factory=dict)
+    constraints: tuple[Constraint, ...] = ()
+    objective: Objective | None = None
+    rules: tuple[Rule, ...] = ()
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     inventory: Mapping[str, Expr] = field(default_factory=dict)
     alternatives: tuple[Alternative, ...] = ()
@@ -123,15 +121,14 @@ class Model:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
         return f"<Model {self.name!r}: {sizes}, variables {list(self.variables)}>"
 
-    def __getstate__(self) -> dict[str, object]:
-        """For pickle, which takes no read-only view of a dict. What is only cached is left out."""
-        values = {part.name: getattr(self, part.name) for part in fields(self)}
-        return {name: dict(value) if isinstance(value, MappingProxyType) else value for name, value in values.items()}
+    def __post_init__(self) -> None:
+        """Make the dicts read-only."""
+        vars(self).update({name: MappingProxyType(value) for name, value in vars(self).items() if type(value) is dict})
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(
-            {name: MappingProxyType(value) if type(value) is dict else value for name, value in state.items()}
-        )
+    def __reduce__(self) -> tuple[type[Model], tuple[object, ...]]:
+        """For pickle, which takes no read-only view of a dict. What is only cached is left out."""
+        values = (getattr(self, part.name) for part in fields(self))
+        return type(self), tuple(dict(value) if isinstance(value, MappingProxyType) else value for value in values)
 
     def with_values(self, /, **values: float | str) -> Model:
         """This model with other `values`: each keyword changes a constant, or fixes a variable or a choice."""
@@ -240,18 +237,17 @@ class Model:
         is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
         return self.varied(self.line.variant._replace(watchers=True)) if is_needed else self
 
-    def number(self, name: str, setting: object, kind: Kind | None = None) -> object:
-        """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is."""
+    def number(self, name: str, setting: object, power: int | None = None) -> object:
+        """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is.
+
+        The unit must have this `power` of time, if one is given.
+        """
         if not isinstance(setting, str):
             return setting
         with located(name):
-            if not (value := self.scope.quantity(parsed(setting), kind)).is_number:
+            if not (value := self.scope.quantity(parsed(setting), power)).is_number:
                 raise InputError("this cannot depend on a variable. Give a number.")
         return value.value
-
-    def kind_of(self, name: str) -> Kind | None:
-        """Whether this variable or constant is a time or a rate. None if it was not given with such a unit."""
-        return KINDS.get(self.powers[name]) if name in self.powers else None
 
     def expression(self, text: str) -> Expr:
         """Parse an expression over this model's names and measures."""

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
@@ -56,6 +58,10 @@ class Variable:
     def is_whole(self) -> bool:
         return not self.real and all(value.is_integer() for value in self.values)
 
+    @property
+    def dtype(self) -> type[np.number]:
+        return np.int64 if self.is_whole else np.float64
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -104,3 +110,8 @@ class Objective:
     def function(self) -> ObjectiveFunction | None:
         """The formula, if it is a Python function."""
         return None if isinstance(self.formula, Expr) else self.formula
+
+
+class Scenario(NamedTuple):
+    settings: Mapping[str, Any]  # of variables, constants and choices, as they were written
+    where: str
