@@ -66,7 +66,7 @@ def without_chance(model: Model) -> tuple[Model, tuple[str, ...]]:
         for key, t in model.transitions.items()
     }
     warning = (
-        f"{model.source}: a MILP cannot draw lots, so among rivals of equal priority ({listing(dict.fromkeys(tied))}) "
+        f"{model.source}: a MILP has no chance, so among rivals of equal priority ({listing(dict.fromkeys(tied))}) "
         "the first by name wins. Give them priorities to choose the order."
     )
     return replace(model, transitions=transitions), (warning,)

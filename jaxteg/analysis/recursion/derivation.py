@@ -148,7 +148,7 @@ class Derivation:
             try:
                 graph = weighted(self.net, designs[int(rows[0])], past_branches(self.net, self.forks))
                 if self.purpose == "paths" and self.forks and any(map(has_weights, graph.arcs)):
-                    raise InputError("the net has arc weights, and tokens draw lots")
+                    raise InputError("the net has arc weights, and tokens are routed at random")
                 outcomes = list(_Sizing(self, graph, designs[rows], for_all).results())
             except InputError as error:
                 outcomes = [Refusal(np.arange(len(rows)), error.cause)]
@@ -214,9 +214,9 @@ class _Sizing:
             is_place = [arc.role in ("place", "room") for arc in self.graph.arcs]
             shares, tokens = self.forks.shares(self.designs), self.lags[:, is_place].sum(1)
             most = max(MOST_SHIFTED, MOST_SHIFTED_EACH * len(self.derivation.model.transitions))
-            yield tokens > most, f"tokens draw lots, and the net holds over {most:,} of them"
+            yield tokens > most, f"tokens are routed at random, and the net holds over {most:,} of them"
             rare = shares[:, self.graph.nodes[self.graph.output].strand] < LEAST_YIELD
-            yield rare, f"under {LEAST_YIELD:.0%} of the tokens that draw lots reach the output"
+            yield rare, f"under {LEAST_YIELD:.0%} of the randomly routed tokens reach the output"
             for fork in self.forks:
                 ways = shares[:, [branch.strand for branch in fork.branches]].sum(1)
                 yield (ways == 0) & (shares[:, fork.strand] > 0), f'every way out of "{fork.place}" has a weight of 0'
@@ -307,7 +307,7 @@ class _Sizing:
             circuit = empty_circuit(graph, lag.clip(min=0))
             return f"the circuit through {listing(graph.transitions_on(circuit))} holds too few tokens"
         if self.forks:
-            return f"parts overtake each other both where they draw lots and at {listing(crowded)}, on one circuit"
+            return f"parts overtake each other both at a random choice and at {listing(crowded)}, on one circuit"
         return f"a circuit holds too few tokens for the parallel servers on it (among {listing(crowded)})"
 
 

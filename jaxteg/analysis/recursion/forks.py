@@ -81,7 +81,7 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
         return InputError(f'place "{place}" {cause}', model.places[place].where)
 
     for name in (name for name in ways if any(takes != ONE for _, takes in model.places[name].targets)):
-        raise refusal(name, "sends several tokens at once by lot")
+        raise refusal(name, "sends several tokens at once to a random choice")
     inside = np.array([arc.role not in CROSSING for arc in graph.arcs])
     first_of_branch = [node for _, *targets in ways.values() for node in targets]
     labels = csgraph.connected_components(graph.adjacency(inside), connection="weak")[1]
@@ -91,15 +91,15 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
     branching = set(labels[first_of_branch])
     strands = {label: 0 for label in range(count) if label not in branching}
     if len(strands) > 1 or len(branching) < sum(len(ends) - 1 for ends in ways.values()):
-        raise refusal(next(iter(ways)), "sends tokens by lot on ways that meet again")
+        raise refusal(next(iter(ways)), "sends tokens at random on ways that meet again")
     forks: list[Fork] = []
     while ways:
         place = next((name for name, (node, *_) in ways.items() if labels[node] in strands), None)
         if place is None:
-            raise refusal(next(iter(ways)), "sends tokens by lot on a way that leads back to it")
+            raise refusal(next(iter(ways)), "sends tokens at random on a way that leads back to it")
         node, *targets = ways.pop(place)
         if Forks(forks).on(strands[labels[node]]):
-            raise refusal(place, "is the second at which the same firings draw lots")
+            raise refusal(place, "is the second at which the same firings are routed at random")
         branches = []
         for target in targets:
             strands[labels[target]], transition = len(strands), model.transitions[graph.nodes[target].name]
@@ -108,7 +108,7 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
     nodes = tuple(node._replace(strand=strands[label]) for node, label in zip(graph.nodes, labels, strict=True))
     graph, tree = replace(graph, nodes=nodes), Forks(forks)
     for merge in (merge for merge in merges_of_strands(graph) if not _collects_every_token(graph, tree, merge)):
-        cause = "is fed by several transitions, and not just once for each token that draws lots"
+        cause = "is fed by several transitions, and not just once for each token that is routed at random"
         raise refusal(nodes[merge].name, cause)
     return graph, tree
 

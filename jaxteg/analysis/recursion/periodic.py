@@ -50,7 +50,7 @@ def _require_fitting(graph: EventGraph, periods: list[int]) -> None:
         )
     for arc in graph.arcs:
         if arc.role in CROSSING and periods[arc.source] > 1:
-            raise InputError(f'other transitions fire more often than tokens draw lots at "{arc.name}"')
+            raise InputError(f'other transitions fire more often than tokens are routed at "{arc.name}"')
     for place, (departure, _) in graph.stays.items():
         if periods[departure] > 1:
             raise InputError(f'other transitions fire more often than tokens pass "{place}", where they are timed')

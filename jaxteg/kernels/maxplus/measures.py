@@ -40,7 +40,7 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
         if kind in OF_DURATION and (taker is None or (taker.races and overtakes(taker))):
             return f'{name} needs each token to be followed, since they do not leave "{place.name}" in order'
         if base.kind == "waited" and len(place.targets) > 1:
-            return f'{name} needs each token to be followed, since they leave "{place.name}" by lot'
+            return f'{name} needs each token to be followed, since they leave "{place.name}" at random'
     return None
 
 
