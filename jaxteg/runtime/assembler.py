@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxteg.runtime.bounds import CHECKS_BOUNDS
-from jaxteg.runtime.executables import remembered
+from jaxteg.runtime.disk_cache import remembered
 
 if TYPE_CHECKING:
     from llvmlite.binding import TargetMachine
@@ -30,36 +30,6 @@ CACHE_LINE = 64  # bytes
 _ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
 _USUAL_REGISTER, _REGISTERS = 16, {"+avx": 32, "+avx512f": 64}  # bytes, and with these features of a processor
 _lock = threading.Lock()
-
-# Gives the address if its bytes lie within an array. Otherwise it notes the fault, and gives a harmless address.
-# `bounds` has that address, the fault, and then the start and end of each array, up to a start of 0.
-_CHECK = """
-define internal i64 @checked(i64 %address, i64 %bytes, ptr %bounds) noinline {
-start:
-  %end = add i64 %address, %bytes
-  br label %next
-next:
-  %word = phi i64 [2, %start], [%following, %compare]
-  %at = getelementptr i64, ptr %bounds, i64 %word
-  %low = load i64, ptr %at
-  %is_past_all = icmp eq i64 %low, 0
-  br i1 %is_past_all, label %outside, label %compare
-compare:
-  %high_at = getelementptr i64, ptr %at, i64 1
-  %high = load i64, ptr %high_at
-  %following = add i64 %word, 2
-  %is_above = icmp sge i64 %address, %low
-  %is_below = icmp sle i64 %end, %high
-  %is_inside = and i1 %is_above, %is_below
-  br i1 %is_inside, label %inside, label %next
-inside:
-  ret i64 %address
-outside:
-  %fault = getelementptr i64, ptr %bounds, i64 1
-  store i64 1, ptr %fault
-  %harmless = load i64, ptr %bounds
-  ret i64 %harmless
-}"""
 _LARGEST_ACCESS = 2**12  # bytes
 
 
@@ -88,6 +58,16 @@ class VectorType:
 WORD = VectorType("int64")
 
 
+def _operator(whole: str, real: str = "") -> Callable[[Value, Value | int], Value]:
+    """A binary operator of `Value`, whose instruction is `whole` for integers and `real` for floats."""
+
+    def apply(first: Value, second: Value | int) -> Value:
+        second = second if isinstance(second, Value) else first.function.constant(first.kind, second)
+        return first.function.operation(first, second, whole, real)
+
+    return apply
+
+
 @dataclass(frozen=True)
 class Value:
     """A value in the function that is being written. Its operators add instructions to that function."""
@@ -99,43 +79,22 @@ class Value:
     def __str__(self) -> str:
         return f"{self.kind} {self.name}"
 
-    def _with(self, other: Value | int, whole: str, real: str = "") -> Value:
-        other = other if isinstance(other, Value) else self.function.constant(self.kind, other)
-        return self.function.operation(self, other, whole, real)
-
-    def __add__(self, other: Value | int) -> Value:
-        return self._with(other, "add", "fadd contract")
-
-    def __sub__(self, other: Value | int) -> Value:
-        return self._with(other, "sub", "fsub")
-
-    def __mul__(self, other: Value | int) -> Value:
-        return self._with(other, "mul", "fmul contract")
-
-    def __and__(self, other: Value | int) -> Value:
-        return self._with(other, "and")
-
-    def __lshift__(self, other: int) -> Value:
-        return self._with(other, "shl")
-
-    def __rshift__(self, other: int) -> Value:
-        """A logical shift, which takes the number as unsigned."""
-        return self._with(other, "lshr")
-
-    def __or__(self, other: Value) -> Value:
-        return self._with(other, "or")
-
-    def __xor__(self, other: Value | int) -> Value:
-        return self._with(other, "xor")
-
-    def __truediv__(self, other: Value) -> Value:
-        return self._with(other, "sdiv", "fdiv")
+    __add__ = _operator("add", "fadd contract")
+    __sub__ = _operator("sub", "fsub")
+    __mul__ = _operator("mul", "fmul contract")
+    __truediv__ = _operator("sdiv", "fdiv")
+    __and__ = _operator("and")
+    __or__ = _operator("or")
+    __xor__ = _operator("xor")
+    __lshift__ = _operator("shl")
+    __rshift__ = _operator("lshr")  # which takes the number as unsigned
 
 
 class Function:
     """The function that is being written. Each method adds instructions to it."""
 
-    def __init__(self) -> None:
+    def __init__(self, checks_bounds: bool = CHECKS_BOUNDS) -> None:
+        self._checks_bounds = checks_bounds
         self._lines, self._block, self._numbers = ["start:"], "start", itertools.count()
 
     def emit(self, kind: VectorType, instruction: str) -> Value:
@@ -154,8 +113,8 @@ class Function:
         return self.load(WORD, Value(self, WORD, "%arguments") + WORD.bytes * index)
 
     def _pointer(self, kind: VectorType, address: Value) -> str:
-        if CHECKS_BOUNDS:
-            address = self.emit(WORD, f"call i64 @checked({address}, i64 {kind.bytes}, ptr %bounds)")
+        if self._checks_bounds:
+            address = self.emit(WORD, f"call i64 @checked(i64 %bounds, {address}, i64 {kind.bytes})")
         return f"ptr {self.emit(WORD, f'inttoptr {address} to ptr').name}, align 1"
 
     def load(self, kind: VectorType, address: Value) -> Value:
@@ -239,8 +198,25 @@ class Function:
         self._block = then_write
 
     def source(self) -> str:
-        head = "define void @run(i64 %arguments, ptr %bounds) nounwind {"
-        return "\n".join([head, *self._lines, "ret void", "}", _CHECK if CHECKS_BOUNDS else ""])
+        head = "define void @run(i64 %arguments, i64 %bounds) nounwind {"
+        return "\n".join([head, *self._lines, "ret void", "}", *(_bounds_check() if self._checks_bounds else ())])
+
+
+def _bounds_check() -> list[str]:
+    """The lines of `checked`, which gives an address back if its bytes lie in an array, and else a harmless address.
+
+    Its `arguments` are the harmless address, a word that a fault makes nonzero, the number of arrays, and their ends.
+    """
+    code = Function(checks_bounds=False)
+    words, address, size = (Value(code, WORD, name) for name in ("%arguments", "%address", "%size"))
+
+    def try_array(index: Value, chosen: list[Value]) -> list[Value]:
+        start, end = (code.load(WORD, words + (index * 2 + word) * WORD.bytes) for word in (3, 4))
+        return [code.if_less(address, start, chosen[0], code.if_less(end, address + size, chosen[0], address))]
+
+    (safe,) = code.repeat(code.argument(2), try_array, [code.argument(0)])
+    code.store(code.argument(1) | (safe ^ address), words + WORD.bytes)
+    return [f"define internal i64 @checked({words}, {address}, {size}) noinline {{", *code._lines, f"ret {safe}", "}"]
 
 
 @functools.cache
@@ -310,8 +286,8 @@ class Compiled:
             return self._run(words.ctypes.data, None)
         arrays = [words, *(part for part in arguments if isinstance(part, np.ndarray))]
         harmless = np.zeros(_LARGEST_ACCESS, np.uint8)
-        ends = ((array.ctypes.data, array.ctypes.data + array.nbytes) for array in arrays if array.size)
-        bounds = np.array([harmless.ctypes.data, 0, *itertools.chain(*ends), 0], np.int64)
+        ends = ((array.ctypes.data, array.ctypes.data + array.nbytes) for array in arrays)
+        bounds = np.array([harmless.ctypes.data, 0, len(arrays), *itertools.chain(*ends)], np.int64)
         self._run(words.ctypes.data, bounds.ctypes.data)
         if bounds[1]:
             raise IndexError("generated code read or wrote outside its arrays")

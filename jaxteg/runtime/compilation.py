@@ -1,27 +1,26 @@
-"""Everything that rests on XLA's own options and attributes, each with a fallback; and the folder for compiled code.
-
-Three caches use `private_folder`: JAX's own, `executables.py`, and the one for Numba in `numba_loops/loop_tuning.py`.
-"""
+"""Compiles with JAX. All that rests on XLA's own options and attributes is here, each with a fallback."""
 
 from __future__ import annotations
 
+import copyreg
 import functools
 import logging
-import os
-import stat
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
+from uuid import uuid4
 
-from jaxteg.runtime import executables
+from jaxteg.runtime import disk_cache
 from jaxteg.runtime.deferred import jax, jnp, when_jax_starts
+from jaxteg.runtime.devices import cpus_in_use
 from jaxteg.runtime.gpu.cuda import has_driver
 from jaxteg.runtime.shapes import Array
 
 Result = TypeVar("Result")
 Traceable = Callable[..., object]  # of arrays, and of tuples and dicts of them
 if TYPE_CHECKING:
+    from jax.stages import Compiled
     from jax.stages import Wrapped as Jitted
 else:
     Jitted = Callable
@@ -58,7 +57,7 @@ def _marked(function: Traceable) -> Traceable:
 @functools.cache
 def tuning_works() -> bool:
     """Whether this JAX takes `_CPU_OPTIONS` and the mark `_ONE_FUNCTION`. Without them the kernels are only slower."""
-    return executables.remembered("tuning", _probe_tuning, bool, bool)
+    return disk_cache.remembered("tuning", _probe_tuning, bool, bool)
 
 
 def _probe_tuning() -> bool:
@@ -100,6 +99,8 @@ def tuned_jit(function: Callable[..., Result], **settings: Any) -> Callable[...,
 class KeptJit:
     """A jitted function whose executables are cached on disk between runs of the command.
 
+    JAX's own cache must trace and lower a function to find it, which takes a short command longer than its simulation.
+
     `function` must be defined at module level, and read nothing but its arguments. The first `static` arguments are
     fixed at compile time, and their `repr` must tell them apart. The others must be arrays.
     """
@@ -108,13 +109,10 @@ class KeptJit:
         self, function: Traceable, static: int = 0, jit: Callable[..., Jitted] = _wide_jit, **settings: Any
     ) -> None:
         self._name, self._static = (function.__module__, function.__name__, function.__code__.co_code), static
-        self._executables: dict[object, Callable[..., Any]] = {}
-
-        @functools.cache
-        def jitted(fixed: tuple[object, ...], name: str | None) -> Jitted:
-            return jit(functools.partial(function, *fixed), name=name, **settings)
-
-        self._jitted = jitted
+        self._executables: dict[object, Compiled] = {}
+        self._jitted: Callable[[tuple[object, ...], str | None], Jitted] = functools.cache(
+            lambda fixed, name: jit(functools.partial(function, *fixed), name=name, **settings)
+        )
 
     def __call__(self, *args: object) -> Any:
         return self.for_shapes()(*args)
@@ -131,18 +129,44 @@ class KeptJit:
         return call
 
     def _executable(self, fixed: tuple[object, ...], arrays: tuple[object, ...]) -> Callable[..., Any]:
-        if not executables.is_keeping():
+        # An executable is tied to its device, so only those for the one usual CPU are kept.
+        is_usual = not cpus_in_use.get() and _target_platform() == "cpu"
+        if not (disk_cache.folders and is_usual and len(jax.local_devices(backend="cpu")) == 1):
             return self._jitted(fixed, None)
-        if (key := (self._name, fixed, executables.signature(arrays))) not in self._executables:
-            self._executables[key] = executables.executable(
-                (key, tuning_works()), lambda name: self._jitted(fixed, name).lower(*arrays).compile()
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        leaves, structure = jax.tree.flatten(arrays)
+        key = self._name, fixed, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        if key not in self._executables:
+            self._executables[key] = disk_cache.remembered(
+                (key, tuning_works()),
+                # An executable from JAX's own cache would be saved without its code. A new name misses that cache.
+                lambda: self._jitted(fixed, f"kept_{uuid4().hex}").lower(*arrays).compile(),
+                _serialized,
+                lambda saved: deserialize_and_load(saved[0], saved[1], saved[2], backend="cpu"),
             )
         return self._executables[key]
 
 
+def _serialized(compiled: Compiled) -> object:
+    from jax.experimental.layout import Layout
+    from jax.experimental.serialize_executable import serialize
+
+    # JAX 0.12 knows this layout by identity, and yet pickles it as a copy. What the loaded executable gives would then
+    # differ in type from all other arrays, and no loop could carry it.
+    copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
+    return serialize(compiled)
+
+
+def _target_platform() -> str:
+    """The platform that a kernel is being traced for, which on a machine with a GPU may still be the CPU."""
+    device_or_platform = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return str(getattr(device_or_platform, "platform", device_or_platform))
+
+
 def stored(value: Array) -> Array:
     """Have XLA:CPU compute `value` once. It would otherwise repeat the work inside every loop that reads it."""
-    if not tuning_works() or executables.target_platform() != "cpu":
+    if not tuning_works() or _target_platform() != "cpu":
         return value
     from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -160,26 +184,10 @@ def one_kernel(function: Traceable, **settings: Any) -> Jitted:
     return _jit(_marked(function), compiler_options=_CPU_OPTIONS, **settings)
 
 
-def private_folder() -> Path | None:
-    """The user's folder for compiled kernels, or None. One that others can write to would let them run code."""
-    chosen = os.environ.get("JAXTEG_CACHE")
-    if chosen in ("", "off"):
-        return None
-    try:
-        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxteg"))
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
-        return None
-    return folder
-
-
 def use_private_cache() -> Path | None:
-    """Keep JAX's kernels between runs of the command. The library never calls this."""
-    if folder := private_folder():
-        executables.folders[:] = [folder]
+    """Turn on `disk_cache.remembered` and JAX's own cache. Only the command does this, and never the library."""
+    if folder := disk_cache.private_folder():
+        disk_cache.folders[:] = [folder]
         when_jax_starts(functools.partial(_cache_in, folder))
     return folder
 

@@ -24,7 +24,7 @@ from unittest import mock
 import numpy as np
 
 from jaxteg.kernels.maxplus.gpu import processors
-from jaxteg.runtime import executables
+from jaxteg.runtime import disk_cache
 from jaxteg.runtime.gpu import cuda, cuda_compilers, first_run
 
 SUCCESS, INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, LAUNCH_FAILED = 0, 1, 2, 100, 719
@@ -310,7 +310,7 @@ def plugged_in(model: Model = A100, count: int = 1) -> Iterator[StandIn]:
 
     patches = [
         mock.patch.object(cuda_compilers, "from_source", compiled),
-        mock.patch.object(processors, "executables", mock.Mock(executables, remembered=lambda _, make, *__: make())),
+        mock.patch.object(processors, "disk_cache", mock.Mock(disk_cache, remembered=lambda _, make, *__: make())),
     ]
     with contextlib.ExitStack() as stack:
         for patch in patches:

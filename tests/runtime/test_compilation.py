@@ -8,7 +8,7 @@ import jaxlib
 import pytest
 
 import jaxteg
-from jaxteg.runtime import compilation, executables
+from jaxteg.runtime import compilation, disk_cache
 from tests.nets import ring
 
 
@@ -60,11 +60,11 @@ def test_a_command_keeps_its_executables_and_replaces_damaged_ones(tmp_path):
     written = [file.stat().st_mtime_ns for file in others]
     # JAX's own cache has the program by now, and an executable from there would be saved without its code.
     assert [subprocess.run(command, **settings).stdout for _ in range(2)] == [first, first]
-    assert executables.unsealed(damaged) and others and written == [file.stat().st_mtime_ns for file in others]
+    assert disk_cache.read_entry(damaged) and others and written == [file.stat().st_mtime_ns for file in others]
 
 
 def test_what_a_kept_executable_gives_can_be_carried_through_a_new_loop(tmp_path, monkeypatch):
-    monkeypatch.setattr(executables, "folders", [tmp_path])
+    monkeypatch.setattr(disk_cache, "folders", [tmp_path])
     ones = jax.numpy.ones(3)
     compiled, loaded = (compilation.KeptJit(lambda values: -values)(ones) for _ in range(2))
     assert any(tmp_path.iterdir()) and jax.typeof(loaded) == jax.typeof(compiled)

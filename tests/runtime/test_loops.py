@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxteg
-from jaxteg.runtime import executables
+from jaxteg.runtime import disk_cache
 from jaxteg.runtime.numba_loops import loops
 from tests.nets import queue
 
@@ -51,7 +51,7 @@ def test_an_install_that_cannot_be_written_to_uses_the_private_folder_or_none(co
 
 
 def test_a_change_to_any_source_file_compiles_it_again(compiles, tmp_path, monkeypatch):
-    monkeypatch.setattr(loops.loop_tuning, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(disk_cache, "_PACKAGE", tmp_path)
     (tmp_path / "kernels" / "random").mkdir(parents=True)
     for text in ("old", "new"):
         (tmp_path / "kernels" / "random" / "streams.py").write_text(text)
@@ -106,7 +106,7 @@ def test_a_later_numba_gets_the_same_answer_by_its_public_interface(tmp_path):
     assert float(actual) == pytest.approx(expected, rel=1e-6) and is_tuned == "False"
 
 
-@pytest.mark.parametrize("cache", [loops.loop_tuning, executables], ids=["loops", "executables"])
+@pytest.mark.parametrize("cache", [loops.loop_tuning, disk_cache], ids=["loops", "executables"])
 def test_each_pattern_of_the_sources_that_a_cache_watches_finds_a_file(cache):
     """After a move that one of them missed, stale code would be loaded."""
-    assert [pattern for pattern in cache._SOURCES if not any(cache._PACKAGE.glob(pattern))] == []
+    assert [pattern for pattern in cache._SOURCES if not any(disk_cache._PACKAGE.glob(pattern))] == []

@@ -5,7 +5,7 @@ import platform
 from collections.abc import Iterator
 from importlib import metadata
 
-from jaxteg.runtime import executables
+from jaxteg.runtime import disk_cache
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.devices import cores, jax_gpus
 from jaxteg.runtime.gpu.cuda import cards, driver_version, why_no_cards
@@ -50,7 +50,7 @@ def devices() -> Iterator[str]:
         yield _line(f"card {card.ordinal}", f"{card.name}, sm_{card.architecture}, {sizes}")
     members = [*jax.local_devices(backend="cpu"), *jax_gpus()]
     yield _line("JAX", ", ".join(f"{device.platform}:{device.id}" for device in members))
-    yield _line("compiled code", "is kept between runs" if executables.folders else "is not kept between runs")
+    yield _line("compiled code", "is kept between runs" if disk_cache.folders else "is not kept between runs")
     for name in (name for name in _SETTINGS if name in os.environ):
         yield f"  {name}={os.environ[name]}"
 

@@ -36,12 +36,12 @@ def bindings(name: str) -> ModuleType:
         raise CudaError("the package cuda-bindings is missing") from None
 
 
-def _call(function: str, *arguments: object) -> Any:
-    """The result of a function of the driver, if it has one."""
-    status, *results = getattr(bindings("driver"), function)(*arguments)
+def call(function: str, *arguments: object) -> Any:
+    """Call a function of the driver or of NVRTC, and raise if it fails. Gives its one result, or else a list."""
+    status, *results = getattr(bindings("nvrtc" if function.startswith("nvrtc") else "driver"), function)(*arguments)
     if status:
         raise CudaError(f"{function} gave {status.name}")
-    return results[0] if results else None
+    return results[0] if len(results) == 1 else results
 
 
 @dataclass(frozen=True)
@@ -58,16 +58,16 @@ class Card:
 
     @classmethod
     def at(cls, ordinal: int) -> Card:
-        device = _call("cuDeviceGet", ordinal)
+        device = call("cuDeviceGet", ordinal)
 
         def attribute(name: str) -> int:
             key = getattr(bindings("driver").CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
-            return int(_call("cuDeviceGetAttribute", key, device))
+            return int(call("cuDeviceGetAttribute", key, device))
 
         return cls(
             ordinal,
-            _call("cuDeviceGetName", 256, device).partition(b"\0")[0].decode(errors="replace"),
-            _call("cuDeviceTotalMem", device),
+            call("cuDeviceGetName", 256, device).partition(b"\0")[0].decode(errors="replace"),
+            call("cuDeviceTotalMem", device),
             10 * attribute("COMPUTE_CAPABILITY_MAJOR") + attribute("COMPUTE_CAPABILITY_MINOR"),
             attribute("MULTIPROCESSOR_COUNT") * attribute("MAX_THREADS_PER_MULTIPROCESSOR"),
             attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN"),
@@ -75,9 +75,9 @@ class Card:
 
     def _call(self, function: str, *arguments: object) -> Any:
         """Call the driver in this card's context. It is set each time, since XLA leaves its own set in a thread."""
-        _call("cuCtxPushCurrent", _context(self.ordinal))
+        call("cuCtxPushCurrent", _context(self.ordinal))
         try:
-            return _call(function, *arguments)
+            return call(function, *arguments)
         finally:
             bindings("driver").cuCtxPopCurrent()  # after a fault this reports the fault again
 
@@ -108,7 +108,7 @@ class Card:
         return False
 
     def free_memory(self) -> int:
-        return int(self._call("cuMemGetInfo"))
+        return int(self._call("cuMemGetInfo")[0])
 
     def allocate(self, size: int) -> int:
         return int(self._call("cuMemAlloc", size))
@@ -134,7 +134,7 @@ class Card:
 @functools.cache
 def _context(ordinal: int) -> object:
     """A card's primary context, which JAX also uses. It is made at first use, since it takes time and card memory."""
-    return _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", ordinal))
+    return call("cuDevicePrimaryCtxRetain", call("cuDeviceGet", ordinal))
 
 
 def has_driver() -> bool:
@@ -159,9 +159,9 @@ def _cards_or_error() -> tuple[Card, ...] | CudaError:
     try:
         if not has_driver():
             raise CudaError("no NVIDIA driver is installed")
-        _call("cuInit", 0)
+        call("cuInit", 0)
         _require_compiler()
-        return tuple(map(Card.at, range(_call("cuDeviceGetCount")))) or CudaError("the driver finds no card")
+        return tuple(map(Card.at, range(call("cuDeviceGetCount")))) or CudaError("the driver finds no card")
     except RuntimeError as error:  # also what the bindings raise for a driver that lacks a function
         return CudaError(str(error))
 
@@ -177,5 +177,5 @@ def why_no_cards() -> str:
 
 def driver_version() -> str:
     """The latest CUDA that the driver serves."""
-    major, rest = divmod(_call("cuDriverGetVersion"), 1000)
+    major, rest = divmod(call("cuDriverGetVersion"), 1000)
     return f"{major}.{rest // 10}"

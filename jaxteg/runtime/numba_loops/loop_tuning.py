@@ -5,7 +5,6 @@
 
 import contextlib
 import functools
-import hashlib
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -20,15 +19,12 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature, templates
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 from jaxteg.runtime.bounds import CHECKS_BOUNDS
-from jaxteg.runtime.compilation import private_folder
-from jaxteg.runtime.executables import sealed, unsealed
+from jaxteg.runtime.disk_cache import hash_of, private_folder, read_entry, write_entry
 from jaxteg.runtime.numba_loops.primitives import Intrinsic
 
 _INDEX = ir.IntType(64)
-_PACKAGE = Path(__file__).parents[2]
 _BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
 _SOURCES = (
     *("kernels/events/**/*.py", "kernels/random/*.py", "runtime/numba_loops/*.py", "stats/quantiles.py"),
@@ -68,7 +64,7 @@ class _Unfinished(codegen.JITCodeLibrary):
 
 
 def register(function: Callable[..., object], inline: bool, disjoint: bool, width: int) -> None:
-    """As `loops.compiled`. The function takes every signed integer as 64 bits wide, so that it is compiled once."""
+    """Let compiled loops call `function`, with the hints of `loops.compiled`. Signed integers are passed as 64 bits."""
 
     @functools.cache
     def build(arguments: tuple[types.Type, ...]) -> compiler.CompileResult:
@@ -83,6 +79,7 @@ def register(function: Callable[..., object], inline: bool, disjoint: bool, widt
         key = function
 
         def generic(self, arguments: tuple[types.Type, ...], _: object) -> Signature:
+            # With one width for all integers, the function is compiled only once.
             plain = (types.int64 if kind in types.signed_domain else kind for kind in map(types.unliteral, arguments))
             return build(tuple(plain)).signature
 
@@ -156,18 +153,16 @@ class _DiskCache(caching.NullCache):
 
     def _files(self, machine: object, signature: Signature) -> Iterator[Path]:
         """The cache files to try: beside Python's bytecode, then in the user's private folder."""
-        tools = hashlib.sha256(repr((machine, numba.__version__, sys.version, CHECKS_BOUNDS)).encode())
-        source = hashlib.sha256(str(signature).encode())
-        for file in sorted({file for pattern in (*_SOURCES, f"{self.folder}/*.py") for file in _PACKAGE.glob(pattern)}):
-            source.update(file.read_bytes())
-        name = f"{self.name}-{tools.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
+        tools = hash_of((machine, numba.__version__, sys.version, CHECKS_BOUNDS))
+        source = hash_of(str(signature), (*_SOURCES, f"{self.folder}/*.py"))
+        name = f"{self.name}-{tools[:12]}-{source[:24]}.kernel"
         yield _BESIDE_BYTECODE / name
         if private := private_folder():
             yield private / name
 
     def load_overload(self, signature: Signature, context: BaseContext) -> compiler.CompileResult | None:
         for file in self._files(context.codegen().magic_tuple(), signature):
-            if (saved := unsealed(file)) is not None:
+            if (saved := read_entry(file)) is not None:
                 return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
         announce("the event kernel" if "events" in self.folder else "the exact engine")
         context.refresh()
@@ -175,13 +170,13 @@ class _DiskCache(caching.NullCache):
 
     def save_overload(self, signature: Signature, result: compiler.CompileResult) -> None:
         """Write the code to the first file that can be written, since an installation may be read-only."""
-        code = sealed(serialize.dumps(result._reduce()))
+        code = serialize.dumps(result._reduce())
         for file in self._files(result.codegen.magic_tuple(), signature):
             with contextlib.suppress(OSError, InputError):
                 file.parent.mkdir(exist_ok=True)
                 for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
                     outdated.unlink()
-                write_atomically(file, code)
+                write_entry(file, code)
                 return
 
 

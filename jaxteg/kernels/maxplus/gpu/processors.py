@@ -23,7 +23,7 @@ import numpy as np
 from jaxteg.kernels.maxplus.gpu.programs import CudaProgram
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.rounding import ceil_div
-from jaxteg.runtime import executables
+from jaxteg.runtime import disk_cache
 from jaxteg.runtime.gpu import cuda_compilers
 from jaxteg.runtime.gpu.cuda import BLOCK, Card, CudaError
 from jaxteg.runtime.shapes import Device
@@ -152,7 +152,7 @@ def _loaded(card: Card, program: CudaProgram) -> dict[str, object]:
 @functools.lru_cache(maxsize=16)  # so that several cards compile only once
 def _image(source: str, architecture: int) -> bytes:
     key = source, architecture, cuda_compilers.nvrtc_version()
-    return executables.remembered(key, lambda: cuda_compilers.from_source(source, architecture).code, bytes, bytes)
+    return disk_cache.remembered(key, lambda: cuda_compilers.from_source(source, architecture).code, bytes, bytes)
 
 
 class Host(Processor):
