@@ -42,7 +42,8 @@ def read_greatspn(root: Element, out: ImportedNet) -> None:
             marking = node.get("marking")
             out.add("place", name, {"tokens": _expression(project, marking, subject)} if marking else {})
         elif node.tag == "transition":
-            out.add("transition", name, _transition(project, node, subject, name in fed))
+            keys, guard = _timing(project, node, subject, name in fed), translated(node.get("guard", ""), integers)
+            out.add("transition", name, keys | ({} if guard in ("", "1") else {"guard": guard}))
     for arc in net.findall("edges/arc"):
         head, tail, key = arc.get("head", ""), arc.get("tail", ""), _ARCS.get(_kind(arc))
         place, transition = (head, tail) if key == "from" else (tail, head)
@@ -52,8 +53,6 @@ def read_greatspn(root: Element, out: ImportedNet) -> None:
                 subject, "is not an input, output or inhibitor between a place and a transition. Mend it."
             )
         weight = _expression(project, arc.get("mult") or arc.get("multiplicity") or "1", subject)
-        if isinstance(weight, InputError):
-            raise weight
         out.arc(place, key, transition, weight)
     out.untime_if_all_immediate()
 
@@ -66,16 +65,8 @@ def _kind(arc: Element) -> str:
 def _expression(project: _Project, text: str, subject: str) -> str | InputError:
     """A number's expression in jaxteg's syntax, or the error for one that reads the marking."""
     if "#" in text:
-        return project.out.refused(
-            subject,
-            f'depends on the marking ("{shorten(text)}"), as only a rate or a guard can. Give it a fixed value.',
-        )
+        return project.out.depends_on_marking(subject, text, "a rate or a guard")
     return translated(text, project.integers)
-
-
-def _transition(project: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
-    guard = translated(node.get("guard", ""), project.integers)
-    return _timing(project, node, subject, has_inputs) | ({} if guard in ("", "1") else {"guard": guard})
 
 
 def _timing(project: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:

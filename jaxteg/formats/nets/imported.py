@@ -30,7 +30,7 @@ def _is_zero(value: object) -> bool:
 class ImportedNet:
     """The keys of a model file, as an importer collects them.
 
-    In place of a value that cannot be read stands the error that says why. A model file can still replace it.
+    A value that cannot be read is stored as its `InputError`, which is raised only if no model file overrides the key.
     """
 
     where: str
@@ -48,6 +48,10 @@ class ImportedNet:
 
     def refused(self, subject: str, cause: str) -> InputError:
         return InputError(f"{subject} {cause}", self.where)
+
+    def depends_on_marking(self, subject: str, text: str, may_depend: str) -> InputError:
+        cause = f'depends on the marking ("{shorten(text)}"), as only {may_depend} can. Give it a fixed value.'
+        return self.refused(subject, cause)
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.where}: {text}")
@@ -83,6 +87,8 @@ class ImportedNet:
 
     def arc(self, place: str, key: str, transition: str, weight: Any) -> None:
         """`key` is `from`, `to` or `inhibits`. Parallel arcs add up; of parallel inhibitors the stricter holds."""
+        if isinstance(weight, InputError):  # a model file cannot replace it
+            raise weight
         arcs = self.places[place].setdefault(key, {})
         if transition in arcs:
             weight = f"min({arcs[transition]}, {weight})" if key == "inhibits" else f"{arcs[transition]} + {weight}"

@@ -166,10 +166,7 @@ class _Reader:
 
     def fixed_number(self, text: str, subject: str) -> str | InputError:
         if "#" in text or "cap(" in text:
-            return self.out.refused(
-                subject,
-                f'depends on the marking ("{shorten(text)}"), as only a timed rate can. Give it a fixed value.',
-            )
+            return self.out.depends_on_marking(subject, text, "a timed rate")
         return text.strip()
 
     def count(self, part: Element, label: str, default: str, subject: str) -> str | InputError:
@@ -207,7 +204,7 @@ class _Reader:
 
     @staticmethod
     def foreign_data(node: Element) -> str | None:
-        """Words for a message about another tool's data in the node, which may be timing; None if there is none."""
+        """A phrase that names another tool's data in the node, which may be timing; None if there is no such data."""
         for tool in (tool for tool in node.findall("toolspecific") if not labels.is_capacity(tool)):
             if tool.get("tool") not in _HARMLESS_TOOLS or (tool.findtext("time") or "0").strip() not in ("0", "0.0"):
                 return f"timing or other data of the tool {shorten(tool.get('tool'))}"
@@ -279,8 +276,6 @@ class _Reader:
         weight = self.exact(arc, self.count(arc, "inscription", plain, subject))
         if self.is_pipe and kind == "inhibitor":
             weight = "1"
-        if isinstance(weight, InputError):
-            raise weight
         keys = {"normal": ["from" if place else "to"], "inhibitor": ["inhibits"], "read": ["to", "from"]}[kind]
         for key in keys:
             self.out.arc(names[place], key, names[1 - place], weight)

@@ -9,5 +9,6 @@ A table is read in these steps:
 5. `stations`, `designs` and `columns` (times and calendars) each read one kind of table.
 
 A new kind gets a file like `designs`: it calls `find_table` with a score for its headings, then `column_unit` and
-`InputTable.quantities` for each column. The noun for its rows goes in `summaries.RowKind`.
+`InputTable.quantities` for each column. The noun for its rows goes in `summaries.RowKind`. A table that stands for
+a key of the model is put in by `model_file`, as `_with_stations` there does.
 """

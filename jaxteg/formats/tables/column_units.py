@@ -1,4 +1,4 @@
-"""The unit of a column, from all that its header says. Where it has none, the text around it may cast a doubt."""
+"""The unit of a column, from all that its header says. Without one, a remark that names a unit gets a warning."""
 
 import math
 import re
@@ -28,13 +28,13 @@ def column_unit(table: InputTable, column: Reading, power: int | None, time_unit
 
     `power` is that of time in its values: 1 for times, -1 for rates, 0 for counts and shares, and None if not known.
     """
-    line, fix = table.header_line, advice_on_unit(table, column, power)
+    fix = advice_on_unit(table, column, power)
     if column.position in table.sheet.hidden_columns:
-        table.warn(line, f"{called(column)} is hidden, but was read. Delete it if it is out of date.")
+        table.warn(f"{called(column)} is hidden, but was read. Delete it if it is out of date.")
     if column.unknown:
-        raise table.error(line, f'"{shorten(column.unknown[0])}" in {called(column)} is not understood. {fix}')
+        raise table.error(f'"{shorten(column.unknown[0])}" in {called(column)} is not understood. {fix}')
     if power is None and time_unit and column.units and not column.is_given and ENDS_IN_QUANTITY.search(column.text):
-        raise table.error(line, f"{called(column)} could hold times, or a rate such as per 30 min. {fix}")
+        raise table.error(f"{called(column)} could hold times, or a rate such as per 30 min. {fix}")
     # A heading may give its unit in two parts, as does "Time per 100 pcs [s]". Either may stand in its group's.
     units = set(column.units)
     if not any(written.unit for written in units) and not (column.is_given and units):
@@ -42,7 +42,7 @@ def column_unit(table: InputTable, column: Reading, power: int | None, time_unit
     if power == 1 and not any(written.counted for written in units):
         units |= {written for written in column.group.units if written.counted and not written.unit}
     if len(measures := [written for written in units if written.unit]) > 1:
-        raise table.error(line, f"the header gives {called(column)} two units. {fix}")
+        raise table.error(f"the header gives {called(column)} two units. {fix}")
     combined = None
     if units:
         counted = max(written.counted for written in units)
@@ -64,7 +64,7 @@ def _check_parts_counted(table: InputTable, column: Reading, fix: str) -> None:
     for remark in table.remarks if not (column.is_given and column.units) else ():
         if any(written.counted in PART_WORDS and written.factor != 1 for written in _units_mentioned(remark)):
             cause = f'{called(column)} is read as the time of one part, but the sheet says "{shorten(remark)}"'
-            table.warn(table.header_line, f"{cause}. {fix}")
+            table.warn(f"{cause}. {fix}")
 
 
 def _check_bare_numbers(table: InputTable, column: Reading, power: int, time_unit: str, fix: str) -> None:
@@ -78,7 +78,7 @@ def _check_bare_numbers(table: InputTable, column: Reading, power: int, time_uni
         if any(unit and unit.power == power and unit.name != time_unit for unit in units):
             cause = f'the sheet says "{shorten(remark)}"'
             if power == 1 and _speaks_of(remark, column):
-                raise table.error(table.header_line, f"{called(column)} has no unit, but {cause}. {fix}")
+                raise table.error(f"{called(column)} has no unit, but {cause}. {fix}")
             doubts.append(cause)
     if other := next((cell.unit for cell in cells if cell.unit and cell.unit.name not in (time_unit, "%")), None):
         doubts.append(f"some of its cells are {'in ' if other.power > 0 else ''}{other}")
@@ -86,7 +86,7 @@ def _check_bare_numbers(table: InputTable, column: Reading, power: int, time_uni
         doubts += _words_that_may_be_units(column)
     if doubts:
         read_as = f"in {time_unit}" if power == 1 else f"per {time_unit}, if it is a rate"
-        table.warn(table.header_line, f"{called(column)} has no unit and is read {read_as}, but {doubts[0]}. {fix}")
+        table.warn(f"{called(column)} has no unit and is read {read_as}, but {doubts[0]}. {fix}")
 
 
 def _other_columns(table: InputTable, column: Reading) -> Iterator[str]:

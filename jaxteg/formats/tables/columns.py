@@ -30,20 +30,20 @@ def read_column(path: Path, request: ColumnRequest) -> Times:
     written = _unit_of(table, column, request)
     cells = [(line, cell) for line, cell in table.cells(column.position) if cell != ""]
     if not cells:
-        raise table.error(table.header_line, f"{called(column)} has no values. Add some.")
+        raise table.error(f"{called(column)} has no values. Add some.")
     if request.holds == "lengths" and written is None and all(":" in str(cell) for _, cell in cells):
         written = parse_unit("h:mm")  # no shift lasts seconds
     quantities = table.quantities(column, written, cells)
     unit = written.unit if written and written.unit else quantities[0].unit
     for quantity in quantities:
         if quantity.value < 0:
-            raise table.error(quantity.line, f"{called(column)} holds {quantity.value:g}, but must be zero or more.")
+            raise table.error(f"{called(column)} holds {quantity.value:g}, but must be zero or more.", quantity.line)
         if (quantity.unit and quantity.unit.power) != (unit and unit.power):
-            raise table.error(quantity.line, f"{called(column)} mixes kinds of units. Give all cells one, or none.")
+            raise table.error(f"{called(column)} mixes kinds of units. Give all cells one, or none.", quantity.line)
     if request.holds != "values":
         if unit and unit.power != 1:
             kind = unit if unit.power else "in percent"
-            raise table.error(table.header_line, f"{called(column)} is {kind}, but must hold times.")
+            raise table.error(f"{called(column)} is {kind}, but must hold times.")
         _warn_if_no_durations(table, column, cells, quantities)
     gaps, place = _empty_lines(table, column), called(column)
     table.warn_of_skipped(gaps, f"empty cell of {place}", f"empty cells of {place}", "Write 0 where no time was taken.")
@@ -90,7 +90,7 @@ def _find_column(path: Path, request: ColumnRequest) -> tuple[InputTable, Readin
             hint += " It must say how long each stretch lasts: add such a column beside any start or end times."
         raise NoSuchColumn(f'there is no column "{shorten(name)}". {hint}', str(path))
     if len(matches := _matches(table.readings, name)) > 1:
-        raise table.error(table.header_line, f'there are {len(matches)} columns "{name}". Rename all but one.')
+        raise table.error(f'there are {len(matches)} columns "{name}". Rename all but one.')
     return table, matches[0]
 
 
@@ -101,7 +101,7 @@ def _with_given_unit(column: Reading, unit: str) -> Reading:
 
 
 def _unit_of(table: InputTable, column: Reading, request: ColumnRequest) -> WrittenUnit | None:
-    """As `column_unit`, but what is not understood in the header is refused only where it may be a unit that counts."""
+    """The column's unit. Unknown text in its header is refused only where, as a unit, it would change the numbers."""
     is_named_whole = folded(request.heading or column.text) == folded(column.text)
     refused = []
     for text in column.unknown:
@@ -110,7 +110,7 @@ def _unit_of(table: InputTable, column: Reading, request: ColumnRequest) -> Writ
             continue
         if request.time_unit is None or (is_named_whole and is_in_heading and not text.startswith("[")):
             fix = f"If it is a unit, write it as in {table.how_to_mean(column, unit='UNIT')}."
-            table.warn(table.header_line, f'"{shorten(text)}" at the top of {called(column)} was skipped. {fix}')
+            table.warn(f'"{shorten(text)}" at the top of {called(column)} was skipped. {fix}')
         else:
             refused.append(text)
     power = None if request.holds == "values" else 1
@@ -125,10 +125,10 @@ def _warn_if_no_durations(
     may_be_stamps = only_rises or _START_OR_END.match(column.text)
     if may_be_stamps and all(_TIME_OF_DAY.fullmatch(str(cell)) for _, cell in cells):
         cause = f"{called(column)} looks like times of day, but is read as durations"
-        table.warn(table.header_line, f"{cause}. If it holds time stamps, give their differences.")
+        table.warn(f"{cause}. If it holds time stamps, give their differences.")
     for other in (other for other in table.columns if only_rises and folded(other.heading) in _FREQUENCIES):
         cause = f'each row of {called(column)} is read as one time, whatever column "{other.heading}" says'
-        table.warn(table.header_line, f"{cause}. For times with weights, write discrete([…], […]).")
+        table.warn(f"{cause}. For times with weights, write discrete([…], […]).")
 
 
 def _empty_lines(table: InputTable, column: Reading) -> list[int]:

@@ -56,16 +56,15 @@ def read_designs(file: TableFile, model: Model) -> tuple[dict[str, list[float] |
     for column in (column for column in table.columns if column.readings):
         name, reading = _name_set_by(column, names)
         if name in designs:
-            raise table.error(table.header_line, f'there are two columns "{name}". Remove one.')
+            raise table.error(f'there are two columns "{name}". Remove one.')
         if name in model.choices or name in labels:
             designs[name] = [str(cell).removeprefix("'") for _, cell in table.cells(column.position)]
         elif name:
             designs[name] = _design_values(table, reading, model.time_unit, model.powers.get(name))
         elif column.heading not in ("", *estimates) and not folded(column.heading).startswith(_RESULT_COLUMNS):
             raise table.error(
-                table.header_line,
                 f"{called(reading)} is not a variable or a constant. {suggest(reading.title, names)} "
-                f"To pass it over, write {table.how_to_mean(reading, IGNORE)}.",
+                f"To pass it over, write {table.how_to_mean(reading, IGNORE)}."
             )
     return designs, table.warnings
 
@@ -85,7 +84,7 @@ def _name_set_by(column: Column, names: list[str]) -> tuple[str, Reading]:
 def _design_values(table: InputTable, column: Reading, time_unit: str | None, power: int | None) -> list[float]:
     """A column's numbers in the model's units. `power` is 1 for a time, -1 for a rate, and None if not known."""
     if not table.rows:
-        raise table.error(table.header_line, f"{called(column)} has no values. Add some.")
+        raise table.error(f"{called(column)} has no values. Add some.")
     power = power if power in KINDS else None
     # A model without a time unit passes over a row of units, but not a unit in the heading itself.
     is_in_heading = bool(parse_heading(column.text).units and column.units) or column.is_given
@@ -99,5 +98,5 @@ def _design_values(table: InputTable, column: Reading, time_unit: str | None, po
             raise InputError(f'the unit "{cell.unit}" is that of a {kind}, but a {needed} belongs here. Correct it.')
         return float(f"{cell.value * cell.unit.size(time_unit):.15g}") if cell.unit else cell.value
 
-    with located(f"{table.sheet.name}:{table.header_line}", called(column)):
+    with located(table.where(), called(column)):
         return list(map(in_model_units, table.quantities(column, written, table.cells(column.position))))

@@ -66,7 +66,7 @@ def find_table(sheets: Sequence[Sheet], file: TableFile, where: str, score: Scor
     table = _table_under(best.sheet, best.row_index, file)
     for title in (*(rival.sheet.title for rival in rivals), *hidden):
         other = f'the {"hidden " if title in hidden else ""}sheet "{shorten(title)}"'
-        table.warn(table.header_line, f"{other} has such columns too, and was left out. To choose, write {choice}.")
+        table.warn(f"{other} has such columns too, and was left out. To choose, write {choice}.")
     _mend_or_refuse_spilled_rows(table)
     leave_out_summaries(table, kind)
     return table
@@ -141,7 +141,7 @@ def _check_headings_given(table: InputTable) -> None:
     for heading, _ in table.file.columns:
         if not any(reading_called(column, heading) for column in table.columns):
             hint = suggest(heading, (column.heading for column in table.columns))
-            raise table.error(table.header_line, f'`columns` names "{shorten(heading)}", which is no heading. {hint}')
+            raise table.error(f'`columns` names "{shorten(heading)}", which is no heading. {hint}')
 
 
 def _without_merged_twins(table: InputTable) -> list[Column]:
@@ -163,7 +163,7 @@ def _mend_or_refuse_spilled_rows(table: InputTable) -> None:
         table.rows = [(line, [",".join(row).rstrip(",")]) for line, row in table.rows]
     elif spilled and table.sheet.separator:
         fix = f"Check for decimal commas without quotes, or leave it out with {table.how_to_skip(spilled[:1])}."
-        raise table.error(spilled[0], f"this row has more cells than the header. {fix}")
+        raise table.error(f"this row has more cells than the header. {fix}", spilled[0])
 
 
 def likely_headings(sheets: Sequence[Sheet]) -> list[str]:

@@ -38,7 +38,7 @@ class Reading(NamedTuple):
     units: tuple[WrittenUnit, ...] = ()
     unknown: tuple[str, ...] = ()
     group: HeadingCell = HeadingCell("", "")  # the cell above the title, which may span several columns
-    is_given: bool = False  # whether `columns` says what it means, which is then its title
+    is_given: bool = False  # whether the user's `columns` gives the column a meaning, which is then the `title`
 
     def is_called(self, heading: str) -> bool:
         return folded(heading) in (folded(self.text), folded(self.title))
@@ -159,7 +159,7 @@ def reading_called(column: Column, heading: str) -> Reading | None:
 
 
 def with_meaning(column: Column, meanings: Sequence[tuple[str, str]]) -> Column:
-    """The column as the key `columns` would have it read. A unit in its meaning replaces all that the header says."""
+    """The column, with any meaning from the user's `columns` as its title. A unit there replaces the header's."""
     for heading, meaning in meanings:
         if reading := reading_called(column, heading):
             meant = parse_heading(meaning)

@@ -54,7 +54,7 @@ def column_values(
         elif isinstance(cell, Mapping | list):  # a DataFrame may hold any value
             yield line, cell
         else:
-            with located(f"{table.sheet.name}:{line}, {called(column)}"):
+            with located(f"{table.where(line)}, {called(column)}"):
                 yield line, _from_text(key, _as_text(cell), written or WrittenUnit(None))
 
 
@@ -63,9 +63,9 @@ def _filled_cells(table: InputTable, column: Reading, key: str) -> list[tuple[in
     for index, (line, cell) in enumerate(table.cells(column.position)):
         if key == "buffer" and index and str(cell).casefold() == "none":  # a first station seldom has a buffer
             fix = "Write 0 for no room, or leave it empty for the line's own buffer."
-            raise table.error(line, f'in {called(column)}, "{cell}" could mean no room or no limit. {fix}')
+            raise table.error(f'in {called(column)}, "{cell}" could mean no room or no limit. {fix}', line)
         if key in COUNT_KEYS and isinstance(cell, Suffixed) and not parse_cell(cell):
-            table.warn(table.header_line, f'"{shorten(cell.suffix)}" in the format of {called(column)} was skipped.')
+            table.warn(f'"{shorten(cell.suffix)}" in the format of {called(column)} was skipped.')
             cell = cell.number
         if not is_blank(cell) or (key == "name" and str(cell).isalpha()):  # a station may be called NA
             cells.append((line, cell))

@@ -42,20 +42,22 @@ _DIVIDED_BY_UNIT = re.compile(r"[^\[(]*/ ?\w+")  # MTTR/min is in minutes, as ph
 def read_stations(
     sheets: Sequence[Sheet], file: TableFile, where: str, line: Mapping[str, object], time_unit: str | None
 ) -> list[Row]:
-    """The keys of each station, as a model file would have them. `line` has the keys that hold for all stations."""
-    table = _find(sheets, file, where)
+    """The keys of each station, as a model file would have them. `line` has the defaults from the model's `line:`."""
+    table = _find_stations(sheets, file, where)
     columns = _used_columns(table, line)
     rows = {number: Row() for number, _ in table.rows}
     for number, row in rows.items():
-        row.where, row.cells = f"{table.sheet.name}:{number}", {}
+        row.where, row.cells = table.where(number), {}
     units = {key: _unit_of(table, column, key, time_unit) for key, column in columns.items()}
     for key, column in columns.items():
         for number, value in column_values(table, column, key, units[key]):
             rows[number][key], rows[number].cells[key] = value, f"{rows[number].where}, {called(column)}"
     for number, row in rows.items():
-        if lack := _what_is_lacking(row, "name" in columns, line):
-            fix = f"Give it one, or leave the row out with {table.how_to_skip([number])}."
-            raise InputError(f"{lack}. {fix}", row.where)
+        fix = f"Give it one, or leave the row out with {table.how_to_skip([number])}."
+        if "name" in columns and "name" not in row:
+            raise table.error(f"this row has values, but no station's name. {fix}", number)
+        if row.keys() <= {"name"} and not line.keys() & {"delay", "delays"}:
+            raise table.error(f'the station "{shorten(row.get("name", ""))}" has no `delay`. {fix}', number)
         for key in (key for key in ("delay", "rate") if key in row):
             _check_batch(table, columns[key], units[key], row, key, line)
         _turn_into_keys(row, line)
@@ -64,15 +66,7 @@ def read_stations(
     return stations
 
 
-def _what_is_lacking(row: Row, needs_name: bool, line: Mapping[str, object]) -> str:
-    if needs_name and "name" not in row:
-        return "this row has values, but no station's name"
-    if row.keys() <= {"name"} and not line.keys() & {"delay", "delays"}:
-        return f'the station "{shorten(row.get("name", ""))}" has no `delay`'
-    return ""
-
-
-def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> InputTable:
+def _find_stations(sheets: Sequence[Sheet], file: TableFile, where: str) -> InputTable:
     def score(readings: list[Reading]) -> int:
         keys = set(map(_key_of, readings)) - {None}
         return len(keys) if keys & {"delay", "delays", "rate"} else 0
@@ -96,7 +90,7 @@ def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> InputTable:
             where,
         )
     if not table.rows:
-        raise table.error(table.header_line, "the table has no stations. Add a row for each.")
+        raise table.error("the table has no stations. Add a row for each.")
     return table
 
 
@@ -127,11 +121,11 @@ def _used_columns(table: InputTable, line: Mapping[str, object]) -> dict[str, Re
     used = {key: _one_of(table, key, columns) for key, columns in candidates.items()}
     if "yield" in used and "scrap" in used:
         fix = f"Pass one over, as in {table.how_to_mean(used['yield'], IGNORE)}."
-        raise table.error(table.header_line, f"the table has both a yield and a scrap column. {fix}")
+        raise table.error(f"the table has both a yield and a scrap column. {fix}")
     if "batch" in used and not used["batch"].is_given and "lot" in used["batch"].title.casefold():
         fix = f"If so, write {table.how_to_mean(used['batch'], 'batch')}; if not, {IGNORE} in place of batch."
         cause = f"{called(used['batch'])} is read as the parts that a machine works on at once, in one cycle time"
-        table.warn(table.header_line, f"{cause}. {fix}")
+        table.warn(f"{cause}. {fix}")
     if "rate" in used and used.keys() & {"delay", "delays"}:
         used.pop("delay" if used["rate"].is_given and "delay" in used else "rate")
     known_keys = {key for key in line if line[key] is not None} | used.keys()
@@ -151,7 +145,7 @@ def _uptime_or_share(table: InputTable, column: Reading) -> str:
         if all(0.5 <= value <= 1 for value in values) or all(50 <= value <= 100 for value in values):
             share, time = table.how_to_mean(column, "availability"), table.how_to_mean(column, "uptime", "min")
             cause = f"{called(column)} could hold shares or times"
-            raise table.error(table.header_line, f"{cause}. Write {share}, or {time}.")
+            raise table.error(f"{cause}. Write {share}, or {time}.")
     return "uptime"
 
 
@@ -171,7 +165,7 @@ def _one_of(table: InputTable, key: str, columns: list[Reading]) -> Reading:
         titles = " and ".join(f'"{shorten(column.text)}"' for column in columns[:2])
         heading = columns[1].text if columns[0].text != columns[1].text else f"column {columns[1].position + 1}"
         fix = f"Join them in one, or pass one over, as in {table.file.how_to_give('columns', {heading: IGNORE})}."
-        raise table.error(table.header_line, f"the columns {titles} could both be `{key}`. {fix}")
+        raise table.error(f"the columns {titles} could both be `{key}`. {fix}")
     return columns[0]
 
 
@@ -185,7 +179,7 @@ def _unused(table: InputTable, columns: dict[str, Reading]) -> Iterator[str]:
     if unused := [texts[at] or f"column {at + 1}" for at in filled]:
         titles, fix = (f'"{text}"' for text in unused), table.file.how_to_give("columns", {unused[0]: IGNORE})
         yield (
-            f"{table.sheet.name}:{table.header_line}: these columns are not used: {listing(titles, 30)}. To end this "
+            f"{table.where()}: these columns are not used: {listing(titles, 30)}. To end this "
             f"warning write {fix}. To use one, put in place of `{IGNORE}` one of: {listing(_COLUMNS, 30)}."
         )
 
@@ -203,7 +197,7 @@ def _unit_of(table: InputTable, column: Reading, key: str, time_unit: str | None
         written = written._replace(unit=Unit(written.unit.name))
     if written and written.power == power != 0 and written.counted not in (*PART_WORDS, *_PASS_WORDS):
         cause = f'{called(column)} counts "{shorten(written.counted)}", but a line counts parts'
-        raise table.error(table.header_line, f"{cause}. {advice_on_unit(table, column, power)}")
+        raise table.error(f"{cause}. {advice_on_unit(table, column, power)}")
     return _unit_of_shares(table, column, written) if key in SHARE_KEYS else written
 
 
@@ -213,10 +207,10 @@ def _unit_of_shares(table: InputTable, column: Reading, written: WrittenUnit | N
     in_percent, plain = (table.how_to_mean(column, unit=unit) for unit in "%-")
     if values and is_near_one and written and written.unit == PERCENT and max(values) <= 1:
         cause = f"{called(column)} is in percent, but no value in it is above 1"
-        raise table.error(table.header_line, f"{cause}. If 1 stands for 100%, write {plain}.")
+        raise table.error(f"{cause}. If 1 stands for 100%, write {plain}.")
     if values and not is_near_one and not written and _DOUBTFUL_SCRAP <= max(values) <= 1:
         cause = f"in {called(column)}, {max(values):g} is read as {max(values):.0%}"
-        table.warn(table.header_line, f"{cause}. If that is meant, write {plain}; if not, {in_percent}.")
+        table.warn(f"{cause}. If that is meant, write {plain}; if not, {in_percent}.")
     return WrittenUnit(PERCENT) if values and is_near_one and not written and min(values) > 1 else written
 
 
@@ -236,13 +230,13 @@ def _check_batch(
         raise InputError(f"{cause}. Give that of a whole batch, and write {fix}.", row.cells[key])
     if key == "rate" and not column.is_given and str(row.get("servers", line.get("servers") or 1)) != "1":
         fix = f"If it is, write {table.how_to_mean(column, 'rate')}."
-        table.warn(table.header_line, f"{called(column)} is read as the rate of each machine. {fix}")
+        table.warn(f"{called(column)} is read as the rate of each machine. {fix}")
 
 
 def _turn_into_keys(row: Row, line: Mapping[str, object]) -> None:
     """Replace `yield`, `rework_to`, `rate` and `availability` by the station keys that follow from them."""
     if "yield" in row:
-        good = _single(row, "yield")
+        good = _pop_single(row, "yield")
         row["scrap"] = f"1 - {good}" if parse_cell(good) else f"1 - ({good})"
         row.cells["scrap"] = row.cells["yield"]
     if "rework_to" in row:
@@ -250,7 +244,7 @@ def _turn_into_keys(row: Row, line: Mapping[str, object]) -> None:
             raise InputError("this row says where rework goes, but not how much. Give a share.", row.cells["rework_to"])
         row["rework"] = {"share": row["rework"], "to": row.pop("rework_to")}
     if "rate" in row:
-        rate = parse_cell(_single(row, "rate"))
+        rate = parse_cell(_pop_single(row, "rate"))
         if not (rate and rate.unit and rate.unit.power == -1 and rate.value() > 0):
             raise InputError("a rate must be a number above 0 with its unit, as in 72 per h.", row.cells["rate"])
         row["delay"] = f"{1 / (rate.value() * rate.unit.size('s')):.15g} s"
@@ -259,7 +253,7 @@ def _turn_into_keys(row: Row, line: Mapping[str, object]) -> None:
         _turn_availability(row, line)
 
 
-def _single(row: Row, key: str) -> str:
+def _pop_single(row: Row, key: str) -> str:
     """Remove a key from the row and return its value, which must not be a range or a list."""
     if not isinstance(value := row.pop(key), str):
         raise InputError(f"a {key} cannot be a range or a list. Give one value.", row.cells[key])
@@ -268,7 +262,7 @@ def _single(row: Row, key: str) -> str:
 
 def _turn_availability(row: Row, line: Mapping[str, object]) -> None:
     """Replace the availability, mtbf / (mtbf + mttr), by whichever of those two times is missing."""
-    where, cell = row.cells["availability"], parse_cell(_single(row, "availability"))
+    where, cell = row.cells["availability"], parse_cell(_pop_single(row, "availability"))
     share = cell.value() * (0.01 if cell.unit else 1) if cell and cell.unit in (None, PERCENT) else 0
     if not 0 < share <= 1:
         raise InputError("an availability must be a share above 0, and at most 100%.", where)

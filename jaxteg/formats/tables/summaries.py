@@ -84,7 +84,7 @@ def leave_out_summaries(table: InputTable, kind: RowKind) -> None:
     else:
         table.summary_lines = set(table.file.skip)
     if strangers := table.summary_lines - rows.keys() - set(table.sheet.hidden_lines):
-        raise table.error(min(strangers), "`skip` names this line, but it is no row of the table. Correct the number.")
+        raise table.error("`skip` names this line, but it is no row of the table. Correct the number.", min(strangers))
     table.remarks += [cell for line in table.summary_lines for cell in rows.get(line, ()) if isinstance(cell, str)]
     table.rows = [(line, row) for line, row in table.rows if line not in table.summary_lines]
 
@@ -103,8 +103,8 @@ def _settle(table: InputTable, verdicts: dict[int, Verdict], kind: RowKind) -> N
             cause, them = f"{cause}, like {len(doubtful) - 1} more", "them"
         fix = f"To leave {them} out, write {table.how_to_skip(doubtful)}; to keep {them}, {table.how_to_skip([])}."
         if verdicts[first] is Verdict.REFUSE:
-            raise table.error(first, f"{cause}. {fix}")
-        table.warn(first, f"{cause}, but was read as data. {fix}")
+            raise table.error(f"{cause}. {fix}", first)
+        table.warn(f"{cause}, but was read as data. {fix}", first)
     advice = f"Sums and notes are left out. To choose the rows yourself, write {table.how_to_skip([])}."
     table.warn_of_skipped(table.summary_lines, f"row that is no {kind}", f"rows that are no {kind}s", advice)
 
@@ -138,9 +138,7 @@ def _verdicts(table: InputTable, kind: RowKind) -> dict[int, Verdict]:
 
 
 def _label(row: list[Cell]) -> str:
-    """What a row is called: the text before its figures, which may follow a running number. Text after them is a
-    remark, unless it says Total.
-    """
+    """A row's name: its text before the first number past column 1. Later text counts only if it is Total or Sum."""
     figures = [position for position, cell in enumerate(row) if holds_data(cell)]
     end = next((position for position in figures if position), 0 if figures else len(row))
     texts = [cell for cell in row[:end] if isinstance(cell, str) and cell and not holds_data(cell)]
@@ -199,7 +197,7 @@ def _numbers(rows: list[list[Cell]], decimal_mark: str) -> np.ndarray:
 
 
 def _match(numbers: np.ndarray, index: int, is_data: np.ndarray) -> Match:
-    """Compare a row with all data above, and with the data since the last sum. Compare the first row with all below."""
+    """How well a row sums up all data above, or the data since the last sum. Row 0 is held against all below."""
     since = np.flatnonzero(~is_data[:index]).max(initial=-1) + 1
     blocks = [numbers[:index][is_data[:index]] if index else numbers[1:]] + [numbers[since:index]] * bool(since)
     return max(_match_with_block(numbers[index], block) for block in blocks)

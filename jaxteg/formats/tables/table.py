@@ -44,17 +44,21 @@ class InputTable:
     def cells(self, position: int) -> list[tuple[int, Cell]]:
         return [(line, cell_at(row, position)) for line, row in self.rows]
 
-    def error(self, line: int, cause: str) -> InputError:
-        return InputError(cause, f"{self.sheet.name}:{line}")
+    def where(self, line: int | None = None) -> str:
+        """A line of the table as a message names it. Here and in `error` and `warn` the default is the header."""
+        return f"{self.sheet.name}:{self.header_line if line is None else line}"
 
-    def warn(self, line: int, text: str) -> None:
-        self.warnings.append(f"{self.sheet.name}:{line}: {text}")
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(cause, self.where(line))
+
+    def warn(self, text: str, line: int | None = None) -> None:
+        self.warnings.append(f"{self.where(line)}: {text}")
 
     def warn_of_skipped(self, lines: Iterable[int], what: str, plural: str, advice: str) -> None:
         if len(lines := sorted(lines)) == 1:
-            self.warn(lines[0], f"1 {what} was skipped. {advice}")
+            self.warn(f"1 {what} was skipped. {advice}", lines[0])
         elif lines:
-            self.warn(lines[0], f"{len(lines):,} {plural} were skipped, the first here. {advice}")
+            self.warn(f"{len(lines):,} {plural} were skipped, the first here. {advice}", lines[0])
 
     def how_to_mean(self, column: Reading, meaning: str = "", unit: str = "") -> str:
         """What the user would write to give a column this meaning, this unit, or both."""
@@ -64,13 +68,13 @@ class InputTable:
         return self.file.how_to_give("columns", {shorten(column.text): meaning})
 
     def how_to_skip(self, lines: Iterable[int]) -> str:
-        """What the user would write to leave out these lines too, beside those that are left out already."""
+        """The `skip` that the user would write to leave out `lines` as well as the `summary_lines`."""
         return self.file.how_to_give("skip", sorted({*self.summary_lines, *lines}))
 
     def quantities(
         self, column: Reading, column_unit: WrittenUnit | None, cells: Sequence[tuple[int, Cell]]
     ) -> list[CellQuantity]:
-        """Parse these cells of one column. A cell's own unit goes before that of the column."""
+        """Parse these cells of one column. A unit in a cell overrides that of the column."""
         parsed = {}
         for line, cell in cells:
             quantity = parse_cell(cell)
@@ -87,7 +91,7 @@ class InputTable:
         self, line: int, column: Reading, cell: ParsedCell, column_unit: WrittenUnit, mark: str
     ) -> CellQuantity:
         if not math.isfinite(value := cell.value(mark)):
-            raise self.error(line, f"{called(column)} holds a number that is too large. Correct it.")
+            raise self.error(f"{called(column)} holds a number that is too large. Correct it.", line)
         if cell.written and cell.unit:
             is_for_many = cell.unit.power == 1 and column_unit.counted and not cell.written.counted  # per 100 pcs
             factor = cell.written.factor * (column_unit.factor if is_for_many else 1)
@@ -96,11 +100,11 @@ class InputTable:
             if not (seconds := HOUR if column_unit.unit == Unit("h") else column_unit.clock):
                 shown = shorten(dict(self.cells(column.position))[line])
                 fix = f"Say which, as in {self.how_to_mean(column, unit='mm:ss')}, or h:mm."
-                raise self.error(line, f'in {called(column)}, "{shown}" could be minutes or hours. {fix}')
+                raise self.error(f'in {called(column)}, "{shown}" could be minutes or hours. {fix}', line)
             return CellQuantity(line, round(value * seconds, 9) * column_unit.factor, Unit("s"), True)
         if column_unit.clock and value:
             fix = "Write it with a colon, as in 1:30, or with its unit."
-            raise self.error(line, f"{called(column)} holds {value:g} among clock times. {fix}")
+            raise self.error(f"{called(column)} holds {value:g} among clock times. {fix}", line)
         return CellQuantity(line, value * column_unit.factor, column_unit.unit, False)
 
     def _decimal_mark(self, column: Reading, cells: dict[int, ParsedCell]) -> str:
@@ -112,7 +116,7 @@ class InputTable:
         allowed = {self.file.decimal} if self.file.decimal else set(marks_that_fit([first_text]))
         if not (fitting := allowed & set(marks_that_fit(marked.values()))):
             line = next((n for n, text in marked.items() if allowed - set(marks_that_fit([text]))), first_line)
-            raise self.error(line, f'{called(column)} mixes decimal marks at "{marked[line]}". Use one throughout.')
+            raise self.error(f'{called(column)} mixes decimal marks at "{marked[line]}". Use one throughout.', line)
         if len(fitting) == 1:
             return fitting.pop()
         elsewhere, separator = self.decimal_marks(), self.sheet.separator
@@ -121,7 +125,7 @@ class InputTable:
         if len(elsewhere) == 1 and not ("." in first_text and separator == ","):
             return elsewhere[0]
         fix = f"Give the decimal mark, as in {self.file.how_to_give('decimal', '.')}."
-        raise self.error(first_line, f'in {called(column)}, "{first_text}" could have decimals or thousands. {fix}')
+        raise self.error(f'in {called(column)}, "{first_text}" could have decimals or thousands. {fix}', first_line)
 
     def decimal_marks(self) -> list[str]:
         """The marks that fit all the columns that hold mostly numbers."""
@@ -148,7 +152,7 @@ class InputTable:
         else:
             content = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
             cause = f"{content}. Write a plain number, or {skip}."
-        return self.error(line, f"{called(column)} {cause}")
+        return self.error(f"{called(column)} {cause}", line)
 
 
 def called(column: Reading) -> str:
