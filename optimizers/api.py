@@ -6,8 +6,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from jaxteg.kernels.deadline import seconds_of, time_limited
 from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model import limits
@@ -29,7 +27,7 @@ from optimizers.auto import Choice, choose_for_frontier, choose_method
 from optimizers.method import Method
 from optimizers.methods import make_method, method_help, method_named, takes_setting
 from optimizers.problem import Problem, require_defined
-from optimizers.results import optimization_result, reported_measures, shared_fields
+from optimizers.results import frontier_result, optimization_result
 from optimizers.shared.alternatives import best_alternative
 from optimizers.shared.arguments import unused_arguments
 from optimizers.shared.conclusion import conclude
@@ -130,9 +128,9 @@ def _optimized(
     problem, settings = _with_model_settings(problem, method_named(choice.name), settings)
     chosen = make_method(choice.name, {**choice.settings, **settings})
     solve = best_alternative if model.alternatives and chosen.one_structure else conclude
-    end = solve(problem, chosen, question.checkpoint_path, question.running.asked)
+    ended = solve(problem, chosen, question.checkpoint_path, question.running.asked)
     notes = [*unused_arguments(problem, chosen, settings, gives_objective)]
-    return optimization_result(problem, chosen, choice.why, end, notes)
+    return optimization_result(problem, chosen, choice, ended, notes)
 
 
 @documented(_SEARCH_ARGUMENTS)
@@ -197,19 +195,8 @@ def _frontier(model: Model, question: Question, cost: str | None) -> FrontierRes
         require_defined(evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text))
         problem = solved_if_cheaper(problem, question)
 
-    end = conclude(problem, method, question.checkpoint_path, question.running.asked)
-    search, final = end.search, end.final
-    costs = search.outcome.details.pop("costs")
-    return FrontierResult(
-        designs=final.designs if final else search.outcome.picks[:0],
-        costs=np.array(costs if final else []),
-        cost_text=price_text,
-        measures=reported_measures(problem, final) if final else {},
-        method=choice.name,
-        why=choice.why,
-        warnings=end.warnings,
-        **shared_fields(problem, method, end),
-    )
+    ended = conclude(problem, method, question.checkpoint_path, question.running.asked)
+    return frontier_result(problem, method, choice, ended, price_text)
 
 
 def _with_model_settings(

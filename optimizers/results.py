@@ -1,21 +1,29 @@
 """Turns a finished search into the result that a user gets."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxteg.kernels import exact_choice
 from jaxteg.kernels.choice import engine_used
+from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.rounding import without_rounding_error
+from jaxteg.report.results.frontier import FrontierResult
 from jaxteg.report.results.optimization import OptimizationResult
 from jaxteg.report.text.quantities import scale_for
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import Simulation
+from optimizers.auto import Choice
 from optimizers.method import Method, Outcome, Proved
 from optimizers.problem import Problem
 from optimizers.selection.pruning import LATER_RULES, RULES
-from optimizers.shared.comparisons import PickComparisons, compare_pick, has_all_variables, reranked
-from optimizers.shared.conclusion import Conclusion, objective_estimate
+from optimizers.shared.comparisons import against_baseline, against_rivals, has_all_variables, reranked
+from optimizers.shared.conclusion import objective_estimate
 from optimizers.shared.driver import EndedSearch
 
 _CHECKED_DESIGNS = 4096  # of a large search, this many of the best designs say which engine ran it
@@ -28,30 +36,45 @@ _WHY_NO_PICK = {
 
 
 def optimization_result(
-    problem: Problem, method: Method, why: str | None, end: Conclusion, notes: Sequence[str]
+    problem: Problem, method: Method, choice: Choice, ended: EndedSearch, notes: Sequence[str]
 ) -> OptimizationResult:
-    """Build the result, which includes running the pick against its rivals and the baseline.
-
-    `why` says why `auto` took the method, and `notes` are the first warnings.
-    """
-    ended, final = end.search, end.final
+    """Run the pick against the baseline and its rivals, and build the result. `notes` are the first warnings."""
+    final = ended.final
     value = objective_estimate(problem, final) if final else None
-    comparisons = compare_pick(problem, ended, final) if final else PickComparisons()
+    baseline, rivals, baseline_warnings = None, None, tuple[str, ...]()
+    if final and not ended.is_hurried:
+        with suppress(KeyboardInterrupt, OutOfTimeError):  # a comparison that is not done by then is left out
+            baseline, baseline_warnings = against_baseline(problem, final)
+            rivals = against_rivals(problem, ended.outcome, final)
     if value is not None and ended.outcome.proved is not None:
         ended.outcome = _with_gap(problem, ended.outcome, ended.outcome.proved, value.mean)
-    ended.outcome = reranked(problem, ended.outcome, comparisons.rivals, value)
+    ended.outcome = reranked(problem, ended.outcome, rivals, value)
     return OptimizationResult(
         design=final.designs[0] if final else None,
         objective=value,
-        baseline=comparisons.baseline,
-        rivals=comparisons.rivals,
+        baseline=baseline,
+        rivals=rivals,
         final_warmup=int(final.warmup[0]) if final else 0,
-        measures={name: estimate[0] for name, estimate in reported_measures(problem, final).items()} if final else {},
+        measures={name: estimate[0] for name, estimate in _reported_measures(problem, final).items()},
         asked=tuple(problem.model.asked_measures(problem.reported)),
-        method=method.name,
-        why=why,
-        warnings=(*notes, *ended.outcome.warnings, *end.warnings, *comparisons.warnings),
-        **shared_fields(problem, method, end),
+        warnings=(*notes, *ended.outcome.warnings, *ended.warnings, *baseline_warnings),
+        **_shared_fields(problem, method, choice, ended),
+    )
+
+
+def frontier_result(
+    problem: Problem, method: Method, choice: Choice, ended: EndedSearch, cost_text: str
+) -> FrontierResult:
+    assert problem.price is not None
+    designs = ended.final.designs if ended.final else ended.outcome.picks[:0]
+    costs = np.broadcast_to(evaluate(problem.price, designs.columns), len(designs))
+    return FrontierResult(
+        designs=designs,
+        costs=np.array([without_rounding_error(cost) for cost in costs]),
+        cost_text=cost_text,
+        measures=_reported_measures(problem, ended.final),
+        warnings=ended.warnings,
+        **_shared_fields(problem, method, choice, ended),
     )
 
 
@@ -65,15 +88,15 @@ def _with_gap(problem: Problem, outcome: Outcome, proved: Proved, objective: flo
     return replace(outcome, statement=f"{outcome.statement} {words}", details=details)
 
 
-def reported_measures(problem: Problem, final: Simulation) -> dict[str, Estimate]:
+def _reported_measures(problem: Problem, final: Simulation | None) -> dict[str, Estimate]:
     """The measures that the user named and a line's overview, without the ones that only serve them."""
     keys = (*problem.model.asked_measures(problem.reported), *overview(problem.model))
-    return {key: final.measures[key] for key in keys if key in final.measures}
+    return {key: final.measures[key] for key in keys if key in final.measures} if final else {}
 
 
-def shared_fields(problem: Problem, method: Method, end: Conclusion) -> dict[str, Any]:
-    """The fields of a `SearchResult`, but for the method's name, why it was taken, and the warnings."""
-    ended, has_pick, setup = end.search, end.final is not None, problem.simulator.setup
+def _shared_fields(problem: Problem, method: Method, choice: Choice, ended: EndedSearch) -> dict[str, Any]:
+    """The fields of a `SearchResult`, but for the warnings."""
+    has_pick, setup = ended.final is not None, problem.simulator.setup
     outcome, removed = ended.outcome, _removed(problem, ended)
     engine, reason = _engine_used(problem, outcome)
     was_listed = "designs" in vars(problem) or problem.listed  # `problem.designs` is only worked out on request
@@ -85,6 +108,8 @@ def shared_fields(problem: Problem, method: Method, end: Conclusion) -> dict[str
         "_verb": verb,
         "_objective_text": aim,
         "_is_local": method.is_local,
+        "method": choice.name,
+        "why": choice.why,
         "status": "infeasible" if not has_pick and ended.status == "done" else ended.status,
         "statement": outcome.statement if has_pick else ended.state.failure or _WHY_NO_PICK[ended.status],
         "guaranteed": has_pick and outcome.guaranteed,

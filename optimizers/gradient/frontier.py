@@ -8,8 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxteg.model.expressions.ranges import linear_form
-from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.rounding import CLOSE, TINY, without_rounding_error
+from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Point
 from optimizers.gradient.polish import PolishState, polish
 from optimizers.gradient.search import STEPS, Descent, DescentSettings, first_state
@@ -62,10 +61,8 @@ class GradientFrontier(Method[FrontierDescents]):
             _begin(space, state)
 
     def outcome(self, problem: Problem, state: FrontierDescents) -> Outcome:
-        assert problem.price is not None
         picks = Space.of(problem).designs(np.reshape(state.points, (-1, len(problem.model.variables))))
         picks = picks[~problem.is_refuted(picks)]
-        costs = np.broadcast_to(evaluate(problem.price, picks.columns), len(picks))
         sentences = [f"Each design is where a descent for one of {len(state.budgets)} budgets ended."]
         if problem.constraints:
             sentences.append(f"Each, {problem.assurance.lower()}, meets the constraints.")
@@ -74,10 +71,7 @@ class GradientFrontier(Method[FrontierDescents]):
         sentences.append("A better one may exist.")
         if not state.done:
             sentences.append(f"Costs from {state.budgets[state.finished]:g} up were not reached.")
-        details = {"costs": list(map(without_rounding_error, costs))}
-        return Outcome(
-            picks, " ".join(sentences), True, tolerance=state.tolerance, margin=state.passed_over, details=details
-        )
+        return Outcome(picks, " ".join(sentences), verified=True, tolerance=state.tolerance, margin=state.passed_over)
 
 
 def _prices(space: Space) -> tuple[np.ndarray, float]:

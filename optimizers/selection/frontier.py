@@ -52,7 +52,6 @@ class Frontier(Sequential):
     def outcome(self, problem: Problem, state: FrontierState) -> Outcome:  # type: ignore[override]
         outcome = super().outcome(problem, state)
         outcome.picks = problem.designs[state.rows[state.points]]
-        outcome.details["costs"] = state.cost[state.points].tolist()
         outcome.ceiling = None  # it is the last point's alone
         outcome.guaranteed &= state.done
         margin = f"more than {problem.amount(state.tolerance)} " if state.tolerance else ""

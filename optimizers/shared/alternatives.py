@@ -12,33 +12,34 @@ from jaxteg.model.space.batch import model_and_designs
 from jaxteg.studies.estimation.estimator import Effort
 from optimizers.method import Method
 from optimizers.problem import Problem
-from optimizers.shared.conclusion import Conclusion, conclude, final_estimate, last_word, objective_estimate, unanswered
+from optimizers.shared.conclusion import conclude, final_estimate, last_word, objective_estimate, unanswered
 from optimizers.shared.draws import WINNER_DRAWS
+from optimizers.shared.driver import EndedSearch
 
 
-def best_alternative(problem: Problem, method: Method, path: Path | None, effort: Effort) -> Conclusion:
+def best_alternative(problem: Problem, method: Method, path: Path | None, effort: Effort) -> EndedSearch:
     """Search each alternative alone, and take the best answer.
 
     The winner is the one most likely to have been lucky. So each search takes only its share of the risk, and the
     winner is estimated once more.
     """
     alternatives, meter = problem.model.alternatives, problem.meter
-    results: list[tuple[Alternative, Problem, Conclusion]] = []
+    results: list[tuple[Alternative, Problem, EndedSearch]] = []
     for index, alternative in enumerate(alternatives):
         subproblem, saved = _problem_of(problem, alternative), path and path.with_name(f"{path.name}.{index + 1}")
         with meter.deadline.share(1 / (len(alternatives) + 1 - index)):  # the last share is for the winner
             results.append((alternative, subproblem, conclude(subproblem, method, saved, effort)))
         meter.firings += subproblem.meter.firings
-        if results[-1][2].search.status == "interrupted":
+        if results[-1][2].status == "interrupted":
             break
     alternative, _, best = min(results, key=lambda result: _loss(*result[1:]))
-    statuses = [conclusion.search.status for _, _, conclusion in results]
+    statuses = [searched.status for _, _, searched in results]
     ended = replace(
-        best.search,
+        best,
         status=next((status for status in ("interrupted", "time_limit", "budget") if status in statuses), "done"),
         is_hurried="interrupted" in statuses,
-        firings=sum(conclusion.search.firings for _, _, conclusion in results),
-        settings=best.search.settings | {"budget": problem.budget},
+        firings=sum(searched.firings for _, _, searched in results),
+        settings=best.settings | {"budget": problem.budget},
     )
     if best.final is None:
         return unanswered(problem, ended)
@@ -67,5 +68,5 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     return replace(subproblem, scratch={}, overruled=[], budget=problem.budget / count, searches=count)
 
 
-def _loss(problem: Problem, conclusion: Conclusion) -> float:
-    return np.inf if conclusion.final is None else problem.sign * objective_estimate(problem, conclusion.final).mean
+def _loss(problem: Problem, ended: EndedSearch) -> float:
+    return np.inf if ended.final is None else problem.sign * objective_estimate(problem, ended.final).mean

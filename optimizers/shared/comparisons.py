@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from jaxteg.analysis.theory import theory_of
-from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
@@ -27,7 +25,6 @@ from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Outcome
 from optimizers.problem import Problem
 from optimizers.shared.draws import COMPARISON_DRAWS
-from optimizers.shared.driver import EndedSearch
 from optimizers.shared.objective import call_objective
 
 _RIVALS = 14  # with the pick, they fill a picture
@@ -36,23 +33,6 @@ _WARMING_SECONDS = 2  # for all rivals together
 _PRECISION = 0.05  # of the gain
 _FINITE_RUNS = 256  # replications of a run that ends
 _CYCLES = 256, 2**11  # the least and the most of a first run
-
-
-@dataclass
-class PickComparisons:
-    baseline: Baseline | None = None
-    rivals: Rivals | None = None
-    warnings: tuple[str, ...] = ()
-
-
-def compare_pick(problem: Problem, ended: EndedSearch, final: Simulation) -> PickComparisons:
-    """The baseline and the rivals of the pick in `final`. Ctrl-C or the time limit leaves out what is not done."""
-    comparisons = PickComparisons()
-    with suppress(KeyboardInterrupt, OutOfTimeError):
-        if not ended.is_hurried:
-            comparisons.baseline, comparisons.warnings = _baseline(problem, final)
-            comparisons.rivals = _rivals(problem, ended.outcome, final)
-    return comparisons
 
 
 def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effort) -> Comparison:
@@ -88,7 +68,7 @@ def _aim(problem: Problem) -> Aim:
     return Aim(formula, objective.maximize, tuple(dict.fromkeys(spoken)))
 
 
-def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tuple[str, ...]]:
+def against_baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tuple[str, ...]]:
     """The pick against the first scenario, or else against the defaults; and any warnings."""
     model = problem.model
     name, scenario = next(iter(model.scenarios.items()), (None, None))
@@ -126,7 +106,7 @@ def has_all_variables(problem: Problem, seen: Designs | None) -> bool:
     return bool(seen and seen.columns.keys() >= problem.model.variables.keys())
 
 
-def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | None:
+def against_rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | None:
     """Run the search's best designs against the pick, with twice the pick's warm-up and no check of that."""
     if outcome.seen is None or not has_all_variables(problem, outcome.seen):
         return None

@@ -46,15 +46,6 @@ _GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
 
 
 @dataclass
-class Conclusion:
-    """`final` estimates the picks that stand; None if there are none."""
-
-    search: EndedSearch
-    final: Simulation | None
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass
 class _Objection:
     """How a final estimate contradicts its search."""
 
@@ -63,7 +54,7 @@ class _Objection:
     is_infeasible: bool
 
 
-def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort) -> Conclusion:
+def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort) -> EndedSearch:
     """Search, and estimate the pick anew. A search that the estimate contradicts goes on, or loses its claim."""
     ended = search(problem, method, path)
     while (final := _estimated_picks(problem, ended, effort)) is not None:
@@ -75,29 +66,31 @@ def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort
     return unanswered(problem, ended)
 
 
-def unanswered(problem: Problem, ended: EndedSearch) -> Conclusion:
+def unanswered(problem: Problem, ended: EndedSearch) -> EndedSearch:
     """The conclusion of a search with no pick. It has the model's own warnings, since a slip may be the cause."""
     defaults = model_and_designs(problem.model, None)[1]
-    return Conclusion(ended, None, tuple(problem.model.cautions(defaults)))
+    return replace(ended, final=None, warnings=tuple(problem.model.cautions(defaults)))
 
 
-def last_word(problem: Problem, ended: EndedSearch, final: Simulation) -> Conclusion:
+def last_word(problem: Problem, ended: EndedSearch, final: Simulation) -> EndedSearch:
     """Conclude a search that cannot go on, weakening its claim if the final estimate contradicts it."""
     return _reconciled(problem, ended, final, _objection(problem, ended, final))
 
 
-def _reconciled(problem: Problem, ended: EndedSearch, final: Simulation, objection: _Objection | None) -> Conclusion:
+def _reconciled(problem: Problem, ended: EndedSearch, final: Simulation, objection: _Objection | None) -> EndedSearch:
+    """The search with its `final` estimate, and with the claim or the pick withdrawn if the `objection` demands it."""
+    ended = replace(ended, final=final, warnings=final.warnings)
     if objection is None:
-        return Conclusion(_with_doubts(problem, ended, final), final, final.warnings)
+        return _with_doubts(problem, ended, final)
     if ended.outcome.for_one_sample:
-        return Conclusion(ended, final, (*final.warnings, f"in the long run {objection.reason}."))
+        return replace(ended, warnings=(*final.warnings, f"in the long run {objection.reason}."))
     reason = f"The final estimate contradicts the search: {objection.reason}."
     if objection.is_infeasible:
         if ended.status in ("done", "budget"):  # otherwise the pick was no more than a guess
             ended.state.failure = f"{reason} No other design was shown to meet the constraints."
         return unanswered(problem, ended)
     ended.outcome = replace(ended.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
-    return Conclusion(ended, final, final.warnings)
+    return ended
 
 
 def final_estimate(

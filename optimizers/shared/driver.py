@@ -16,6 +16,7 @@ from jaxteg.formats.atomic import check_writable
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import OutOfBudgetError, ShowsBest
 from jaxteg.model.space.designs import describe
+from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Method, Outcome, State
 from optimizers.problem import Overruling, Problem
 from optimizers.shared.checkpoint import Checkpoint
@@ -50,7 +51,10 @@ class _Chore:
 
 @dataclass
 class EndedSearch:
-    """How a search ended. `status` is `done`, `budget`, `time_limit` or `interrupted`."""
+    """How a search ended. `status` is `done`, `budget`, `time_limit` or `interrupted`.
+
+    `conclude` then adds the `final` estimate and the `warnings`, and may weaken the claim in the `outcome`.
+    """
 
     state: State
     outcome: Outcome
@@ -58,6 +62,8 @@ class EndedSearch:
     firings: int
     settings: dict[str, Any]
     is_hurried: bool = False  # whether its pick gets only a brief estimate
+    final: Simulation | None = None  # of the picks that stand; None if there are none
+    warnings: tuple[str, ...] = ()
 
 
 def search(
