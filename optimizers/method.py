@@ -76,7 +76,8 @@ class Method(ABC, Generic[MethodState]):
     `help(optimize)` shows the first paragraph of its docstring, and what its `Attributes:` say of each setting.
 
     A method never loops by itself. The driver calls `step` until the state is done, and sees to the budget, checkpoints
-    and Ctrl-C in between. The class variables tell the driver what the method can do.
+    and Ctrl-C in between. The class variables tell the driver what the method can do. A subclass sets them with no
+    annotation, which would make them settings.
     """
 
     name: ClassVar[str]

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,9 +79,9 @@ class Genetic(Method[GeneticState]):
     warmup: int | None = None
     replications: int | None = None
 
-    name: ClassVar[str] = "genetic"
-    state_type: ClassVar[type[State]] = GeneticState
-    takes_tolerance: ClassVar[bool] = True
+    name = "genetic"
+    state_type = GeneticState
+    takes_tolerance = True
 
     def __post_init__(self) -> None:
         least = {"population": 2, "warmup": 0}

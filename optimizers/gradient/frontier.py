@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
-from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Point
 from optimizers.gradient.polish import PolishState, polish
-from optimizers.gradient.search import STEPS, Descent, DescentSettings, first_state
+from optimizers.gradient.search import STEPS, Descent, first_state
 from optimizers.gradient.space import Space
 from optimizers.gradient.stepped import least_point
 from optimizers.method import Method, Outcome, State
@@ -35,9 +34,9 @@ class FrontierDescents(PolishState):
 class GradientFrontier(Method[FrontierDescents]):
     """Each descent starts from the last one's pick, so a single stage is enough for it."""
 
-    name: ClassVar[str] = "gradient frontier"
-    state_type: ClassVar[type[State]] = FrontierDescents
-    is_local: ClassVar[bool] = True
+    name = "gradient frontier"
+    state_type = FrontierDescents
+    is_local = True
 
     def start(self, problem: Problem) -> FrontierDescents:
         space = Space.of(problem)
@@ -49,7 +48,7 @@ class GradientFrontier(Method[FrontierDescents]):
 
     def step(self, problem: Problem, state: FrontierDescents) -> None:
         space = Space.of(problem)
-        descent = Descent(_within_budget(space, state), state, DescentSettings(STEPS))
+        descent = Descent(_within_budget(space, state), state, STEPS)
         problem.meter.share = state.finished / len(state.budgets)
         if state.phase == "polish":
             polish(descent, state)

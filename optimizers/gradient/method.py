@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import Points, as_points
 from optimizers.gradient.lower_bound import lower_bound
 from optimizers.gradient.polish import PolishState, polish
-from optimizers.gradient.search import STARTS, Descent, DescentSettings, first_state
+from optimizers.gradient.search import STARTS, Descent, first_state
 from optimizers.gradient.space import Space
 from optimizers.method import Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem
@@ -50,14 +50,14 @@ class Gradient(Method[GradientState]):
     cycles: int | None = None
     confirm: bool = False
 
-    name: ClassVar[str] = "gradient"
-    state_type: ClassVar[type[State]] = GradientState
-    takes_tolerance: ClassVar[bool] = True
-    takes_margin: ClassVar[bool] = True
-    fixed_engine: ClassVar[str] = "maxplus"
-    needs_long_run: ClassVar[bool] = True
-    one_structure: ClassVar[bool] = True
-    is_local: ClassVar[bool] = True
+    name = "gradient"
+    state_type = GradientState
+    takes_tolerance = True
+    takes_margin = True
+    fixed_engine = "maxplus"
+    needs_long_run = True
+    one_structure = True
+    is_local = True
 
     def __post_init__(self) -> None:
         check_whole(self, steps=(4, 10**6), cycles=(1, limits.CYCLES // 2))
@@ -76,7 +76,7 @@ class Gradient(Method[GradientState]):
         return replace(first_state(GradientState, space, guess), history=state.history, overruled=state.overruled)
 
     def step(self, problem: Problem, state: GradientState) -> None:
-        descent = Descent(Space.of(problem), state, DescentSettings(self.steps, self.cycles))
+        descent = Descent(Space.of(problem), state, self.steps, self.cycles)
         if state.phase == "confirm":
             _confirm(descent.space, state)
         elif state.phase == "polish":
@@ -93,7 +93,7 @@ class Gradient(Method[GradientState]):
             return Outcome(space.designs(np.zeros((0, len(space.low)))), state.failure)
         if not len(state.picks):
             statement = "It is where the descent had got to, and a better design is likely to exist."
-            return Outcome(space.designs(_so_far(Descent(space, state, DescentSettings()))), statement)
+            return Outcome(space.designs(_so_far(Descent(space, state))), statement)
         outcome = Outcome(
             space.designs(state.picks[:1]),
             state.guarantee or _statement(problem, space, state),

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
 
@@ -51,13 +51,6 @@ _MOVED_FIRST_STEP = 5  # the rate with which the descent follows a move
 # Where candidates lie along the way to the targets. A unit is a token, or a quarter of the tolerance if that is more.
 _OFFSETS = -20, -14, -10, *range(-7, 8), 10, 14, 20, 40, 100
 _NEIGHBOURS, _NEIGHBOUR_WORK = 96, 20_000  # the most, and the most times the square of the transitions
-
-
-class DescentSettings(NamedTuple):
-    """The steps, and the cycles of each, as the user set them; None leaves them to the descent."""
-
-    steps: int | None = None
-    cycles: int | None = None
 
 
 def _nothing() -> np.ndarray:
@@ -106,7 +99,7 @@ def first_state(kind: type[Kind], space: Space, guess: Point | None = None) -> K
 def likely_designs(problem: Problem) -> Designs:
     """A short descent, as one step of another method: the designs that it would then polish, the likeliest first."""
     space = Space.of(problem)
-    search = Descent(space, first_state(DescentState, space), DescentSettings(STEPS))
+    search = Descent(space, first_state(DescentState, space), STEPS)
     while not search.state.done and search.state.phase != "polish":
         search.advance()
     return space.designs(search.candidates() if search.state.failure is None else np.zeros((0, len(space.low))))
@@ -118,7 +111,8 @@ class Descent:
 
     space: Space
     state: DescentState
-    settings: DescentSettings
+    total_steps: int | None = None  # None goes on until the starts agree
+    fixed_cycles: int | None = None  # of each step; None lets them grow
 
     def advance(self) -> None:
         if self.state.phase == "move":
@@ -133,9 +127,9 @@ class Descent:
 
     def _expected_firings(self) -> float:
         """The whole search's firings, if the next stage is its last. After the first, a longer one always follows."""
-        state, settings = self.state, self.settings
-        steps = STEPS * (1 if state.stages else 3) if settings.steps is None else settings.steps - state.steps
-        cycles = STARTS * LANES * steps * (settings.cycles or state.cycles or _FIRST_CYCLES)
+        state = self.state
+        steps = STEPS * (1 if state.stages else 3) if self.total_steps is None else self.total_steps - state.steps
+        cycles = STARTS * LANES * steps * (self.fixed_cycles or state.cycles or _FIRST_CYCLES)
         return self.space.problem.meter.firings + _WITH_COMPARING * cycles * len(self.space.model.transitions)
 
     def quadratic(self, point: Point) -> QuadraticLoss:
@@ -162,7 +156,7 @@ class Descent:
     def _stage(self, starts: Points, first_step: int, steps: int, averaged: int) -> tuple[Points, Means]:
         """Descend one stage. Returns where each start ended, and the means over all starts."""
         space, state, warm = self.space, self.state, self._warmup(starts.max(0))
-        state.cycles = self.settings.cycles or state.cycles or _FIRST_CYCLES
+        state.cycles = self.fixed_cycles or state.cycles or _FIRST_CYCLES
         space.problem.afford(STARTS * LANES * (warm + steps * state.cycles))
         lengths, substream = Lengths(warm, state.cycles), space.problem.draws(self.substream())
         stage = DescentStage(first_step, steps, averaged, lengths, substream)
@@ -182,7 +176,7 @@ class Descent:
 
     def _descend(self) -> None:
         """Run one stage and plan the next. The first only gets near; later ones are averaged whole, and together."""
-        space, state, most, before = self.space, self.state, self.settings.steps, self.state.best
+        space, state, most, before = self.space, self.state, self.total_steps, self.state.best
         steps = STEPS if most is None else ceil_div(most - state.steps, ceil_div(most - state.steps, STEPS))
         averaged = steps if state.stages else ceil_div(steps, 2)
         ends, means = self._stage(state.ends, state.steps, steps, averaged)
@@ -250,7 +244,7 @@ class Descent:
             state.visited.append(state.best[space.stepped].tolist())
             state.moves = self._promising_moves()
         if not state.moves:
-            state.phase = "polish" if state.steps == self.settings.steps else "descend"
+            state.phase = "polish" if state.steps == self.total_steps else "descend"
             return
         point = np.array(state.moves.pop(0))
         state.visited.append(point[space.stepped].tolist())

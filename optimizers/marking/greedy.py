@@ -13,7 +13,6 @@ A design's *miss* is by how much it misses its worst target, as a share. The *ga
 """
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -31,7 +30,7 @@ from optimizers.marking.ascent import (
     untested,
 )
 from optimizers.marking.moves import Markings
-from optimizers.method import Method, Outcome, State
+from optimizers.method import Method, Outcome
 from optimizers.problem import Problem
 from optimizers.selection.cheaper import among_cheaper
 from optimizers.shared.feasibility import LIKELY_MISS, Verdicts, judged
@@ -90,11 +89,11 @@ class Greedy(Method[GreedyState]):
 
     confirm: bool = False
 
-    name: ClassVar[str] = "greedy"
-    state_type: ClassVar[type[State]] = GreedyState
-    takes_tolerance: ClassVar[bool] = True
-    takes_margin: ClassVar[bool] = True
-    one_structure: ClassVar[bool] = True
+    name = "greedy"
+    state_type = GreedyState
+    takes_tolerance = True
+    takes_margin = True
+    one_structure = True
 
     def start(self, problem: Problem) -> GreedyState:
         nothing = np.zeros((0, len(problem.model.variables)))

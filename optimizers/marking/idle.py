@@ -15,6 +15,6 @@ class Idle(Ipa):
     This is Algorithm 2 of the paper on marking heuristics, which it gives as a naive rival.
     """
 
-    name: ClassVar[str] = "idle"
+    name = "idle"
     figure: ClassVar[str] = "idle"
     undamped: ClassVar[int] = _PAPER_STEPS

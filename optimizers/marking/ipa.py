@@ -19,7 +19,7 @@ from optimizers.marking.ascent import (
     note_step,
 )
 from optimizers.marking.moves import Markings
-from optimizers.method import Method, Outcome, State, check_whole
+from optimizers.method import Method, Outcome, check_whole
 from optimizers.problem import Problem
 from optimizers.shared.feasibility import LIKELY_MISS, judged
 from optimizers.shared.observe import REPLICATIONS, RunLevels, first_length, glance
@@ -50,11 +50,11 @@ class Ipa(Method[AscentState]):
     cycles: int = 2000
     steps: int = MOST_TOKENS_ADDED
 
-    name: ClassVar[str] = "ipa"
-    state_type: ClassVar[type[State]] = AscentState
-    fixed_engine: ClassVar[str] = "maxplus"
-    needs_long_run: ClassVar[bool] = True
-    one_structure: ClassVar[bool] = True
+    name = "ipa"
+    state_type = AscentState
+    fixed_engine = "maxplus"
+    needs_long_run = True
+    one_structure = True
     figure: ClassVar[str] = "estimate"  # of `arc_figures`: the one that gives a token's worth
     undamped: ClassVar[int] = MOST_TOKENS_ADDED  # the steps after which a place counts for less each time it is tried
 

@@ -1,7 +1,6 @@
 """Tokens and servers as decisions of one MILP over a sample path (Zhang, Alfieri and Matta, section 4.3)."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -64,11 +63,11 @@ class Milp(Method[MilpState]):
     cycles: int = 8
     time_limit: float = 60
 
-    name: ClassVar[str] = "milp"
-    state_type: ClassVar[type[State]] = MilpState
-    fixed_engine: ClassVar[str] = "event"
-    one_structure: ClassVar[bool] = True
-    takes_finite_warmup: ClassVar[bool] = False
+    name = "milp"
+    state_type = MilpState
+    fixed_engine = "event"
+    one_structure = True
+    takes_finite_warmup = False
 
     def __post_init__(self) -> None:
         check_whole(self, cycles=(1, 10**6))

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -69,8 +68,8 @@ class Exhaustive(Method[ExhaustiveState]):
     warmup: int | None = None
     replications: int | None = None
 
-    name: ClassVar[str] = "exhaustive"
-    state_type: ClassVar[type[State]] = ExhaustiveState
+    name = "exhaustive"
+    state_type = ExhaustiveState
 
     def __post_init__(self) -> None:
         longest = limits.CYCLES // 2

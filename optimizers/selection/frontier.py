@@ -1,13 +1,12 @@
 """The best throughput at each cost: one sequential selection that admits the designs cost by cost."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.rounding import without_rounding_error
-from optimizers.method import Outcome, State
+from optimizers.method import Outcome
 from optimizers.problem import Problem
 from optimizers.selection.contest import PER_CANDIDATE, Contest
 from optimizers.selection.sequential import Sequential
@@ -24,8 +23,8 @@ class FrontierState(Contest):
 class Frontier(Sequential):
     """The leader and all regrets carry over from one cost to the next, so cheaper designs are not run again."""
 
-    name: ClassVar[str] = "frontier"
-    state_type: ClassVar[type[State]] = FrontierState
+    name = "frontier"
+    state_type = FrontierState
 
     def start(self, problem: Problem) -> FrontierState:
         assert problem.price is not None

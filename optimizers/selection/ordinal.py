@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from jaxteg.model.settings import real_setting
 from jaxteg.model.space.designs import Designs, RowNumbers
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantiles import as_ratio
-from optimizers.method import Method, Outcome, State, check_whole
+from optimizers.method import Method, Outcome, check_whole
 from optimizers.problem import Problem, excess_of
 from optimizers.selection.exhaustive import Ranking
 from optimizers.selection.pruning import candidates
@@ -63,8 +62,8 @@ class Ordinal(Method[OrdinalState]):
     replications: int = 1
     warmup: int | None = None
 
-    name: ClassVar[str] = "ordinal"
-    state_type: ClassVar[type[State]] = OrdinalState
+    name = "ordinal"
+    state_type = OrdinalState
 
     def __post_init__(self) -> None:
         check_whole(self, cycles=(2, limits.CYCLES // 2), warmup=(0, limits.CYCLES // 2), first_batches=(2, 2**20))

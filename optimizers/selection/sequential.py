@@ -14,12 +14,11 @@ two claims is made is only known at the end, so they share the risk.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from jaxteg.kernels.interface import OutOfBudgetError
-from optimizers.method import Method, Outcome, State, interval
+from optimizers.method import Method, Outcome, interval
 from optimizers.problem import Problem
 from optimizers.selection.contest import LIKELY_LEVEL, NO_LEADER, Contest
 from optimizers.selection.likely import likely_leaders
@@ -37,11 +36,11 @@ class Sequential(Method[Contest]):
     tolerance of the best design that does.
     """
 
-    name: ClassVar[str] = "sequential"
-    state_type: ClassVar[type[State]] = Contest
-    takes_tolerance: ClassVar[bool] = True
-    takes_margin: ClassVar[bool] = True
-    lists_designs: ClassVar[bool] = True
+    name = "sequential"
+    state_type = Contest
+    takes_tolerance = True
+    takes_margin = True
+    lists_designs = True
 
     def start(self, problem: Problem) -> Contest:
         pruned = candidates(problem)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -66,11 +66,11 @@ class SingleRun(Method[SingleRunState]):
     verify: bool = True
     autoregressive: bool = True
 
-    name: ClassVar[str] = "single-run"
-    state_type: ClassVar[type[State]] = SingleRunState
-    optimizes: ClassVar[bool] = False
-    time_settings: ClassVar[tuple[str, ...]] = ("interval",)
-    fixed_engine: ClassVar[str] = "event"
+    name = "single-run"
+    state_type = SingleRunState
+    optimizes = False
+    time_settings = ("interval",)
+    fixed_engine = "event"
 
     def __post_init__(self) -> None:
         check_whole(self, window=(1, 10**7), spread=(0, 10**7), intervals=(1, 10**7))
