@@ -23,9 +23,16 @@ from jaxteg.report.text.notices import announce
 from jaxteg.runtime.cluster import Client
 from jaxteg.studies.simulate.batches import Running
 from jaxteg.studies.simulate.simulation import checked_effort, with_warmup
-from optimizers.auto import Choice, choose_for_frontier, choose_method
 from optimizers.method import Method
-from optimizers.methods import make_method, method_help, method_named, takes_setting
+from optimizers.methods import (
+    Choice,
+    choose_for_frontier,
+    choose_method,
+    make_method,
+    method_help,
+    method_named,
+    takes_setting,
+)
 from optimizers.problem import Problem, require_defined
 from optimizers.results import frontier_result, optimization_result
 from optimizers.shared.alternatives import best_alternative

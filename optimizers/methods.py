@@ -1,20 +1,31 @@
-"""The search methods by name. A method that is listed here can be asked for, and `help(optimize)` describes it."""
+"""The search methods by name, and the one that `auto` takes.
+
+A method that is listed here can be asked for, and `help(optimize)` describes it.
+"""
 
 import inspect
 from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
 
 from jaxteg.model.errors import InputError, listing, shorten, suggest
+from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.report.results.help_text import entries
 from optimizers.genetic.search import Genetic
+from optimizers.gradient.frontier import GradientFrontier
 from optimizers.gradient.method import Gradient
+from optimizers.gradient.space import suits_a_descent
 from optimizers.marking.greedy import Greedy
-from optimizers.marking.idle import Idle
-from optimizers.marking.ipa import Ipa
+from optimizers.marking.ipa import Idle, Ipa
+from optimizers.marking.moves import Markings, not_a_marking_problem
 from optimizers.method import Method
 from optimizers.milp.method import Milp
+from optimizers.problem import Problem
 from optimizers.selection.exhaustive import Exhaustive
+from optimizers.selection.frontier import Frontier
 from optimizers.selection.ordinal import Ordinal
 from optimizers.selection.sequential import Sequential
+from optimizers.shared.checkpoint import earlier_search
 from optimizers.single_run.method import SingleRun
 
 _KINDS: tuple[type[Method], ...] = (
@@ -30,6 +41,11 @@ _KINDS: tuple[type[Method], ...] = (
     Milp,
 )
 METHODS = {kind.name: kind for kind in _KINDS}
+
+_MANY = 10**6  # designs; past this, descending or climbing is far quicker than ruling out all the others
+_FIRST_LOOK = 2**12  # cycles of one design, over all its replications
+_HAS_SLOPES = "the designs are too many to list, and the recursion gives their slopes"
+_PATIENCE = 5e8  # firings on the event-driven kernel, past which even a first look at each design takes long
 
 
 def takes_setting(method: str, setting: str) -> bool:
@@ -70,3 +86,55 @@ def method_help() -> dict[str, str]:
         settings = (f"`{setting}`: {meaning}" for setting, meaning in settings_help(method).items())
         help_texts[name] = "\n".join([purpose, *settings])
     return help_texts
+
+
+class Choice(NamedTuple):
+    name: str
+    why: str | None = None  # the reason why it suits the problem; None if the user chose it
+    settings: Mapping[str, object] = {}
+
+
+def _first_looks(problem: Problem) -> float:
+    """The firings that a first look at each design takes, where designs run one by one."""
+    simulator = problem.simulator
+    if not simulator.runs_one_by_one or simulator.is_finite:
+        return 0
+    return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
+
+
+def choose_for_frontier(problem: Problem, checkpoint: Path | None) -> tuple[Choice, Method]:
+    """The choice as a result names it, and the form of that method which finds a frontier."""
+    assert problem.price is not None
+    are_many = problem.listed is None and problem.model.space.count(_MANY) > _MANY
+    if are_many and earlier_search(checkpoint) is None and linear_form(problem.price) and suits_a_descent(problem):
+        return Choice(Gradient.name, _HAS_SLOPES), GradientFrontier()
+    return Choice(Sequential.name), Frontier()
+
+
+def choose_method(problem: Problem, has_only_targets: bool, checkpoint: Path | None) -> Choice:
+    """The method that `auto` takes. A search that an earlier release saved goes on with the one that it took."""
+    choice, saved = _suited_to(problem, has_only_targets), earlier_search(checkpoint)
+    if saved is None or saved["method"] in (choice.name, Frontier.name):
+        return choice
+    settings = {"confirm": True} if saved.get("confirm") else {}
+    return Choice(str(saved["method"]), "the checkpoint was saved with it", settings)
+
+
+def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
+    if has_only_targets:
+        return Choice(SingleRun.name, "there are targets, but nothing to minimize or maximize")
+    space, has_choices = problem.model.space, bool(problem.model.choices)
+    if problem.listed is None and (space.count(_MANY) > _MANY or _first_looks(problem) > _PATIENCE):
+        is_marking = not has_choices and not_a_marking_problem(problem) is None
+        # Where each place holds a token or two, and many markings are alike, fractions of a token say little.
+        if suits_a_descent(problem) and not (is_marking and Markings.of(problem).retimable):
+            return Choice(Gradient.name, _HAS_SLOPES, {"confirm": True})
+        if is_marking:
+            why = "there is a target and a price on tokens, and too many designs to list"
+            return Choice(Greedy.name, why, {"confirm": True})
+        if space.unlistable() is not None:
+            return Choice(Genetic.name, "the designs cannot be listed")
+        if _first_looks(problem) > (_PATIENCE if has_choices else problem.simulator.budget):
+            why = f"a first look at each of the {len(problem.designs):,} designs would take too long"
+            return Choice(Genetic.name, why)
+    return Choice(Sequential.name, f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed")

@@ -18,8 +18,8 @@ from jaxteg.report.text.quantities import scale_for
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import Simulation
-from optimizers.auto import Choice
 from optimizers.method import Method, Outcome, Proved
+from optimizers.methods import Choice
 from optimizers.problem import Problem
 from optimizers.selection.pruning import LATER_RULES, RULES
 from optimizers.shared.comparisons import against_baseline, against_rivals, has_all_variables, reranked

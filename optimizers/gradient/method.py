@@ -7,20 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.model import limits
 from jaxteg.model.errors import listing
+from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.space.designs import Points, as_points
-from optimizers.gradient.lower_bound import lower_bound
 from optimizers.gradient.polish import PolishState, polish
 from optimizers.gradient.search import STARTS, Descent, first_state
 from optimizers.gradient.space import Space
-from optimizers.method import Method, Outcome, State, check_whole, interval
+from optimizers.method import Method, Outcome, Proved, State, check_whole, interval
 from optimizers.problem import Problem
 from optimizers.selection.cheaper import among_cheaper
+from optimizers.selection.unreachable import bottlenecks, value_ranges
 from optimizers.shared.draws import FIRST_ROUND
 from optimizers.shared.margin import passed_over_words
 
 _SAFEST = 5  # candidates that a search which was stopped offers, since they are quick to test
+_LARGEST_PROGRAMME = 100  # nodes, up to which a linear programme bounds the cost
 
 
 @dataclass(kw_only=True)
@@ -101,7 +105,7 @@ class Gradient(Method[GradientState]):
             guaranteed=state.guarantee is not None,
             tolerance=state.tolerance if problem.objective_measures else problem.tolerance,
             margin=state.passed_over,
-            proved=lower_bound(problem, space) if state.done and state.guarantee is None else None,
+            proved=_lower_bound(problem, space) if state.done and state.guarantee is None else None,
             details={"starts": STARTS, "starts_apart": state.apart},
         )
         if not state.losses:
@@ -148,3 +152,31 @@ def _statement(problem: Problem, space: Space, state: GradientState) -> str:
     if state.passed_over:
         sentences.append(passed_over_words(state.passed_over))
     return " ".join([*sentences, "A better design may exist."])
+
+
+def _lower_bound(problem: Problem, space: Space) -> Proved | None:
+    """A bound from theory on the loss of any design; None if there is no useful one."""
+    if problem.objective.function:
+        return None
+    if problem.objective_measures:
+        return _at_capacity(problem)
+    circuits, longest = Circuits(problem.model), problem.longest_cycle_time
+    is_of_tokens = len(space.moving) == len(space.counts) and not len(space.stepped) and not problem.simulator.is_finite
+    if not (circuits.net and circuits.is_event_graph and longest and is_of_tokens):
+        return None
+    if len(circuits.net.nodes) > _LARGEST_PROGRAMME:
+        return None
+    cheapest = cheapest_marking(
+        problem.model, circuits.net, space.designs(space.defaults), problem.loss_terms.cost, longest
+    )
+    is_news = cheapest is not None and problem.loss(space.designs(space.low), {})[0] < cheapest.bound < np.inf
+    return Proved(cheapest.bound, "even with every delay at its mean") if cheapest and is_news else None
+
+
+def _at_capacity(problem: Problem) -> Proved | None:
+    """The objective with the throughput at the bottleneck's capacity, and all else as good as it could be."""
+    if (slowest := bottlenecks(problem)) is None:
+        return None
+    ranges = value_ranges(problem, slowest.designs, slowest.pace.min()) | problem.model.space.ranges
+    least = float(sum(value_range(part, ranges)[0] for part in problem.loss_terms))
+    return Proved(least, f"since {slowest.words(problem)}") if np.isfinite(least) and least else None

@@ -1,4 +1,4 @@
-"""The heuristic of Proth, Sauer, Wardi and Xie: add one token at a time, judged from one run."""
+"""The heuristic of Proth, Sauer, Wardi and Xie: add one token at a time, judged from one run. And its rival."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -26,6 +26,7 @@ from optimizers.shared.observe import REPLICATIONS, RunLevels, first_length, gla
 
 _QUICK_LOOK = RunLevels(4, 2)  # levels above the shortest run and warm-up
 _DAMPING, _MOST_DAMPINGS = 4.0, 99  # the factor by which a place counts for less; more of them would overflow
+_PAPER_STEPS = 30  # after which the paper gives up on `Idle`
 
 
 def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> bool:
@@ -95,3 +96,15 @@ class Ipa(Method[AscentState]):
 
     def outcome(self, problem: Problem, state: AscentState) -> Outcome:
         return ascent_outcome(problem, state, "A cheaper design may exist; greedy looks further.")
+
+
+@dataclass(frozen=True)
+class Idle(Ipa):
+    """Adds tokens until a target is met, each time where a place is most often empty before an idle transition.
+
+    This is Algorithm 2 of the paper on marking heuristics, which it gives as a naive rival.
+    """
+
+    name = "idle"
+    figure = "idle"
+    undamped = _PAPER_STEPS
