@@ -36,9 +36,8 @@ from optimizers.methods import (
 from optimizers.problem import Problem, require_defined
 from optimizers.results import frontier_result, optimization_result
 from optimizers.shared.alternatives import best_alternative
-from optimizers.shared.arguments import unused_arguments
 from optimizers.shared.conclusion import conclude
-from optimizers.shared.question import Question, objective_of, solved_if_cheaper, with_measures
+from optimizers.shared.question import Question, objective_of, solved_if_cheaper, unused_arguments, with_measures
 
 _SEARCH_ARGUMENTS = {
     "designs": "The only candidates, in any form that `simulate` takes. By default all allowed designs are.",

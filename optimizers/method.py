@@ -129,9 +129,6 @@ class Method(ABC, Generic[MethodState]):
         return [part.name for part in fields(cls)]
 
 
-UNUSED_CYCLES = "`cycles` where the run ends by itself. Set `replications` instead"
-
-
 def check_whole(method: Method, **ranges: tuple[int, int]) -> None:
     """Refuse settings outside their ranges, and store those such as 1e4 as integers. None stands for a default."""
     defaults = {part.name: part.default for part in fields(method)}

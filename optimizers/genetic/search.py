@@ -17,7 +17,7 @@ from jaxteg.model.space.designs import PerDesign, Points, RowNumbers, as_points
 from jaxteg.runtime.cluster import in_threads
 from jaxteg.studies.estimation.estimator import plain_totals
 from optimizers.genetic.operators import Breeder
-from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
+from optimizers.method import Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.sequential import Sequential
 from optimizers.shared.observation import Observation
@@ -111,8 +111,6 @@ class Genetic(Method[GeneticState]):
         )
 
     def unused_settings(self, problem: Problem, user_settings: Collection[str]) -> Iterator[str]:
-        if problem.simulator.is_finite and "cycles" in user_settings:
-            yield UNUSED_CYCLES
         for name in ("blocks", "aggregate"):
             if name in user_settings and not problem.model.choices:
                 yield f"`{name}` in a model without `choices`. Leave it out"

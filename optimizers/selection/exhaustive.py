@@ -1,6 +1,5 @@
 """Xie's algorithm A2: every design, for the same number of cycles, on the same draws."""
 
-from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxteg.model import limits
 from jaxteg.model.space.designs import PerDesign, RowNumbers
 from jaxteg.studies.estimation.estimator import batch_size, plain_totals
 from jaxteg.studies.estimation.runs import batch_lengths
-from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
+from optimizers.method import Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem
 from optimizers.selection.pruning import candidates
 from optimizers.shared.feasibility import CLEAR_MISS, judged
@@ -77,10 +76,6 @@ class Exhaustive(Method[ExhaustiveState]):
 
     def _replications(self, problem: Problem) -> int:
         return max(self.replications or _FINITE_RUNS, 2) if problem.simulator.is_finite else self.replications or 1
-
-    def unused_settings(self, problem: Problem, user_settings: Collection[str]) -> Iterator[str]:
-        if problem.simulator.is_finite and "cycles" in user_settings:
-            yield UNUSED_CYCLES
 
     def start(self, problem: Problem) -> ExhaustiveState:
         pruned = candidates(problem)

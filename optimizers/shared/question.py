@@ -1,7 +1,7 @@
-"""Turns the arguments of `optimize` and `frontier` into a `Problem`."""
+"""Turns the arguments of `optimize` and `frontier` into a `Problem`, and warns of those that do nothing."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,9 +14,12 @@ from jaxteg.model.settings import real_setting, share_setting
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, DesignsLike
 from jaxteg.studies.simulate.batches import Running
+from optimizers.method import Method
 from optimizers.problem import Problem
 from optimizers.shared.feasibility import as_inequalities
 from optimizers.shared.objective import looked_up, objective_measures
+
+_OF_A_RUN = "cycles", "warmup", "replications"  # settings
 
 
 @dataclass(frozen=True)
@@ -129,3 +132,34 @@ def solved_if_cheaper(problem: Problem, question: Question) -> Problem:
         return problem
     exact = exact_choice.exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
     return problem if exact is None else replace(problem, simulator=exact[0], budget=exact[0].budget)
+
+
+def unused_arguments(
+    problem: Problem, method: Method, settings: Collection[str], gives_objective: bool
+) -> Iterator[str]:
+    """A warning for each argument that the method has no use for, so that none is ignored in silence.
+
+    `settings` are the names of those that the user set. `gives_objective` says if `minimize` or `maximize` was set.
+    """
+    simulator, subject = problem.simulator, f"the method {method.name}"
+    if problem.tolerance is not None and not method.has_use_for_tolerance(problem):
+        yield f"{subject} has no use for a tolerance. Leave it out, or use sequential."
+    if problem.margin is not None and not problem.constraints:
+        yield "there is no target on a measure, so there is no use for a margin. Leave it out."
+    elif problem.margin is not None and not method.takes_margin:
+        yield f"{subject} has no use for a margin. Leave it out, or use sequential."
+    if gives_objective and not method.optimizes:
+        yield f"{subject} only looks for a design that meets the targets. To minimize or maximize, use sequential."
+    if method.fixed_engine and problem.client is not None:
+        yield f"{subject} searches on this machine; the client's workers only check and estimate its picks."
+    if method.fixed_engine and problem.engine not in ("auto", method.fixed_engine):
+        yield f"{subject} searches on the engine {method.fixed_engine}; {problem.engine} only checks its picks."
+    if method.needs_long_run and simulator.setup.until is not None:
+        yield f"{subject} steers by the long run; `until` only holds for its tests and estimates. Use sequential."
+    if simulator.is_exact and not method.fixed_engine:
+        for name in (name for name in _OF_A_RUN if name in settings):
+            yield f"the exact engine makes no run, so it has no use for {name}. Leave that out."
+    if simulator.is_finite and "cycles" in settings and "replications" in method.settings():
+        yield f"{subject} has no use for `cycles` where the run ends by itself. Set `replications` instead."
+    for words in method.unused_settings(problem, settings):
+        yield f"{subject} has no use for {words}."
