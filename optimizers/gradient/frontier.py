@@ -32,7 +32,7 @@ class FrontierDescents(PolishState):
 
 @dataclass(frozen=True)
 class GradientFrontier(Method[FrontierDescents]):
-    """Each descent starts from the last one's pick, so a single stage is enough for it."""
+    """A descent for each budget. It starts from the pick of the budget before, so a single stage is enough."""
 
     name = "gradient frontier"
     state_type = FrontierDescents

@@ -114,6 +114,7 @@ class Gradient(Method[GradientState]):
 
 
 def _confirm(space: Space, state: GradientState) -> None:
+    """Select among the pick and all cheaper designs. That may replace the pick, guarantee it, or refute it."""
     selection = among_cheaper(space.problem, space.designs(state.picks[:1]), FIRST_ROUND)
     if selection is not None and not len(selection.picks) and not selection.contenders:
         state.failure = "Longer runs showed that the pick misses the constraints after all. Try another seed."

@@ -81,6 +81,7 @@ def note_step(problem: Problem, state: AscentState, **notes: object) -> None:
 
 
 def ascent_outcome(problem: Problem, state: AscentState, claim: str, optimal: bool = False) -> Outcome:
+    """The best marking so far. `claim` is a sentence on cheaper designs; `optimal` says that none meets the target."""
     space, bound = Markings.of(problem), state.lower_bound
     statement = f"{problem.assurance} it meets the constraints. {claim}"
     close = np.reshape(state.undecided, (-1, len(space.variables)))

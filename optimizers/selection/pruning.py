@@ -1,6 +1,6 @@
 """Removes designs before they are simulated, by rules that provably keep a best one.
 
-`candidates` applies the rules in turn, and `RULES` has the words for each in a result.
+`candidates` applies the rules in turn, and `RULES` has the words for each in a result. A new rule goes in both.
 """
 
 from __future__ import annotations

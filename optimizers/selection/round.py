@@ -14,6 +14,7 @@ run has forgotten the initial state; its *allowance* bounds its bias. A design i
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -304,21 +305,31 @@ class Round:
         self.pass_over(group, look.verdicts.within_margin[in_group])
 
     def plan_next_looks(self, look: Look) -> None:
-        """Set each design's next levels: a longer warm-up if it is cold, and a longer run if it is too noisy."""
-        problem, state, group, in_group = self.problem, self.state, look.group, slice(len(look.group))
+        """Count the look, and set the levels of each design's next run and warm-up. Close calls are set aside."""
+        state, group, in_group = self.state, look.group, slice(len(look.group))
         shortfall, cold = self.obstacles(look)
         warm = np.where(cold, self.longer_warmups(look), state.warm[group].max())
-        noisy = ~cold | ((shortfall > 1) & (look.loss.above < np.inf))
-        level_run = max(look.length.level, level_made(problem, look.seen, look.length.replications))
-        level = np.maximum(level_run + np.where(noisy, levels_to_add(shortfall), 0), warm)
-        if look.length.replications == FEWEST_REPLICATIONS:
-            # Four times the replications do as much as two levels. With calendars, the warm-up takes four periods.
-            level = np.where(cold, warm, np.maximum(level_run + 2 if problem.model.calendars else level - 2, warm + 1))
+        level = self.next_levels(look, shortfall, cold, warm)
         if look.length.level >= _SET_ASIDE_FROM:
-            level[~look.verdicts.met & (looseness(problem, look.seen, look.tail) <= 1)] = _SET_ASIDE
+            level[~look.verdicts.met & (looseness(self.problem, look.seen, look.tail) <= 1)] = _SET_ASIDE
         state.level[group], state.warm[group] = level[in_group].clip(max=_SET_ASIDE), warm[in_group]
         state.looks[group] += 1
         state.group = min(2 * state.group, _LARGEST_GROUP)
+
+    def next_levels(self, look: Look, shortfall: np.ndarray, cold: np.ndarray, warm: np.ndarray) -> np.ndarray:
+        """The level of each design's next run: longer by its `shortfall`, and no shorter than its next warm-up, `warm`.
+
+        The run of a `cold` design grows for noise only if that is too large as well, and its loss has an upper bound.
+        """
+        last_level = max(look.length.level, level_made(self.problem, look.seen, look.length.replications))
+        is_noisy = ~cold | ((shortfall > 1) & (look.loss.above < np.inf))
+        level = np.maximum(last_level + np.where(is_noisy, levels_to_add(shortfall), 0), warm)
+        if look.length.replications != FEWEST_REPLICATIONS:
+            return level
+        # A run that is longer than its warm-up gets more replications: four times as many, which do as much as two
+        # levels. With calendars it grows by two levels instead, since the warm-up alone takes four periods.
+        once_settled = last_level + 2 if self.problem.model.calendars else level - 2
+        return np.where(cold, warm, np.maximum(once_settled, warm + 1))
 
     def longer_warmups(self, look: Look) -> np.ndarray:
         """For each design of the look, the level of its next warm-up should it turn out to be cold."""
@@ -372,32 +383,35 @@ class Round:
         return float(spend(self.problem.risk * _DUEL_RISK / _DUEL_STATEMENTS, self.state.duels))
 
     def duel(self, challenger: int, look: Look) -> None:
-        """Run the challenger and the leader on new substreams, with ever longer warm-ups until both have settled.
+        """Run the challenger against the leader, on a new substream each time, until a run decides or none can.
 
-        The first full-length run in which they have settled decides the duel. `look` chose the challenger.
+        The `look` that chose the challenger sets the duel's level, and shows whether its warm-up was long enough.
+        """
+        run_again = partial(self.next_duel_run, challenger, self.duel_level(look))
+        start = _DuelRun(look, look.length.warm, is_over=False)
+        lengthen(start, lambda run: run.is_over, run_again, settles_for_last=False)
+
+    def next_duel_run(self, challenger: int, level: int, last: _DuelRun) -> _DuelRun:
+        """Run both designs, with a longer warm-up if the `last` run had not settled.
+
+        A full run, of this `level`, decides the duel if both settle in it. A new warm-up that is far shorter than
+        that is first tried in a *probe*: a run as long as the warm-up, which decides nothing.
         """
         state, members = self.state, [challenger, *self.state.leaders]
-        tail = np.full(len(members), self.duel_risk())
-        level = self.duel_level(look)
-
-        def longer(last: _DuelRun) -> _DuelRun:
-            wanted_warm = self.warmup_wanted(challenger, last.look)
-            warm = last.warm if wanted_warm is None else wanted_warm
-            if warm > LONGEST_LEVEL:
-                state.level[challenger] = state.warm[challenger] = _SET_ASIDE
-                return last._replace(is_over=True)
-            # Short runs find a warm-up that will do, so that the long one is seldom wasted.
-            is_final = wanted_warm is None or warm + _PROBE_LEVELS >= level
-            wanted = with_spare_warmup(RunLevels(level if is_final else warm, warm))
-            if (length := self.affordable(members, wanted)) is None:
-                return last._replace(is_over=True)
-            look = self.look_at(np.array([challenger]), length, tail)
-            if is_decided := is_final and self.warmup_wanted(challenger, look) is None:
-                self.decide_duel(challenger, look, warm)
-            # A run that was shorter than wanted has used up the budget.
-            return _DuelRun(look, warm, is_over=is_decided or length != wanted)
-
-        lengthen(_DuelRun(look, look.length.warm, False), lambda last: last.is_over, longer, settles_for_last=False)
+        wanted_warm = self.warmup_wanted(challenger, last.look)
+        warm = last.warm if wanted_warm is None else wanted_warm
+        if warm > LONGEST_LEVEL:
+            state.level[challenger] = state.warm[challenger] = _SET_ASIDE
+            return last._replace(is_over=True)
+        is_probe = wanted_warm is not None and level - warm > _PROBE_LEVELS
+        wanted = with_spare_warmup(RunLevels(warm if is_probe else level, warm))
+        if (length := self.affordable(members, wanted)) is None:
+            return last._replace(is_over=True)
+        look = self.look_at(np.array([challenger]), length, np.full(len(members), self.duel_risk()))
+        if not is_probe and self.warmup_wanted(challenger, look) is None:
+            self.decide_duel(challenger, look, warm)
+            return _DuelRun(look, warm, is_over=True)
+        return _DuelRun(look, warm, is_over=length != wanted)  # a shortened run has used up the budget
 
     def warmup_wanted(self, challenger: int, look: Look) -> int | None:
         """The level of the next warm-up to try; None if the challenger and the leader have both settled."""

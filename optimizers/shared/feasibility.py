@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +51,7 @@ _NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can co
 _TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
 _LONG_RUNS = 3, 6  # levels above its warm-up, at each of which a run can afford to double it
 _LEVELS_PER_HALVING, _SPARE = 1.5, 1.1  # by which a run is lengthened to reach the finest precision that is worth it
+_NO_MARGIN = Margin(np.zeros(1), np.zeros(1))
 
 
 class Verdicts(NamedTuple):
@@ -92,14 +92,11 @@ def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail, marg
     """Test the constraints on one run. For each of them, a verdict is wrong with probability at most `tail`.
 
     A constraint is met only once its measures have settled. It can be missed sooner, if no bias from the initial state
-    could explain the miss. A design has to meet all constraints, but to miss only one, so its next run is planned for
-    whichever of those two verdicts is nearer.
+    could explain the miss. `margins` is empty, or has the margin of each constraint.
     """
-    size = len(seen.designs)
-    met, missed, within_margin = ~seen.stuck, seen.stuck.copy(), np.full(size, np.inf)
-    to_meet, to_miss, clearance = np.zeros(size), np.full(size, np.inf), np.full(size, np.inf)
-    cold_to_meet, cold_to_miss = np.zeros((2, size), bool)
-    for constraint, margin in zip(constraints, margins or repeat(Margin(np.zeros(1), np.zeros(1))), strict=False):
+    met, missed, within_margin = ~seen.stuck, seen.stuck.copy(), np.full(len(seen.designs), np.inf)
+    outlook = _Outlook(len(seen.designs))
+    for constraint, margin in zip(constraints, margins or [_NO_MARGIN] * len(constraints), strict=True):
         excess = seen.quantity(excess_of(constraint), constraint.measures)
         require_defined(np.where(excess.value == -np.inf, 0, excess.value), seen.designs, constraint)
         never_seen = (excess.value == 0) & (excess.standard_error == 0)
@@ -108,19 +105,36 @@ def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail, marg
         met &= holds & excess.settled
         missed |= least > 0
         within_margin = np.where(least + margin.excess > 0, np.minimum(within_margin, margin.share), within_margin)
+        outlook.add(excess, tail, holds, margin)
+    within_margin[met | missed | (within_margin == np.inf)] = 0
+    shortfall = np.fmin(outlook.to_meet, outlook.to_miss)  # the next run is planned for the nearer verdict
+    cold = np.where(outlook.to_meet < outlook.to_miss, outlook.cold_to_meet, outlook.cold_to_miss)
+    return Verdicts(met, missed, shortfall, cold & ~missed, outlook.clearance, within_margin)
+
+
+class _Outlook:
+    """How far each design is from a verdict, for planning the next run. A shortfall is the noise over the distance."""
+
+    def __init__(self, size: int) -> None:
+        self.to_meet = np.zeros(size)  # the largest shortfall, since a design has to meet all constraints
+        self.to_miss = np.full(size, np.inf)  # the least, since it has to miss only one
+        self.cold_to_meet, self.cold_to_miss = np.zeros((2, size), bool)  # whether that takes a longer warm-up
+        self.clearance = np.full(size, np.inf)  # as in `Verdicts`
+
+    def add(self, excess: Quantity, tail: Tail, holds: PerDesign, margin: Margin) -> None:
+        """Take in one constraint, which `holds` where the upper bound on its `excess` shows that."""
         # A settled design's allowance is for events that it has not seen, so it counts as noise.
         noise = excess.noise(tail) + np.where(excess.settled, np.maximum(excess.above, excess.below), 0)
-        below, above = np.maximum(-excess.value, TINY), np.maximum(excess.value + margin.excess, TINY)
+        inside, outside = np.maximum(-excess.value, TINY), np.maximum(excess.value + margin.excess, TINY)
         with np.errstate(invalid="ignore"):
-            to_meet = np.fmax(to_meet, np.where(holds, 0, np.where(excess.value > 0, np.inf, noise / below)))
-            clearance = np.fmin(clearance, -excess.value / np.maximum(noise, TINY))
-            is_nearest = (excess.value + margin.excess > 0) & ~(noise / above >= to_miss)
-            to_miss = np.where(is_nearest, noise / above, to_miss)
-        cold_to_meet |= ~excess.settled & (holds | is_cold(excess, tail, below))
-        cold_to_miss = np.where(is_nearest, ~excess.settled & is_cold(excess, tail, above), cold_to_miss)
-    cold = np.where(to_meet < to_miss, cold_to_meet, cold_to_miss)
-    within_margin[met | missed | (within_margin == np.inf)] = 0
-    return Verdicts(met, missed, np.fmin(to_meet, to_miss), cold & ~missed, clearance, within_margin)
+            to_meet = np.select([holds, excess.value > 0], [0, np.inf], noise / inside)
+            self.to_meet = np.fmax(self.to_meet, to_meet)
+            self.clearance = np.fmin(self.clearance, -excess.value / np.maximum(noise, TINY))
+            is_nearest_miss = (excess.value + margin.excess > 0) & ~(noise / outside >= self.to_miss)
+            self.to_miss = np.where(is_nearest_miss, noise / outside, self.to_miss)
+        is_unsettled = ~excess.settled
+        self.cold_to_meet |= is_unsettled & (holds | is_cold(excess, tail, inside))
+        self.cold_to_miss = np.where(is_nearest_miss, is_unsettled & is_cold(excess, tail, outside), self.cold_to_miss)
 
 
 def judged(problem: Problem, seen: Observation, tail: Tail, next_cycles: float | None = None) -> Verdicts:

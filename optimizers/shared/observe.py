@@ -58,7 +58,7 @@ def level_of(cycles: np.ndarray | float) -> np.ndarray:
 
 
 def level_made(problem: Problem, seen: Observation, replications: int = REPLICATIONS) -> int:
-    """The level that a run with calendars reached by making whole periods; 0 for any other run."""
+    """The level that `seen` reached, where calendars made it longer than asked to fill whole periods; else 0."""
     is_longer = problem.model.calendars and problem.simulator.is_random and not problem.simulator.is_finite
     return min(int(np.log2(max(seen.cycles / replications, 1))), LONGEST_LEVEL) if is_longer else 0
 
