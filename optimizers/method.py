@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -77,11 +77,10 @@ class Method(ABC, Generic[MethodState]):
 
     A method never loops by itself. The driver calls `step` until the state is done, and sees to the budget, checkpoints
     and Ctrl-C in between. The class variables tell the driver what the method can do. A subclass sets them with no
-    annotation, which would make them settings.
+    annotation, since a plain one would make them settings.
     """
 
     name: ClassVar[str]
-    state_type: ClassVar[type[State]]
     takes_tolerance: ClassVar[bool] = False
     takes_margin: ClassVar[bool] = False
     # Whether it looks at the objective. If not, any design that meets the targets will do.
@@ -123,6 +122,11 @@ class Method(ABC, Generic[MethodState]):
     def unused_settings(self, problem: Problem, user_settings: Collection[str]) -> Iterator[str]:
         """For each of the user's settings that does nothing in this problem, words that go after "has no use for"."""
         return iter(())
+
+    @property
+    def state_type(self) -> type[State]:
+        """The class that a checkpoint is read into: the one that `start` is annotated to return."""
+        return get_type_hints(self.start)["return"]
 
     @classmethod
     def settings(cls) -> list[str]:

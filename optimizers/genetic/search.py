@@ -80,7 +80,6 @@ class Genetic(Method[GeneticState]):
     replications: int | None = None
 
     name = "genetic"
-    state_type = GeneticState
     takes_tolerance = True
 
     def __post_init__(self) -> None:

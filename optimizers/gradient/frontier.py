@@ -35,7 +35,6 @@ class GradientFrontier(Method[FrontierDescents]):
     """A descent for each budget. It starts from the pick of the budget before, so a single stage is enough."""
 
     name = "gradient frontier"
-    state_type = FrontierDescents
     is_local = True
 
     def start(self, problem: Problem) -> FrontierDescents:

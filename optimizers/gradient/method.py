@@ -55,7 +55,6 @@ class Gradient(Method[GradientState]):
     confirm: bool = False
 
     name = "gradient"
-    state_type = GradientState
     takes_tolerance = True
     takes_margin = True
     fixed_engine = "maxplus"

@@ -90,7 +90,6 @@ class Greedy(Method[GreedyState]):
     confirm: bool = False
 
     name = "greedy"
-    state_type = GreedyState
     takes_tolerance = True
     takes_margin = True
     one_structure = True

@@ -52,7 +52,6 @@ class Ipa(Method[AscentState]):
     steps: int = MOST_TOKENS_ADDED
 
     name = "ipa"
-    state_type = AscentState
     fixed_engine = "maxplus"
     needs_long_run = True
     one_structure = True

@@ -64,7 +64,6 @@ class Milp(Method[MilpState]):
     time_limit: float = 60
 
     name = "milp"
-    state_type = MilpState
     fixed_engine = "event"
     one_structure = True
     takes_finite_warmup = False

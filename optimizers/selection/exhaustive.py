@@ -68,7 +68,6 @@ class Exhaustive(Method[ExhaustiveState]):
     replications: int | None = None
 
     name = "exhaustive"
-    state_type = ExhaustiveState
 
     def __post_init__(self) -> None:
         longest = limits.CYCLES // 2

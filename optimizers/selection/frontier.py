@@ -24,7 +24,6 @@ class Frontier(Sequential):
     """The leader and all regrets carry over from one cost to the next, so cheaper designs are not run again."""
 
     name = "frontier"
-    state_type = FrontierState
 
     def start(self, problem: Problem) -> FrontierState:
         assert problem.price is not None

@@ -63,7 +63,6 @@ class Ordinal(Method[OrdinalState]):
     warmup: int | None = None
 
     name = "ordinal"
-    state_type = OrdinalState
 
     def __post_init__(self) -> None:
         check_whole(self, cycles=(2, limits.CYCLES // 2), warmup=(0, limits.CYCLES // 2), first_batches=(2, 2**20))

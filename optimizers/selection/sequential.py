@@ -42,7 +42,6 @@ class Sequential(Method[Contest]):
     """
 
     name = "sequential"
-    state_type = Contest
     takes_tolerance = True
     takes_margin = True
     lists_designs = True

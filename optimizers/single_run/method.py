@@ -67,7 +67,6 @@ class SingleRun(Method[SingleRunState]):
     autoregressive: bool = True
 
     name = "single-run"
-    state_type = SingleRunState
     optimizes = False
     time_settings = ("interval",)
     fixed_engine = "event"
