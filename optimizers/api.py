@@ -35,8 +35,7 @@ from optimizers.methods import (
 )
 from optimizers.problem import Problem, require_defined
 from optimizers.results import frontier_result, optimization_result
-from optimizers.shared.alternatives import best_alternative
-from optimizers.shared.conclusion import conclude
+from optimizers.shared.conclusion import best_alternative, conclude
 from optimizers.shared.question import Question, objective_of, solved_if_cheaper, unused_arguments, with_measures
 
 _SEARCH_ARGUMENTS = {

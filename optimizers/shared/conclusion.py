@@ -13,6 +13,7 @@ from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import OutOfBudgetError
 from jaxteg.model.errors import listing
+from jaxteg.model.model import Alternative
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe
@@ -24,7 +25,7 @@ from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Method
 from optimizers.problem import Overruling, Problem
-from optimizers.shared.draws import FINAL_DRAWS, FIRST_CHECK
+from optimizers.shared.draws import FINAL_DRAWS, FIRST_CHECK, WINNER_DRAWS
 from optimizers.shared.driver import EndedSearch, search
 from optimizers.shared.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test, spend
 from optimizers.shared.observation import Observation
@@ -63,18 +64,13 @@ def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort
         if objection is None or ended.outcome.for_one_sample or not can_go_on:
             return _reconciled(problem, ended, final, objection)
         ended = search(problem, method, path, reopened=(ended.state, objection.overruling))
-    return unanswered(problem, ended)
+    return _unanswered(problem, ended)
 
 
-def unanswered(problem: Problem, ended: EndedSearch) -> EndedSearch:
-    """The conclusion of a search with no pick. It has the model's own warnings, since a slip may be the cause."""
+def _unanswered(problem: Problem, ended: EndedSearch) -> EndedSearch:
+    """The search, left with no pick. It has the model's own warnings, since a slip may be the cause."""
     defaults = model_and_designs(problem.model, None)[1]
     return replace(ended, final=None, warnings=tuple(problem.model.cautions(defaults)))
-
-
-def last_word(problem: Problem, ended: EndedSearch, final: Simulation) -> EndedSearch:
-    """Conclude a search that cannot go on, weakening its claim if the final estimate contradicts it."""
-    return _reconciled(problem, ended, final, _objection(problem, ended, final))
 
 
 def _reconciled(problem: Problem, ended: EndedSearch, final: Simulation, objection: _Objection | None) -> EndedSearch:
@@ -88,12 +84,12 @@ def _reconciled(problem: Problem, ended: EndedSearch, final: Simulation, objecti
     if objection.is_infeasible:
         if ended.status in ("done", "budget"):  # otherwise the pick was no more than a guess
             ended.state.failure = f"{reason} No other design was shown to meet the constraints."
-        return unanswered(problem, ended)
+        return _unanswered(problem, ended)
     ended.outcome = replace(ended.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
     return ended
 
 
-def final_estimate(
+def _final_estimate(
     problem: Problem, ended: EndedSearch, designs: Designs, effort: Effort, substream: int = FINAL_DRAWS
 ) -> Simulation:
     """Estimate the picks on draws that the search never saw, since the winner's own are likely to be lucky.
@@ -147,7 +143,7 @@ def _estimated_picks(problem: Problem, ended: EndedSearch, effort: Effort) -> Si
     if ended.status == "budget" and effort.rtol is None:
         effort = replace(effort, seconds=_AFTER_BUDGET * problem.budget / problem.simulator.speed)
     picks = _checked_picks(problem, ended)
-    return final_estimate(problem, ended, picks, effort) if len(picks) else None
+    return _final_estimate(problem, ended, picks, effort) if len(picks) else None
 
 
 def _checked_picks(problem: Problem, ended: EndedSearch) -> Designs:
@@ -260,3 +256,59 @@ def objective_estimate(problem: Problem, final: Simulation) -> Estimate:
         values["throughput"] = 1 / values["cycle_time"]
     objective = problem.sign * problem.loss(final.designs[np.zeros(len(positions), int)], values)
     return Estimate(float(objective[0]), float(np.fmin.reduce(objective)), float(np.fmax.reduce(objective)))
+
+
+def best_alternative(problem: Problem, method: Method, path: Path | None, effort: Effort) -> EndedSearch:
+    """`conclude` for a method that works on one structure: search each alternative alone, and take the best answer.
+
+    The winner is the one most likely to have been lucky. So each search takes only its share of the risk, and the
+    winner is estimated once more.
+    """
+    alternatives, meter = problem.model.alternatives, problem.meter
+    results: list[tuple[Alternative, Problem, EndedSearch]] = []
+    for index, alternative in enumerate(alternatives):
+        subproblem, saved = _problem_of(problem, alternative), path and path.with_name(f"{path.name}.{index + 1}")
+        with meter.deadline.share(1 / (len(alternatives) + 1 - index)):  # the last share is for the winner
+            results.append((alternative, subproblem, conclude(subproblem, method, saved, effort)))
+        meter.firings += subproblem.meter.firings
+        if results[-1][2].status == "interrupted":
+            break
+    alternative, _, best = min(results, key=lambda result: _loss(*result[1:]))
+    statuses = [searched.status for _, _, searched in results]
+    ended = replace(
+        best,
+        status=next((status for status in ("interrupted", "time_limit", "budget") if status in statuses), "done"),
+        is_hurried="interrupted" in statuses,
+        firings=sum(searched.firings for _, _, searched in results),
+        settings=best.settings | {"budget": problem.budget},
+    )
+    if best.final is None:
+        return _unanswered(problem, ended)
+    statement = f"Each of {len(results)} structures was searched alone, and this one came out best. "
+    ended.outcome = replace(ended.outcome, guaranteed=False, statement=statement + ended.outcome.statement)
+    options = zip(problem.model.choices.items(), alternative.options, strict=True)
+    chosen = {name: names[option] for (name, names), option in options}
+    pick = model_and_designs(problem.model, chosen | best.final.designs[0])[1]
+    final = _final_estimate(problem, ended, pick, effort, WINNER_DRAWS)
+    return _reconciled(problem, ended, final, _objection(problem, ended, final))
+
+
+def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
+    whole, model, count = problem.simulator, alternative.model, len(problem.model.alternatives)
+    objective = problem.objective
+    if objective is problem.model.objective:
+        objective = model.objective or objective
+    elif objective.expression is not None:  # its constants may differ between the alternatives
+        objective = replace(objective, formula=model.expression(objective.text))
+    constraints = tuple(constraint for constraint in model.constraints if constraint.measures)
+    measures = model.own_measures(whole.setup.measures)
+    meter = replace(whole.setup.meter, firings=0)
+    setup = replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}, shown=())
+    simulator = problem.simulator_for(setup, problem.engine)
+    # A list of designs is passed on only for the method to refuse it.
+    subproblem = replace(problem, simulator=simulator, objective=objective, constraints=constraints)
+    return replace(subproblem, scratch={}, overruled=[], budget=problem.budget / count, searches=count)
+
+
+def _loss(problem: Problem, ended: EndedSearch) -> float:
+    return np.inf if ended.final is None else problem.sign * objective_estimate(problem, ended.final).mean
