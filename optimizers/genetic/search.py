@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from jaxteg.model.space.designs import PerDesign, Points, RowNumbers, as_points
 from jaxteg.runtime.cluster import in_threads
 from jaxteg.studies.estimation.estimator import plain_totals
 from optimizers.genetic.operators import Breeder
-from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
+from optimizers.method import Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.sequential import Sequential
 from optimizers.shared.observation import Observation
@@ -79,9 +79,8 @@ class Genetic(Method[GeneticState]):
     warmup: int | None = None
     replications: int | None = None
 
-    name: ClassVar[str] = "genetic"
-    state_type: ClassVar[type[State]] = GeneticState
-    takes_tolerance: ClassVar[bool] = True
+    name = "genetic"
+    takes_tolerance = True
 
     def __post_init__(self) -> None:
         least = {"population": 2, "warmup": 0}
@@ -111,8 +110,6 @@ class Genetic(Method[GeneticState]):
         )
 
     def unused_settings(self, problem: Problem, user_settings: Collection[str]) -> Iterator[str]:
-        if problem.simulator.is_finite and "cycles" in user_settings:
-            yield UNUSED_CYCLES
         for name in ("blocks", "aggregate"):
             if name in user_settings and not problem.model.choices:
                 yield f"`{name}` in a model without `choices`. Leave it out"

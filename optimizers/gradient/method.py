@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.model import limits
 from jaxteg.model.errors import listing
+from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.space.designs import Points, as_points
-from optimizers.gradient.lower_bound import lower_bound
 from optimizers.gradient.polish import PolishState, polish
-from optimizers.gradient.search import STARTS, Descent, DescentSettings, first_state
+from optimizers.gradient.search import STARTS, Descent, first_state
 from optimizers.gradient.space import Space
-from optimizers.method import Method, Outcome, State, check_whole, interval
+from optimizers.method import Method, Outcome, Proved, State, check_whole, interval
 from optimizers.problem import Problem
 from optimizers.selection.cheaper import among_cheaper
+from optimizers.selection.unreachable import bottlenecks, value_ranges
 from optimizers.shared.draws import FIRST_ROUND
 from optimizers.shared.margin import passed_over_words
 
 _SAFEST = 5  # candidates that a search which was stopped offers, since they are quick to test
+_LARGEST_PROGRAMME = 100  # nodes, up to which a linear programme bounds the cost
 
 
 @dataclass(kw_only=True)
@@ -50,14 +54,13 @@ class Gradient(Method[GradientState]):
     cycles: int | None = None
     confirm: bool = False
 
-    name: ClassVar[str] = "gradient"
-    state_type: ClassVar[type[State]] = GradientState
-    takes_tolerance: ClassVar[bool] = True
-    takes_margin: ClassVar[bool] = True
-    fixed_engine: ClassVar[str] = "maxplus"
-    needs_long_run: ClassVar[bool] = True
-    one_structure: ClassVar[bool] = True
-    is_local: ClassVar[bool] = True
+    name = "gradient"
+    takes_tolerance = True
+    takes_margin = True
+    fixed_engine = "maxplus"
+    needs_long_run = True
+    one_structure = True
+    is_local = True
 
     def __post_init__(self) -> None:
         check_whole(self, steps=(4, 10**6), cycles=(1, limits.CYCLES // 2))
@@ -76,7 +79,7 @@ class Gradient(Method[GradientState]):
         return replace(first_state(GradientState, space, guess), history=state.history, overruled=state.overruled)
 
     def step(self, problem: Problem, state: GradientState) -> None:
-        descent = Descent(Space.of(problem), state, DescentSettings(self.steps, self.cycles))
+        descent = Descent(Space.of(problem), state, self.steps, self.cycles)
         if state.phase == "confirm":
             _confirm(descent.space, state)
         elif state.phase == "polish":
@@ -93,7 +96,7 @@ class Gradient(Method[GradientState]):
             return Outcome(space.designs(np.zeros((0, len(space.low)))), state.failure)
         if not len(state.picks):
             statement = "It is where the descent had got to, and a better design is likely to exist."
-            return Outcome(space.designs(_so_far(Descent(space, state, DescentSettings()))), statement)
+            return Outcome(space.designs(_so_far(Descent(space, state))), statement)
         outcome = Outcome(
             space.designs(state.picks[:1]),
             state.guarantee or _statement(problem, space, state),
@@ -101,7 +104,7 @@ class Gradient(Method[GradientState]):
             guaranteed=state.guarantee is not None,
             tolerance=state.tolerance if problem.objective_measures else problem.tolerance,
             margin=state.passed_over,
-            proved=lower_bound(problem, space) if state.done and state.guarantee is None else None,
+            proved=_lower_bound(problem, space) if state.done and state.guarantee is None else None,
             details={"starts": STARTS, "starts_apart": state.apart},
         )
         if not state.losses:
@@ -110,6 +113,7 @@ class Gradient(Method[GradientState]):
 
 
 def _confirm(space: Space, state: GradientState) -> None:
+    """Select among the pick and all cheaper designs. That may replace the pick, guarantee it, or refute it."""
     selection = among_cheaper(space.problem, space.designs(state.picks[:1]), FIRST_ROUND)
     if selection is not None and not len(selection.picks) and not selection.contenders:
         state.failure = "Longer runs showed that the pick misses the constraints after all. Try another seed."
@@ -148,3 +152,31 @@ def _statement(problem: Problem, space: Space, state: GradientState) -> str:
     if state.passed_over:
         sentences.append(passed_over_words(state.passed_over))
     return " ".join([*sentences, "A better design may exist."])
+
+
+def _lower_bound(problem: Problem, space: Space) -> Proved | None:
+    """A bound from theory on the loss of any design; None if there is no useful one."""
+    if problem.objective.function:
+        return None
+    if problem.objective_measures:
+        return _at_capacity(problem)
+    circuits, longest = Circuits(problem.model), problem.longest_cycle_time
+    is_of_tokens = len(space.moving) == len(space.counts) and not len(space.stepped) and not problem.simulator.is_finite
+    if not (circuits.net and circuits.is_event_graph and longest and is_of_tokens):
+        return None
+    if len(circuits.net.nodes) > _LARGEST_PROGRAMME:
+        return None
+    cheapest = cheapest_marking(
+        problem.model, circuits.net, space.designs(space.defaults), problem.loss_terms.cost, longest
+    )
+    is_news = cheapest is not None and problem.loss(space.designs(space.low), {})[0] < cheapest.bound < np.inf
+    return Proved(cheapest.bound, "even with every delay at its mean") if cheapest and is_news else None
+
+
+def _at_capacity(problem: Problem) -> Proved | None:
+    """The objective with the throughput at the bottleneck's capacity, and all else as good as it could be."""
+    if (slowest := bottlenecks(problem)) is None:
+        return None
+    ranges = value_ranges(problem, slowest.designs, slowest.pace.min()) | problem.model.space.ranges
+    least = float(sum(value_range(part, ranges)[0] for part in problem.loss_terms))
+    return Proved(least, f"since {slowest.words(problem)}") if np.isfinite(least) and least else None

@@ -1,4 +1,4 @@
-"""The heuristic of Proth, Sauer, Wardi and Xie: add one token at a time, judged from one run."""
+"""The heuristic of Proth, Sauer, Wardi and Xie: add one token at a time, judged from one run. And its rival."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -19,13 +19,14 @@ from optimizers.marking.ascent import (
     note_step,
 )
 from optimizers.marking.moves import Markings
-from optimizers.method import Method, Outcome, State, check_whole
+from optimizers.method import Method, Outcome, check_whole
 from optimizers.problem import Problem
 from optimizers.shared.feasibility import LIKELY_MISS, judged
 from optimizers.shared.observe import REPLICATIONS, RunLevels, first_length, glance
 
 _QUICK_LOOK = RunLevels(4, 2)  # levels above the shortest run and warm-up
 _DAMPING, _MOST_DAMPINGS = 4.0, 99  # the factor by which a place counts for less; more of them would overflow
+_PAPER_STEPS = 30  # after which the paper gives up on `Idle`
 
 
 def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> bool:
@@ -50,11 +51,10 @@ class Ipa(Method[AscentState]):
     cycles: int = 2000
     steps: int = MOST_TOKENS_ADDED
 
-    name: ClassVar[str] = "ipa"
-    state_type: ClassVar[type[State]] = AscentState
-    fixed_engine: ClassVar[str] = "maxplus"
-    needs_long_run: ClassVar[bool] = True
-    one_structure: ClassVar[bool] = True
+    name = "ipa"
+    fixed_engine = "maxplus"
+    needs_long_run = True
+    one_structure = True
     figure: ClassVar[str] = "estimate"  # of `arc_figures`: the one that gives a token's worth
     undamped: ClassVar[int] = MOST_TOKENS_ADDED  # the steps after which a place counts for less each time it is tried
 
@@ -95,3 +95,15 @@ class Ipa(Method[AscentState]):
 
     def outcome(self, problem: Problem, state: AscentState) -> Outcome:
         return ascent_outcome(problem, state, "A cheaper design may exist; greedy looks further.")
+
+
+@dataclass(frozen=True)
+class Idle(Ipa):
+    """Adds tokens until a target is met, each time where a place is most often empty before an idle transition.
+
+    This is Algorithm 2 of the paper on marking heuristics, which it gives as a naive rival.
+    """
+
+    name = "idle"
+    figure = "idle"
+    undamped = _PAPER_STEPS

@@ -1,13 +1,12 @@
 """The best throughput at each cost: one sequential selection that admits the designs cost by cost."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.rounding import without_rounding_error
-from optimizers.method import Outcome, State
+from optimizers.method import Outcome
 from optimizers.problem import Problem
 from optimizers.selection.contest import PER_CANDIDATE, Contest
 from optimizers.selection.sequential import Sequential
@@ -24,8 +23,7 @@ class FrontierState(Contest):
 class Frontier(Sequential):
     """The leader and all regrets carry over from one cost to the next, so cheaper designs are not run again."""
 
-    name: ClassVar[str] = "frontier"
-    state_type: ClassVar[type[State]] = FrontierState
+    name = "frontier"
 
     def start(self, problem: Problem) -> FrontierState:
         assert problem.price is not None
@@ -52,7 +50,6 @@ class Frontier(Sequential):
     def outcome(self, problem: Problem, state: FrontierState) -> Outcome:  # type: ignore[override]
         outcome = super().outcome(problem, state)
         outcome.picks = problem.designs[state.rows[state.points]]
-        outcome.details["costs"] = state.cost[state.points].tolist()
         outcome.ceiling = None  # it is the last point's alone
         outcome.guaranteed &= state.done
         margin = f"more than {problem.amount(state.tolerance)} " if state.tolerance else ""
