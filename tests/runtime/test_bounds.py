@@ -19,9 +19,9 @@ PROPERTIES = [
 ]
 SIMULATE = "import jaxteg; jaxteg.simulate(jaxteg.load(jaxteg.example('kanban')), cycles=50, warmup=0, engine='{}')"
 SHORT_RINGS = """
-from jaxteg.kernels.maxplus.execution.kernels import _WrittenOutKernel
-zeros = _WrittenOutKernel._zeros
-_WrittenOutKernel._zeros = lambda kernel, blocks, rows: zeros(kernel, blocks, max(rows - 1, 1))
+from jaxteg.kernels.maxplus.execution import slab_task
+zeros = slab_task.aligned_zeros
+slab_task.aligned_zeros = lambda shape, element: zeros((shape[0], shape[1] - 1, shape[2]), element)
 """
 SHORT_DRAWS = """
 from jaxteg.kernels.events import simulator

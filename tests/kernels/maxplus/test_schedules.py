@@ -52,7 +52,6 @@ def test_every_schedule_gives_the_same_answers(expected, used, kernel, layout):
 @pytest.mark.parametrize("replications", [1, 2, 3, 8, 20, 70])
 def test_native_code_equals_the_table_kernel_for_any_width_of_registers(monkeypatch, register_bytes, replications):
     monkeypatch.setattr(native, "register_bytes", lambda: register_bytes)
-    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
     actual = answers(schedule="unrolled", replications=replications)
     assert actual[:, 0] == pytest.approx(of_the_table_kernel(replications)[:, 0], rel=1e-4, abs=1e-7)
 

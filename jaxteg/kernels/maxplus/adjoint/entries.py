@@ -10,8 +10,8 @@ from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint.lags import LinearLags, RetimedLags
 from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.execution.history import rows_to_hold
 from jaxteg.kernels.maxplus.execution.tables import entry_order
-from jaxteg.kernels.maxplus.traced.rings import rows_to_hold
 
 PerEntry = Annotated[np.ndarray, "entries"]
 

@@ -1,7 +1,7 @@
 """The written-out step as machine code for the CPU, with the nodes' values in registers.
 
 XLA would give each node a loop of its own, and store its value. Here a *block* of lanes, two registers wide, makes all
-the steps of a call before the next one begins. So buffers are laid out as (blocks, rows, lanes of a block), and a
+the steps of a call before the next one begins. So a buffer has the shape (blocks, rows, lanes of a block), and a
 block's draws are first copied together, to stay in the cache while every group reads them.
 """
 
@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from jaxteg.kernels.maxplus.step import step
 from jaxteg.kernels.maxplus.step_plan import Input, StepPlan
-from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS
-from jaxteg.runtime.assembler import CACHE_LINE, WORD, Compiled, Function, Value, VectorType, register_bytes
+from jaxteg.runtime.assembler import CACHE_LINE, WORD, Function, Value, VectorType, register_bytes
+
+SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
 
 _INT, _SIGN_BIT = VectorType("int32"), 31
 
@@ -25,31 +26,31 @@ class WrittenOutForm(NamedTuple):
     plan: StepPlan
     element: str
     lanes: int  # of a group
+    block: int  # the lanes of a block
     width: int  # the lanes of one design
     lags: str  # as in `Schedule`
     has_margin: bool
 
-    @property
-    def block(self) -> int:
-        return min(max(2 * register_bytes(), CACHE_LINE) // VectorType(self.element).bytes, self.lanes)
+
+def lanes_per_block(element: str, lanes: int) -> int:
+    return min(max(2 * register_bytes(), CACHE_LINE) // VectorType(element).bytes, lanes)
 
 
 class WrittenOutArguments(NamedTuple):
-    """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them.
+    """Counts, and the addresses of arrays, as the code reads them. The caller passes them by these names."""
 
-    The fields hold the values that the code reads. The caller passes integers in the same order.
-    """
-
-    first: Value
+    first: Value  # the first step, modulo a multiple of every ring's size
     steps: Value
     groups: Value
-    rebases: Value
+    rebases: Value  # whether a common offset is taken off all times after the steps
     blocks: Value
-    slab_rows: Value
+    margin: Value
+    buffer_rows: Value
     arcs: Value
     record_rows: Value
     slab: Value
-    scratch: Value
+    scratch: Value  # working space: one block's draws
+    buffer: Value
     sums: Value
     records: Value
     base: Value  # (groups, nodes): the first row of each ring
@@ -93,7 +94,11 @@ class _GroupWriter:
         self.form, self.arithmetic, self.group, plan = form, code, group, form.plan
         self.args = args = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
         self.kind, self.lane = VectorType(form.element, form.block), block * form.block
-        self.rings = {node: self._ring(node, block) for node in {*plan.carried, *plan.ringed}}
+        buffer = args.buffer + block * args.buffer_rows * self.kind.bytes
+        self.rings = {
+            node: _Ring(buffer + self._rows(args.base, node), self._rows(args.mask, node))
+            for node in {*plan.carried, *plan.ringed}
+        }
         self.scales = {node: self._per_lane(args.scale, node) for node in plan.drawn}
         self.shifts = {node: self._per_lane(args.shift, node) for node in plan.shifted}
         self.ahead = {node: self._rows(args.ahead, node) * plan.draws for node in plan.drawn if form.has_margin}
@@ -111,12 +116,6 @@ class _GroupWriter:
 
     def _rows(self, table: Value, node: int) -> Value:
         return self._count(table, node) * self.kind.bytes
-
-    def _ring(self, node: int, block: Value) -> _Ring:
-        ringed = self.form.plan.ringed
-        at = len(WrittenOutArguments._fields) + 2 * (1 + ringed.index(node) if node in ringed else 0)
-        buffer = self.arithmetic.argument(at) + block * self.arithmetic.argument(at + 1)
-        return _Ring(buffer + self._rows(self.args.base, node), self._rows(self.args.mask, node))
 
     def _in_lanes(self, array: Value, row: Value, element: str) -> Value:
         """The address of this block in a `row` of an array whose last axis is the lanes."""
@@ -216,11 +215,8 @@ class _GroupWriter:
         self._add_to_sums([offset], 0)
 
 
-def compile_kernel(form: WrittenOutForm) -> Compiled:
-    return Compiled((form, form.block), partial(_written, form))
-
-
-def _written(form: WrittenOutForm) -> Function:
+def written(form: WrittenOutForm) -> Function:
+    """The whole kernel, which takes each block of each group through the steps of a call."""
     code, kind = Function(), VectorType(form.element, form.block)
     args = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
 
@@ -229,7 +225,7 @@ def _written(form: WrittenOutForm) -> Function:
             drawn = code.load(kind, args.slab + (row * (form.lanes // form.block) + block) * kind.bytes)
             code.store(drawn, args.scratch + row * kind.bytes)
 
-        code.for_each(args.slab_rows, copy_draws)
+        code.for_each((args.steps + args.margin) * form.plan.draws, copy_draws)
         code.for_each(args.groups, lambda group: _GroupWriter(form, code, block, group).advance())
 
     code.for_each(args.blocks, advance_block)

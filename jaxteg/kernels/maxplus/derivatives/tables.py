@@ -10,7 +10,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.traced.rings import row, rows_to_hold
+from jaxteg.kernels.maxplus.execution.history import rows_to_hold
+from jaxteg.kernels.maxplus.traced.rings import row
 from jaxteg.runtime.shapes import Array, Index, Operand, Row
 from jaxteg.runtime.sizes import power_of_two
 

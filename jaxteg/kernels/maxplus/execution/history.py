@@ -11,6 +11,11 @@ from jaxteg.kernels.maxplus.draws.slabs import Stream
 from jaxteg.runtime.shapes import DType
 
 
+def rows_to_hold(firings: np.ndarray) -> np.ndarray:
+    """The size of a ring for each number of `firings`: a power of two, so that a mask wraps an index around."""
+    return 1 << np.ceil(np.log2(firings)).astype(np.int64)
+
+
 def ragged_range(counts: np.ndarray) -> np.ndarray:
     """0 to count - 1 for each count, joined."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

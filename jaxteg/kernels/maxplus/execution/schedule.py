@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.cpu.native import SELECT_BITS
 from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
 from jaxteg.kernels.maxplus.tabled import TableFeatures
-from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import row_labels
 from jaxteg.runtime.sizes import power_of_two

@@ -11,10 +11,10 @@ from jaxteg.kernels.maxplus.draws.slabs import SlabForm, Slabs, Stream
 from jaxteg.kernels.maxplus.durations import DurationTally
 from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.kernels import kernel_for
-from jaxteg.kernels.maxplus.execution.packing import Chunk, steps_per_call
+from jaxteg.kernels.maxplus.execution.packing import Chunk, slab_steps
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
-from jaxteg.kernels.maxplus.traced.rings import KernelCall, RingState
+from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, RingState, Task
+from jaxteg.runtime.assembler import aligned_zeros
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.shapes import Device, Slab
 
@@ -27,33 +27,31 @@ class SlabTask(Task[np.ndarray]):
     ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
         batch, first = self.job.batch, int(self.designs[0])
-        self.shape, self.most = int(batch.shapes[first]), steps_per_call(batch, schedule, chunk.capacity)
+        self.shape, (steps, self.most) = int(batch.shapes[first]), slab_steps(batch, schedule)
         replication = np.arange(schedule.width, dtype=np.uint32) + np.uint32(first_replication)
-        form = SlabForm.of(batch, chunk.capacity.slab, schedule.dtype)
+        form = SlabForm.of(batch, (steps + batch.margin, batch.program.rows, schedule.shape[0]), schedule.dtype)
         self.slabs = Slabs(batch, first, self.job.key, outcome.samplers(first), replication, form, device)
-        self.kernel = kernel_for(batch, schedule, chunk, self.count)
+        self.kernel = kernel_for(batch, schedule, chunk, self.count, form.shape[0])
         self.stream = self.resumed(self.shape, self.slabs.first(self.job.steady))
 
-    def state(self, buffers: list[np.ndarray] | None) -> RingState[np.ndarray]:
-        program, groups, shape = self.job.batch.program, self.chunk.capacity.groups, self.schedule.shape
-        records = (groups, self.most * program.recorded, *shape)
-        return RingState(
-            self.kernel.laid_out(buffers),
-            np.zeros((groups, 1 + len(program.pairs), *shape)),
-            np.zeros(records, self.schedule.dtype) if program.recorded else None,
-        )
+    def state(self, rings: np.ndarray | None) -> RingState[np.ndarray]:
+        program, groups, (lanes,) = self.job.batch.program, len(self.chunk.members), self.schedule.shape
+        block, dtype = self.kernel.block, self.schedule.dtype
+        buffer = aligned_zeros((lanes // block, self.chunk.rows, block), dtype.name)
+        if rings is not None:
+            buffer[:] = rings.reshape(len(rings), -1, block).swapaxes(0, 1)
+        records = np.zeros((groups, self.most * program.recorded, lanes), dtype)
+        return RingState(buffer, np.zeros((groups, 1 + len(program.pairs), lanes)), records)
 
     def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:
-        return self.kernel.rows(buffer, index)
+        return np.moveaxis(buffer.take(index, 1), 0, -2).reshape(*index.shape, -1)
 
     def streams(self) -> dict[int, Stream]:
         return {self.shape: self.stream}
 
-    def advance(
-        self, states: list[RingState[np.ndarray]], segment: int, check: Callable[[], None]
-    ) -> list[RingState[np.ndarray]]:
-        job, period, cycles = self.job, self.job.batch.program.rebase_every, self.readings.bounds[segment + 1]
-        work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
+    def advance(self, states: list[RingState[np.ndarray]], segment: int, check: Callable[[], None]) -> None:
+        job, cycles = self.job, self.readings.bounds[segment + 1]
+        work = jax.device_put(np.zeros(self.slabs.form.shape[1:]), may_alias=False) if job.sums_work else None
         tallies = {name: DurationTally(asked, self.designs, self.count) for name, asked in job.asked.items()}
         for slabs in itertools.count(1):  # at least one, even if the segment needs no step
             check()
@@ -64,11 +62,8 @@ class SlabTask(Task[np.ndarray]):
                 work = self.slabs.added(work, slab, steps)
                 if slabs == 1:
                     self._note_margin(slab, segment, 0)
-            if steps:
-                rebases = job.batch.rebases and self.done % period + steps >= period
-                call = KernelCall(self.done % RING_PERIOD, steps, len(self.chunk.members), rebases)
-                for state in states:
-                    self.kernel.advance(state, slab, call)
+            for state in states if steps else ():
+                self._call(state, np.ascontiguousarray(slab), steps)
             self.done += steps
             if tallies and steps:
                 self._tally(tallies.values(), states[0], steps)
@@ -81,7 +76,14 @@ class SlabTask(Task[np.ndarray]):
         self.note_turns(segment + 1)
         for name, tally in tallies.items():
             self.note_durations(name, segment, tally)
-        return states
+
+    def _call(self, state: RingState[np.ndarray], slab: np.ndarray, steps: int) -> None:
+        """Take a state through the first `steps` steps of a slab. The kernel checks no index."""
+        batch, period = self.job.batch, self.job.batch.program.rebase_every
+        assert steps <= self.most and slab.dtype == self.schedule.dtype and slab.shape[1:] == self.schedule.shape
+        rebases = batch.rebases and self.done % period + steps >= period
+        call = {"first": self.done % RING_PERIOD, "steps": steps, "record_rows": self.most * batch.program.recorded}
+        self.kernel.code(**self.kernel.arguments, **state._asdict(), **call, slab=slab, rebases=rebases)
 
     def _tally(self, tallies: Iterable[DurationTally], state: RingState[np.ndarray], steps: int) -> None:
         pairs = self.job.batch.program.recorded
@@ -91,5 +93,5 @@ class SlabTask(Task[np.ndarray]):
 
     def _note_margin(self, slab: Slab, bound: int, step: int) -> None:
         if margin := self.job.batch.margin:
-            draws = np.asarray(slab).reshape(self.chunk.capacity.slab)[step : step + margin]
+            draws = np.asarray(slab).reshape(self.slabs.form.shape)[step : step + margin]
             self.note_overhang(self.shape, bound, draws)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from operator import itemgetter
-from typing import Generic
+from typing import Annotated, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,11 +16,21 @@ from jaxteg.kernels.maxplus.execution.history import FiringHistory, ragged_range
 from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.traced.rings import Memory, RingState
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.shapes import Operand
 
+Memory = TypeVar("Memory")  # where a kernel keeps its arrays: with NumPy, or in a buffer on a card
+
 RING_PERIOD = 2**30  # steps: a multiple of every ring's size
+
+
+class RingState(NamedTuple, Generic[Memory]):
+    """What a kernel advances, in place."""
+
+    buffer: Memory  # all rings, in the kernel's own layout, which `Task.rows` reads
+    # In float64: the offsets that were taken off a group's times, and then each pair's total.
+    sums: Annotated[Memory, "groups 1+pairs lanes"]
+    records: Annotated[Memory, "groups steps*recorded lanes"] | None  # on the CPU, each stay of the recorded pairs
 
 
 class Task(ABC, Generic[Memory]):
@@ -37,17 +47,15 @@ class Task(ABC, Generic[Memory]):
         self.done = self.job.batch.steps_to(self.job.position)
 
     @abstractmethod
-    def state(self, buffers: list[np.ndarray] | None) -> RingState[Memory]:
-        """A state with sums of zero, and rings from arrays whose last axes are the lanes; zeros without `buffers`."""
+    def state(self, rings: np.ndarray | None) -> RingState[Memory]:
+        """A state with sums of zero, whose buffer holds `rings`, of shape (rows, lanes…), or else zeros."""
 
     @abstractmethod
     def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
-        """Some rows of one of a state's buffers, with the lanes last."""
+        """Some rows of a state's buffer, with the lanes last."""
 
     @abstractmethod
-    def advance(
-        self, states: list[RingState[Memory]], segment: int, check: Callable[[], None]
-    ) -> list[RingState[Memory]]:
+    def advance(self, states: list[RingState[Memory]], segment: int, check: Callable[[], None]) -> None:
         """Take the `states` through one segment, and note its turns, its sums of draws and its durations."""
 
     @abstractmethod
@@ -64,10 +72,10 @@ class Task(ABC, Generic[Memory]):
             out.clocks[:, 0][here] = self.offset + self.read(state)[0]
         self.note_turns(0)
         for index in range(len(job.segments)):
-            states = [state, self.new_state(None)] if index == job.shadowed else [state]
-            if index == job.shadowed and job.reads_spans:
+            shadow = [self.new_state(None)] if index == job.shadowed else []
+            if shadow and job.reads_spans:
                 out.spans[0][here] = self.spans(state)
-            state, *shadow = self.run_segment(states, index, check)
+            self.run_segment([state, *shadow], index, check)
             clocks, stays = self.read(state)
             out.clocks[:, index + 1][here], out.stays[:, index][here] = self.offset + clocks, stays - stayed
             stayed = stays
@@ -77,18 +85,15 @@ class Task(ABC, Generic[Memory]):
                 out.spans[1][here], out.spans[2][here] = self.spans(state), self.spans(shadow[0])
         if end is not None:
             end.offset[here] = (self.offset + self.per_design(state.sums)[:, :1])[:, 0]
-            for rows, buffer, at in self.addresses(end):
-                end.values[rows, self.columns] = self.held(state, buffer)[at]
+            in_history, in_buffer = self.addresses(end)
+            end.values[in_history, self.columns] = self.held(state)[in_buffer]
             self.save_streams(end)
 
-    def run_segment(
-        self, states: list[RingState[Memory]], segment: int, check: Callable[[], None]
-    ) -> list[RingState[Memory]]:
+    def run_segment(self, states: list[RingState[Memory]], segment: int, check: Callable[[], None]) -> None:
         """`advance`, with just the segment's cycles reported as progress, however many steps they take."""
         self.unreported = self.job.segments[segment]
-        states = self.advance(states, segment, check)
+        self.advance(states, segment, check)
         self.report(self.unreported, len(states))
-        return states
 
     def report(self, steps: int, copies: int) -> None:
         """Report progress, by at most what is left of the segment."""
@@ -97,6 +102,7 @@ class Task(ABC, Generic[Memory]):
         self.job.report(cycles * copies * len(self.designs) * self.count)
 
     def note_turns(self, bound: int) -> None:
+        """With forks, keep each strand's turns so far. A `bound` is the job's start (0) or the end of a segment."""
         for shape, stream in self.streams().items() if self.job.batch.program.forks else ():
             if stream.counts is not None:
                 self.readings.turns[shape][bound, :, self.columns] = stream.counts[:, : self.count]
@@ -118,46 +124,44 @@ class Task(ABC, Generic[Memory]):
 
     def new_state(self, history: FiringHistory | None) -> RingState[Memory]:
         is_blank = history is None and not self.job.batch.program.begun and not self.schedule.has_spare_rows
-        return self.state(None if is_blank else self.first_buffers(history))
+        return self.state(None if is_blank else self.first_rings(history))
 
-    def first_buffers(self, history: FiringHistory | None) -> list[np.ndarray]:
-        """The buffers with the `history` in their rings, or without one the nodes' initial values."""
+    def first_rings(self, history: FiringHistory | None) -> np.ndarray:
+        """The rows of a buffer that holds the `history`, or without one the nodes' initial values."""
         batch, chunk = self.job.batch, self.chunk
-        buffers = [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in chunk.capacity.rows]
+        rings = np.zeros((chunk.rows, *self.schedule.shape), self.schedule.dtype)
         if self.schedule.has_spare_rows:
-            buffers[0][chunk.base[:, 0] + chunk.size.sum(1) + 2] = NEVER
+            rings[chunk.base[:, 0] + chunk.size.sum(1) + 2] = NEVER
         if history is not None:
-            for rows, buffer, index in self.addresses(history):
-                self.by_slot(buffers[buffer])[index] = history.values[rows, self.columns]
+            in_history, in_buffer = self.addresses(history)
+            self.by_slot(rings)[in_buffer] = history.values[in_history, self.columns]
         else:
             for node, values in zip(batch.program.begun, batch.initial[self.designs].T, strict=True):
                 has_past = chunk.size[:, node].all()  # a node that is only read in the same step has no rows
                 for back in range(1, batch.program.graph.nodes[node].period + 1) if has_past else ():
                     rows = self.row_of(self.group, node, self.done - back)
-                    self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
-        return buffers
+                    self.by_slot(rings)[rows, self.slot] = values[:, None]
+        return rings
 
-    def held(self, state: RingState[Memory], buffer: int) -> np.ndarray:
-        """All rows of one of a state's buffers, with the lanes as (slots, replications)."""
-        return self.by_slot(self.rows(state.buffers[buffer], np.arange(self.chunk.capacity.rows[buffer])))
+    def held(self, state: RingState[Memory]) -> np.ndarray:
+        """All rows of a state's buffer, with the lanes as (slots, replications)."""
+        return self.by_slot(self.rows(state.buffer, np.arange(self.chunk.rows)))
 
     def by_slot(self, rows: np.ndarray) -> np.ndarray:
         """A view with the lanes as (slots, replications)."""
         leading = rows.shape[: rows.ndim - len(self.schedule.shape)]
         return rows.reshape(*leading, self.schedule.slots, -1)[..., : self.count]
 
-    def per_design(self, sums: Memory | np.ndarray) -> np.ndarray:
-        return self.by_slot(np.asarray(sums))[self.group, :, self.slot]
+    def per_design(self, per_group: Memory | np.ndarray) -> np.ndarray:
+        """From (groups, items, lanes…) to (designs, items, replications)."""
+        return self.by_slot(np.asarray(per_group))[self.group, :, self.slot]
 
-    def addresses(self, history: FiringHistory) -> Iterator[tuple[np.ndarray, int, tuple[np.ndarray, np.ndarray]]]:
-        """For each buffer: the history's rows that belong in it, its number, and their (row, slot) in it now."""
+    def addresses(self, history: FiringHistory) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """The rows of the `history` that belong to this task's designs, and the (row, slot) of each in the buffer."""
         depth = history.depth[self.designs]
         design, node = np.divmod(np.repeat(np.arange(depth.size), depth.ravel()), depth.shape[1])
         rows = self.row_of(self.group[design], node, self.done - 1 - ragged_range(depth.ravel()))
-        stored = history.rows_of(self.designs)
-        for buffer in range(len(self.chunk.capacity.rows)):
-            in_buffer = self.chunk.buffer[node] == buffer
-            yield stored[in_buffer], buffer, (rows[in_buffer], self.slot[design[in_buffer]])
+        return history.rows_of(self.designs), (rows, self.slot[design])
 
     def row_of(self, group: np.ndarray | int, node: np.ndarray | int, firing: np.ndarray | int) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
@@ -165,23 +169,16 @@ class Task(ABC, Generic[Memory]):
     def read(self, state: RingState[Memory]) -> tuple[np.ndarray, np.ndarray]:
         """The watched clocks and the sums of stays, counted from this task's start."""
         sums, watched = self.per_design(state.sums), np.array(self.job.batch.program.watched)
-        clocks = np.empty((len(self.designs), len(watched), self.count))
-        for buffer in np.unique(self.chunk.buffer[watched]).tolist():
-            in_buffer = self.chunk.buffer[watched] == buffer
-            rows = self.row_of(np.arange(len(self.chunk.members))[:, None], watched[in_buffer], self.done - 1)
-            clocks[:, in_buffer] = self.per_design(self.rows(state.buffers[buffer], rows))
-        return clocks + sums[:, :1], sums[:, 1:]
+        rows = self.row_of(np.arange(len(self.chunk.members))[:, None], watched, self.done - 1)
+        return self.per_design(self.rows(state.buffer, rows)) + sums[:, :1], sums[:, 1:]
 
     def spans(self, state: RingState[Memory]) -> np.ndarray:
         """For each `Program.waited_for` node, the time from its oldest firing that is still needed to its latest."""
-        nodes = self.job.batch.program.waited_for
-        spans = np.empty((len(self.designs), len(nodes), self.count))
-        held = {buffer: self.held(state, buffer) for buffer in set(self.chunk.buffer[nodes].tolist())}
-        for column, node in enumerate(nodes):
-            depth, rings = np.maximum(self.job.batch.depth[self.designs, node], 1), held[self.chunk.buffer[node]]
-            latest, oldest = (rings[self.row_of(self.group, node, self.done - back), self.slot] for back in (1, depth))
-            spans[:, column] = np.where(depth[:, None] > 1, latest - oldest, 0)
-        return spans
+        nodes, rings = np.array(self.job.batch.program.waited_for, int), self.held(state)
+        group, slot, depth = self.group[:, None], self.slot[:, None], self.job.batch.depth[self.designs][:, nodes]
+        # A node that keeps no history has no rows, and its base may lie past the buffer's end.
+        latest, oldest = (np.where(depth > 1, self.row_of(group, nodes, self.done - back), 0) for back in (1, depth))
+        return rings[latest, slot] - rings[oldest, slot]
 
     def resumed(self, shape: int, first: Stream) -> Stream:
         """The stream at the job's start. `first` is the one at the start of a run."""

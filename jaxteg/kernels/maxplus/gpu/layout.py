@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.job import Job
-from jaxteg.kernels.maxplus.execution.packing import Capacity, Chunk, forward_arcs, ring_sizes
+from jaxteg.kernels.maxplus.execution.packing import Chunk, forward_arcs, ring_sizes
 from jaxteg.kernels.maxplus.execution.schedule import Schedule, Wishes, unlaid_schedule
 from jaxteg.model.rounding import ceil_div
 from jaxteg.runtime.gpu.cuda import BLOCK
@@ -70,11 +70,10 @@ def _ring_sizes(batch: Batch, schedule: Schedule) -> np.ndarray:
 def pack_fused(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     """Chunks of one group each, and of even sizes. Where there are enough designs, a multiple of `pieces` of them."""
     size, ringed = _ring_sizes(batch, schedule), () if schedule.plan is None else schedule.plan.ringed
-    # There is one buffer, which begins with the `ring_rows`.
+    # The buffer begins with the `ring_rows`.
     by_row = np.argsort(~np.isin(np.arange(len(size)), ringed), kind="stable")
-    buffer, base = np.zeros((2, len(size)), int)
+    base = np.zeros(len(size), int)
     base[by_row] = np.cumsum(size[by_row]) - size[by_row]
-    capacity = Capacity(1, (int(size.sum()),), (0, batch.program.rows, schedule.width))
     chunks = min(ceil_div(len(batch), schedule.slots * pieces) * pieces, len(batch))
     for designs in np.array_split(np.argsort(batch.shapes, kind="stable"), chunks):
-        yield Chunk(designs[None], np.ones((1, len(designs)), bool), buffer, base[None], size[None], capacity)
+        yield Chunk(designs[None], np.ones((1, len(designs)), bool), base[None], size[None], int(size.sum()))

@@ -16,13 +16,12 @@ from jaxteg.kernels.maxplus.durations import DurationTally
 from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
+from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, RingState, Task
 from jaxteg.kernels.maxplus.gpu.layout import ring_rows, steps_per_launch
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, processor_of
 from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, linked, text_of, unit
 from jaxteg.kernels.maxplus.gpu.slabs import DrawSource, FusedSlab, draw_unit
 from jaxteg.kernels.maxplus.gpu.steps import FusedForm, advance_tables, advance_unit, carried_places, first_bin_rows
-from jaxteg.kernels.maxplus.traced.rings import RingState
 from jaxteg.runtime.devices import on_cpu
 from jaxteg.runtime.gpu.c_code import Struct
 from jaxteg.runtime.gpu.cuda import BLOCK, Card
@@ -107,18 +106,18 @@ class FusedTask(Task[Buffer]):
 
         The `state` must have reached that cycle. The `clocks` are moved on to it.
         """
-        (buffer,), row = state.buffers, int(self.row_of(0, self.job.batch.program.output_at(cycles), self.done - 1))
+        row = int(self.row_of(0, self.job.batch.program.output_at(cycles), self.done - 1))
         moments = self.processor.zeros((len(self.designs), 3), np.dtype(float))
-        arguments = {"latest": buffer.address_of(row), "offsets": state.sums.address, "clocks": clocks.address}
+        arguments = {"latest": state.buffer.address_of(row), "offsets": state.sums.address, "clocks": clocks.address}
         arguments |= {"moments": moments.address, "designs": len(self.designs), "width": self.count}
         self.processor.launch(self.program, "take_moments", len(self.designs), _MOMENT_ARGUMENTS.filled(arguments))
         return np.asarray(moments)
 
-    def state(self, buffers: list[np.ndarray] | None) -> RingState[Buffer]:
-        processor, lanes, (rows,) = self.processor, self.schedule.shape, self.chunk.capacity.rows
-        buffer = processor.put(buffers[0]) if buffers else processor.zeros((rows, *lanes), self.schedule.dtype)
+    def state(self, rings: np.ndarray | None) -> RingState[Buffer]:
+        processor, lanes, dtype = self.processor, self.schedule.shape, self.schedule.dtype
+        buffer = processor.zeros((self.chunk.rows, *lanes), dtype) if rings is None else processor.put(rings)
         sums = processor.zeros((1, 1 + len(self.job.batch.program.pairs), *lanes), np.dtype(float))
-        return RingState((buffer,), sums, None)
+        return RingState(buffer, sums, None)
 
     def rows(self, buffer: Buffer, index: np.ndarray) -> np.ndarray:
         """Some rows of a buffer. Each run of neighbours is read in one copy."""
@@ -129,9 +128,7 @@ class FusedTask(Task[Buffer]):
     def streams(self) -> dict[int, Stream]:
         return dict(zip(self.shapes, self.slab.streams_now(), strict=True))
 
-    def advance(
-        self, states: list[RingState[Buffer]], segment: int, check: Callable[[], None]
-    ) -> list[RingState[Buffer]]:
+    def advance(self, states: list[RingState[Buffer]], segment: int, check: Callable[[], None]) -> None:
         job, zeros, cycles = self.job, self.processor.zeros, self.readings.bounds[segment + 1]
         work_shape = job.batch.program.first_turn, len(self.sources), self.count
         work = zeros(work_shape, np.dtype(float)) if job.sums_work else None
@@ -157,7 +154,6 @@ class FusedTask(Task[Buffer]):
             self._note_margin(segment + 1, steps)
         self.note_turns(segment + 1)
         self._note_bins(bins, segment)
-        return states
 
     def _steps_left(self, cycles: int) -> int:
         """The steps up to these cycles. With forks it is a guess, but 0 only once every replication is there."""
@@ -184,7 +180,7 @@ class FusedTask(Task[Buffer]):
             **self.values,
             **({} if plan is None else carried_places(plan, self.chunk, threads, first, steps)),
             **{name: buffer.address for name, buffer in self.tables.items()},
-            **{"buffer": state.buffers[0].address, "sums": state.sums.address, "ring_rows": self.ring_rows},
+            **{"buffer": state.buffer.address, "sums": state.sums.address, "ring_rows": self.ring_rows},
             **{"slab": self.slab.buffer.address, "slab_rows": self.slab.rows, "width": self.count},
             **{"first": first, "steps": steps, "first_serial": self.done - self.job.batch.head_start},
             **{"bins": bins.address if bins else 0, "tallies": len(self.job.asked) if bins else 0},

@@ -1,40 +1,12 @@
-"""History in rings: firing k of a node is row `base + (k & mask)` of a buffer, one column per lane."""
+"""Reads and writes rows of JAX's arrays at traced indices, in the forms that XLA compiles to quick loops."""
 
 from collections.abc import Callable
-from typing import Annotated, Generic, NamedTuple, TypeVar
-
-import numpy as np
+from typing import Annotated, TypeVar
 
 from jaxteg.runtime.deferred import jnp, lax
 from jaxteg.runtime.shapes import Array, Index, Operand
 
 Carried = TypeVar("Carried")
-Memory = TypeVar("Memory")  # where a kernel keeps its arrays: with NumPy, or in a buffer on a card
-
-SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
-
-
-class KernelCall(NamedTuple):
-    """What one call of a kernel does."""
-
-    first: int  # the first step, modulo a multiple of every ring's size
-    steps: int
-    groups: int
-    rebases: bool  # whether a common offset is then taken off all times
-
-
-class RingState(NamedTuple, Generic[Memory]):
-    """What a kernel advances."""
-
-    buffers: tuple[Annotated[Memory, "rows lanes"], ...]
-    # In float64: the offsets that were taken off a group's times, and then each pair's total.
-    sums: Annotated[Memory, "groups 1+pairs lanes"]
-    records: Annotated[Memory, "groups steps*recorded lanes"] | None  # each difference of the recorded pairs
-
-
-def rows_to_hold(firings: np.ndarray) -> np.ndarray:
-    """The size of a ring for each number of `firings`: a power of two, so that a mask wraps an index around."""
-    return 1 << np.ceil(np.log2(firings)).astype(np.int64)
 
 
 def _in_range(rows: Annotated[Operand, "rows ..."], index: Index) -> Index:
