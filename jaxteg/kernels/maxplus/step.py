@@ -25,8 +25,8 @@ class Operands(Protocol[Times]):
 
     def shift(self, node: int) -> Times: ...
 
-    def keep(self, node: int, value: Times, fires: Times | None) -> Times:
-        """Put the value in the node's ring, and return it for the later nodes."""
+    def keep(self, node: int, value: Times, fires: Times | None) -> None:
+        """Put the value in the node's ring. With forks, `fires` is 0 in the lanes where the node has no turn."""
 
 
 def step(plan: StepPlan, operands: Operands[Times], last: Mapping[int, Times]) -> tuple[dict[int, Times], list[Times]]:
@@ -52,6 +52,7 @@ def step(plan: StepPlan, operands: Operands[Times], last: Mapping[int, Times]) -
         node, cap = firing.node, next((ready(incoming) for incoming in firing.inputs if incoming.caps), None)
         fires = None if firing.turn is None or node not in last else operands.drawn(firing.turn)
         inputs = [ready(incoming) for incoming in firing.inputs if not incoming.caps] or [operands.zero()]
-        value = fire(operands.arithmetic, inputs, delay(firing), cap, fires, last.get(node))
-        now[node] = operands.keep(node, value, fires) if node in plan.ringed else value
+        now[node] = fire(operands.arithmetic, inputs, delay(firing), cap, fires, last.get(node))
+        if node in plan.ringed:
+            operands.keep(node, now[node], fires)
     return {node: now[node] for node in last}, [stay(*pair) for pair in plan.pairs]

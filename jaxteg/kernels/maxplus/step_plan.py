@@ -34,12 +34,11 @@ class StepPlan(NamedTuple):
     shifted: tuple[int, ...]  # nodes whose delay has a constant part
     lagged: tuple[int, ...]  # arcs that read a ring
     carried: tuple[int, ...]  # nodes whose latest value is loop state
-    ringed: tuple[int, ...]  # nodes with a buffer of their own; the other carried nodes share buffer 0
+    ringed: tuple[int, ...]  # nodes whose older firings are read, from a ring; the other carried nodes keep one row
     pairs: tuple[Pair, ...]
     recorded: int  # how many of the first pairs have every stay recorded
     output: int
     draws: int  # rows per step in a slab
-    read_back: tuple[int, ...] = ()  # for XLA: nodes whose value the later nodes take from the ring
 
 
 def step_plan(program: Program, lags: np.ndarray) -> StepPlan | None:

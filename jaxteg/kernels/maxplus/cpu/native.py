@@ -166,13 +166,12 @@ class _GroupWriter:
     def shift(self, node: int) -> Value:
         return self.shifts[node]
 
-    def keep(self, node: int, value: Value, fires: Value | None) -> Value:
+    def keep(self, node: int, value: Value, fires: Value | None) -> None:
         code, ring, size = self.arithmetic, self.rings[node], self.kind.bytes
         code.store(value, ring.at(self.k))
         if fires is not None:
             latest = code.load(self.kind, ring.at(self.k - size))
             keep_in_step(code, lambda back: ring.at(self.k - back * size), self.moved[node], fires, latest)
-        return value
 
     def advance(self) -> None:
         code, args, plan, size = self.arithmetic, self.args, self.form.plan, self.kind.bytes

@@ -65,12 +65,13 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np
     node, inputs, final = node[ranked], inputs[ranked], final[ranked]
 
     end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)  # where the `SPARE_ROWS` begin
+    # The (base, mask) of each node's ring, and then of the three spare rows, which count as further nodes.
     ring = np.stack([np.hstack([chunk.base, end, end + 1, end + 2]), np.pad(chunk.size - 1, ((0, 0), (0, 3)))], -1)
     source = np.append(graph.sources, [nodes + 1, nodes + 2])[inputs]
     lag = np.pad(lag, ((0, 0), (0, 2)))[group[..., None], inputs]
     draw_row = [program.draw_rows.get(n, 0) for n in range(nodes)] + batch.ahead[chunk.members[:, 0]] * program.rows
     turn_row = np.array([program.turn_row(n) or 0 for n in range(nodes)])
-    entries = np.concatenate(
+    entries = np.concatenate(  # the columns that `tabled` names, in their order
         [
             np.concatenate([ring[group[..., None], source], lag[..., None]], -1).reshape(*node.shape, -1),
             ~np.roll(final, 1, 1)[..., None],

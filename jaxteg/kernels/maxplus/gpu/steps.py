@@ -165,13 +165,12 @@ class _CudaOperands:
     def shift(self, node: int) -> CppValue:
         return self.arithmetic.named(f"registers.shift[{self.plan.shifted.index(node)}]")
 
-    def keep(self, node: int, value: CppValue, fires: CppValue | None) -> CppValue:
+    def keep(self, node: int, value: CppValue, fires: CppValue | None) -> None:
         ring = self._ring(node)
         self.arithmetic.line(f"firing({ring}, k) = {value};")
         if fires is not None:
             depth = f"given.ring_depth[{self.plan.ringed.index(node)}]"
             self.arithmetic.line(f"if ({fires} == 0) keep_in_step({ring}, {depth}, k);")
-        return value
 
 
 class NamedArguments(NamedTuple):

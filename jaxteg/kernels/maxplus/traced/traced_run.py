@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -15,23 +16,25 @@ from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.draws.slabs import SlabForm, SlabKey, node_delays, traced_rows
 from jaxteg.kernels.maxplus.program import Program
-from jaxteg.kernels.maxplus.recursion import TRACED, fire
+from jaxteg.kernels.maxplus.recursion import TRACED, Arithmetic, fire
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
-from jaxteg.kernels.maxplus.traced.unrolled import JaxOperands, Latest, Rings, updating_in_place
+from jaxteg.kernels.maxplus.step_plan import Input, StepPlan, step_plan
+from jaxteg.kernels.maxplus.traced.rings import row, with_row
 from jaxteg.kernels.random.draws import Wears, unworn
 from jaxteg.kernels.random.streams import Key
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
 from jaxteg.runtime.deferred import jax, jnp, lax
-from jaxteg.runtime.shapes import Array, Index, Row, Slab
+from jaxteg.runtime.shapes import Array, Buffer, Index, Operand, Row, Slab
 from jaxteg.runtime.sizes import power_of_two
 
 _BLOCK = 128  # steps between rebasings; under `grad` only one block's steps are held at a time
-_UNROLLED_NODES = 64
+_UNROLLED_NODES = 64  # the most in a written-out step, which runs two to three times as fast but is slower to compile
 
 Design = Mapping[str, Array | float]
+Latest = dict[int, Row]  # by node: the values that are carried from one step to the next
+Rings = dict[int, Buffer]  # by node. Their sizes are powers of two, so `row` and `with_row` wrap an index around.
 # With a plan, the carried values and the rings. Without, all nodes' past firings, which shift by one age in each step.
 _History = tuple[Latest, Rings] | Annotated[Array, "nodes ages lanes"]
 _State = tuple[_History, Wears]
@@ -52,8 +55,7 @@ class TracedRun:
         lags = np.array([value_range(arc.lag, ranges) for arc in program.graph.arcs], float).reshape(-1, 2)
         self.longest_lag = int(max(most_tokens, lags[np.isfinite(lags)].max(initial=1)))
         is_small = len(program.graph.nodes) <= _UNROLLED_NODES
-        plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1)) if is_small else None
-        self.plan = plan and updating_in_place(plan)
+        self.plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1)) if is_small else None
         # An unfolded graph has arcs only for the tokens that the variables' ranges allow.
         is_unfolded = any(len(copies) > 1 for copies in program.graph.copies)
         self.bounded = {
@@ -98,10 +100,43 @@ def _roomiest(model: Model, most_tokens: int) -> Batch | None:
     return None if isinstance(derived, Refusal) else Batch.of(Program(derived.recursion), derived)
 
 
+@dataclass
+class _JaxOperands:
+    """The `Operands` of step `k` of one design without forks, as JAX's arrays. `keep` changes the `rings`."""
+
+    lags: Annotated[Array, "arcs"]
+    scales: Annotated[Array, "nodes"]
+    shifts: Annotated[Array, "nodes"]
+    ahead: Annotated[Operand, "nodes"]  # as in `Batch`
+    slab: Annotated[Array, "steps rows lanes"]
+    step_in_slab: Index
+    k: Index
+    rings: Rings
+    arithmetic: Arithmetic[Row] = TRACED
+
+    def zero(self) -> Row:
+        return jnp.zeros(self.slab.shape[-1], self.slab.dtype)
+
+    def past(self, incoming: Input) -> Row:
+        return row(self.rings[incoming.source], self.k - self.lags[incoming.arc])
+
+    def drawn(self, row: int, node: int | None = None) -> Row:
+        return self.slab[self.step_in_slab + (0 if node is None else self.ahead[node]), row]
+
+    def scale(self, node: int) -> Row:
+        return self.scales[node]
+
+    def shift(self, node: int) -> Row:
+        return self.shifts[node]
+
+    def keep(self, node: int, value: Row, fires: Row | None) -> None:
+        self.rings[node] = with_row(self.rings[node], value, self.k)
+
+
 class _Path:
     """The sample path of one traced design.
 
-    With a `plan`, a step is the unrolled kernel's. Without, each design fires its nodes in an order of its own.
+    With a `plan`, the step is written out. Without, each design fires its nodes in an order of its own.
     """
 
     def __init__(
@@ -161,12 +196,13 @@ class _Path:
             starts = first + shape[2] * jnp.arange(shape[0] * shape[1], dtype=jnp.int32).reshape(shape[:2])
             block = jax.checkpoint(lambda state, start, length=shape[2]: self.block(state, start, length, output))
             state, times = lax.scan(
-                jax.checkpoint(lambda state, row, block=block: lax.scan(block, state, row)), state, starts
+                jax.checkpoint(lambda state, firsts, block=block: lax.scan(block, state, firsts)), state, starts
             )
             first, elapsed = first + math.prod(shape), elapsed + times.sum()
         return state, elapsed
 
     def block(self, state: _State, first: Array, length: int, output: int) -> tuple[_State, Array]:
+        """The state after `length` steps from step `first`, rebased to the `output`, and the mean time they took."""
         batch, program = self.batch, self.batch.program
         form = SlabForm.of(batch, (length + batch.margin, program.rows, len(self.replication)), self.dtype)
         slab, wear = traced_rows(
@@ -187,7 +223,7 @@ class _Path:
         assert plan is not None
 
         def advance(history: tuple[Latest, Rings], i: Index) -> tuple[tuple[Latest, Rings], None]:
-            operands = JaxOperands(plan, *design, slab, i, first + i, dict(history[1]))
+            operands = _JaxOperands(*design, slab, i, first + i, dict(history[1]))
             return (step(plan, operands, history[0])[0], operands.rings), None
 
         return lax.scan(advance, history, jnp.arange(length, dtype=jnp.int32))[0]
@@ -195,6 +231,7 @@ class _Path:
     def step_in_traced_order(
         self, history: Annotated[Array, "nodes ages lanes"], delay: Annotated[Array, "nodes lanes"]
     ) -> tuple[Array, None]:
+        """One step as a loop over the nodes, in this design's own firing order. It is the body of a `scan`."""
         graph, arcs = self.batch.program.graph, _inputs(self.batch.program.graph)
         source = jnp.asarray(np.append(graph.sources, range(len(graph.nodes)))[arcs])
         lag, has_cap = jnp.append(self.lag, jnp.ones(len(graph.nodes), jnp.int32))[arcs], arcs[:, -1] != arcs[:, 0]
