@@ -291,7 +291,7 @@ def _built(source: str, architecture: int) -> Built:
 
 
 def _forget_cards() -> None:
-    for cached in (cuda._found, cuda._context, processors._loaded, processors._image):
+    for cached in (cuda._cards_or_error, cuda._context, processors._loaded, processors._image):
         cached.cache_clear()
     for known in (first_run.failures, first_run._passed, first_run._announced):
         known.clear()
