@@ -114,7 +114,7 @@ def counted(run: Run, model: Model) -> Counts:
     cycles, program = int((result.cycles + result.warmup).max()), task.job.batch.program
     firings = len(result.model.transitions) * len(program.outputs)  # in a step
     rings, others = _bytes_per_step(task)
-    moved = 2 * task.chunk.capacity.rows[0] * task.schedule.dtype.itemsize / min(task.most, cycles)  # in each launch
+    moved = 2 * task.chunk.rows * task.schedule.dtype.itemsize / min(task.most, cycles)  # in each launch
     return Counts(
         100 * len(card.launches) / cycles,
         _waits_in_blocks(card.calls),
