@@ -131,7 +131,7 @@ def theory_of(model: Model) -> Theory:
 
 
 @dataclass(frozen=True)
-class _Question(Generic[_Answer]):
+class _SharedAnswers(Generic[_Answer]):
     """A function of one design that depends only on some `inputs`. Designs that agree on those share one answer."""
 
     inputs: list[Expr]
@@ -158,10 +158,10 @@ class _GeneralNet:
         timed_inputs = [*untimed_inputs, *(e for a in activities for e in a.delay.expressions()), *design_inputs(net)]
         self.keeps_time = bool(circuits or net.calendars)
         self.is_open = any(not activity.needs and not activity.below for activity in activities)
-        self.routing = _Question(routing_inputs, partial(Routing.of, net))
-        self.deadlock = _Question(untimed_inputs, partial(reachable_deadlock, net))
-        self.clock_period = _Question(timed_inputs, partial(clock_period, net, circuits))
-        self._queues = _Question(timed_inputs, partial(open_queues, net))
+        self.routing = _SharedAnswers(routing_inputs, partial(Routing.of, net))
+        self.deadlock = _SharedAnswers(untimed_inputs, partial(reachable_deadlock, net))
+        self.clock_period = _SharedAnswers(timed_inputs, partial(clock_period, net, circuits))
+        self._queues = _SharedAnswers(timed_inputs, partial(open_queues, net))
 
     def queues(self, designs: Designs) -> Iterator[tuple[np.ndarray, OpenQueue]]:
         """Each open queue, with the rows of the designs that have it."""
