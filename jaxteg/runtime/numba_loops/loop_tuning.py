@@ -13,15 +13,18 @@ from pathlib import Path
 import numba
 from llvmlite import ir
 from llvmlite.binding import ModuleRef
-from numba.core import caching, codegen, compiler, registry, serialize, types
+from numba.core import caching, cgutils, codegen, compiler, imputils, registry, serialize, types
 from numba.core.base import BaseContext
-from numba.core.typing import Signature, templates
-from numba.extending import lower_builtin
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature, templates
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from jaxteg.model.errors import InputError
 from jaxteg.runtime.bounds import CHECKS_BOUNDS
 from jaxteg.runtime.disk_cache import hash_of, private_folder, read_entry, write_entry
+from jaxteg.runtime.numba_loops.primitives import Intrinsic
 
+_INDEX = ir.IntType(64)
 _BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
 _SOURCES = (
     *("kernels/events/**/*.py", "kernels/random/*.py", "runtime/numba_loops/*.py", "stats/quantiles.py"),
@@ -94,6 +97,52 @@ def register(function: Callable[..., object], inline: bool, disjoint: bool, widt
         packed = context.get_arg_packer(signature.args).as_arguments(builder, args)
         builder.call(callee, [result, callee.args[1].type(None), *packed])
         return context.get_returned_value(builder, signature.return_type, builder.load(result))
+
+
+class _Counting(types.SimpleIteratorType):
+    def __init__(self) -> None:
+        super().__init__("counting", types.int64)
+
+
+@register_model(_Counting)
+class _CountingModel(models.StructModel):
+    def __init__(self, manager: DataModelManager, kind: types.Type) -> None:
+        super().__init__(manager, kind, [("next", types.EphemeralPointer(types.int64)), ("last", types.int64)])
+
+
+@intrinsic
+def each(_: Context, rows: types.Type) -> Intrinsic:
+    """The numbers in a `RowRange`, or below a count. In a loop with jumps, a step of `range` takes ten instructions."""
+    is_span = isinstance(rows, types.Record)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        first, last = _INDEX(0), args[0]
+        if is_span:
+            ends = builder.bitcast(args[0], ir.IntType(32).as_pointer())
+            first, last = (builder.sext(builder.load(builder.gep(ends, [_INDEX(end)])), _INDEX) for end in (0, 1))
+        counting = context.make_helper(builder, signature.return_type)
+        counting.next, counting.last = cgutils.alloca_once_value(builder, first), last
+        return counting._getvalue()
+
+    return _Counting()(rows if is_span else types.int64), generate
+
+
+@lower_builtin("iternext", _Counting)
+@imputils.iternext_impl(imputils.RefType.UNTRACKED)
+def _count_on(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: Sequence[ir.Value],
+    result: imputils._IternextResult,
+) -> None:
+    counting = context.make_helper(builder, signature.args[0], args[0])
+    index = builder.load(counting.next)
+    builder.store(builder.add(index, _INDEX(1), flags=["nsw"]), counting.next)
+    result.set_valid(builder.icmp_signed("<", index, counting.last))
+    result.yield_(index)
 
 
 class _DiskCache(caching.NullCache):

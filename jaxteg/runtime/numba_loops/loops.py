@@ -28,8 +28,6 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 _TRIED_ON = (0, 68)  # the release of Numba on which `loop_tuning` is known to work
 IS_TUNED = numba.version_info.short == _TRIED_ON
-if IS_TUNED:
-    from jaxteg.runtime.numba_loops import loop_tuning
 
 
 def compiled(function: Function, inline: bool = False, disjoint: bool = False, width: int = 1) -> Function:
@@ -52,26 +50,27 @@ def entry_point(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy", nogil=True, cache=not CHECKS_BOUNDS)(function))
 
 
+if IS_TUNED:
+    from jaxteg.runtime.numba_loops import loop_tuning
+    from jaxteg.runtime.numba_loops.loop_tuning import each
+else:
+
+    def each(rows: RowRange | int) -> Iterable[int]:
+        """The numbers in a `RowRange`, or below a count."""
+        raise NotImplementedError("only compiled loops call this")
+
+    @overload(each)
+    def _each(rows):  # type: ignore[no-untyped-def]  # Numba wants just the signature of what it returns
+        is_span = isinstance(rows, types.Record)
+        return (lambda rows: range(rows.first, rows.last)) if is_span else (lambda rows: range(rows))
+
+
 def inlined(function: Function) -> Function:
     """As `compiled`, for a function on the path of every firing."""
     return compiled(function, inline=True)
 
 
-def each(rows: RowRange | int) -> Iterable[int]:
-    """The numbers in a `RowRange`, or below a count."""
-    raise NotImplementedError("only compiled loops call this")
-
-
-@overload(each, jit_options={"forceinline": True})
-def _each(rows):  # type: ignore[no-untyped-def]  # Numba wants just the signature of what it returns
-    if isinstance(rows, types.Record):
-        return lambda rows: range(types.int64(rows.first), types.int64(rows.last))
-    return lambda rows: range(types.int64(rows))
-
-
 class Pointer(types.Type):
-    """Numba's type for `Rows` in a compiled loop: the address of row 0."""
-
     def __init__(self, row: types.Type) -> None:
         self.row = row
         super().__init__(f"Rows[{row}]")
