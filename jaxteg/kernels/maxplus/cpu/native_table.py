@@ -47,6 +47,7 @@ class TableArguments(NamedTuple):
     records: Value
     entries: Value  # each group's in firing order, one group after the other
     further: Value  # (entries, inputs and cap, lanes): the lag beyond the group's least
+    slots_to_gather: Value  # (entries, inputs and cap): all slots if their lags differ, and else 0
     scale: Value  # by entry, and with several slots by lane
     shift: Value
     headers: Value
@@ -131,8 +132,9 @@ class Forward(TableCode):
             source = ring(newest - self.cell(further, width, slot, 0))
             code.store(code.load(piece, source + slot * piece.bytes), args.gathered + slot * piece.bytes)
 
-        code.for_each(code.constant(WORD, form.slots), gather)
-        return self.load(args.gathered)
+        slots = self.cell(args.slots_to_gather, 1, row, 0)
+        code.for_each(slots, gather)
+        return self.load(code.if_less(slots, 1, ring(newest), args.gathered))
 
     def timing(self, numbers: Value, entry: Value) -> Value:
         """The entry's scale or shift in each lane."""

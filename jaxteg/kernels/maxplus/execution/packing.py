@@ -23,6 +23,7 @@ _MIXED_TABLE_BYTES = 2**23  # with several slots, whose tables have a column for
 _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 _LEAST_STEPS = 16  # in a slab
+_LEAST_WRITTEN_OUT_STEPS = 128  # since each call fetches all rings anew, while the cache holds just one block's draws
 _NARROW_STEPS, _NARROW_SLAB_BYTES = 256, 2**23
 
 
@@ -58,6 +59,8 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         count = int(((ends <= most_rows) & (shapes[start : start + most_groups] == shapes[start])).sum())
         part = slice(start, start + count)
         base = (ends[:count] - rows[part])[:, None] + np.cumsum(size[part], 1) - size[part]
+        if schedule.plan is not None:  # with a node's rings side by side, the processor fetches the next group's early
+            base = np.cumsum(size[part].T).reshape(-1, count).T - size[part]
         yield Chunk(members[part], used[part], base, size[part], int(ends[count - 1]))
         start += count
 
@@ -114,7 +117,8 @@ def slab_steps(batch: Batch, schedule: Schedule) -> tuple[int, int]:
     """The steps that a slab holds besides its margin, and the most of them that one call of a kernel takes."""
     program, lanes = batch.program, schedule.shape[-1]
     step_bytes = program.rows * lanes * schedule.dtype.itemsize
-    steps = max(_SLAB_BYTES // step_bytes, _LEAST_STEPS, 2 * batch.margin)
+    least = _LEAST_STEPS if schedule.plan is None else _LEAST_WRITTEN_OUT_STEPS
+    steps = max(_SLAB_BYTES // step_bytes, least, 2 * batch.margin)
     if few_share_draws(batch) and lanes < LANES:  # drawing then takes most of the time, and is quicker in long slabs
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // step_bytes))
     per_call = steps if schedule.dtype == np.float64 else min(steps, program.rebase_every)

@@ -90,5 +90,6 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np
     pairs = np.array([(left, came, turn or 0) for left, came, turn in program.pairs], int).reshape(-1, 3)
     rings = ring[:, pairs[:, :2]].reshape(groups, len(pairs), 4)
     pairs = np.concatenate([rings, np.broadcast_to(pairs[:, 2:], (groups, len(pairs), 1))], -1)
-    timing = {"scale": scale[group, node] * timed, "shift": shift[group, node] * timed}
-    return timing | {"entries": entries, "further": further, "headers": headers, "pairs": pairs}
+    tables = {"scale": scale[group, node] * timed, "shift": shift[group, node] * timed}
+    tables["slots_to_gather"] = None if further is None else further.any(-1) * schedule.slots
+    return tables | {"entries": entries, "further": further, "headers": headers, "pairs": pairs}
