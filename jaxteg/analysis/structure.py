@@ -221,7 +221,10 @@ def _components(model: Model) -> list[list[str]]:
 
 
 def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
-    """The fields of `Analysis` that the circuits give. If firings overtake, no upper bound is known."""
+    """The fields of `Analysis` on liveness and, for a live net, on its cycle time, critical circuits and growth.
+
+    It is empty if the net has no unweighted event graph. If random firings overtake, no upper bound is known.
+    """
     model, unweighted = circuits.model, next(circuits.unweighted(design), None)
     if unweighted is None:
         return {}

@@ -169,8 +169,9 @@ class _GeneralNet:
             yield from ((rows, queue) for queue in queues)
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """By place, the designs in which the place is an overloaded queue.
+        """By place, the designs in which the place is provably an overloaded queue.
 
+        The queue must be a single place, with a load above 1, or of exactly 1 if the queue `is_random`.
         A load assumes that all arrivals get through. So a queue is left out if one before it is overloaded too, or
         was `seen` to grow in a run.
         """

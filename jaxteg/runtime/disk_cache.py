@@ -36,6 +36,7 @@ def remembered(
     """The result of `make`, which may depend only on `repr(key)`. It is cached on disk if `folders` has a folder.
 
     `pack` turns the result into something that can be pickled, and `unpack` turns that back.
+    An edit to the files in `_SOURCES` makes entries stale. A result that other source shapes needs that in its `key`.
     """
     if not folders:
         return make()

@@ -103,7 +103,7 @@ class Pools:
         return node
 
     def _sorted(self, new: int, held: Expr, count: int) -> list[int]:
-        """The value that `new` pushes out of a pool, and then its cells, rising."""
+        """Add a pool of `count` cells, `held` - 1 in use. Return the node that `new` pushes out, then the cells."""
         ranked = [self._added(new, "rank")]
         for cell in range(count):
             is_spare = apply(">=", number(cell + 1), held)

@@ -2,6 +2,7 @@
 
 Linear constraints give each partial design the exact range of its next variable. Other
 constraints remove a partial design as soon as interval arithmetic shows that they cannot hold.
+`batches` does the listing. For a model with choices, `ChoiceSpace` in `aggregate.py` overrides it.
 """
 
 from __future__ import annotations
