@@ -203,7 +203,10 @@ class EventRun:
             yield from ((block, share) for share in shares)
 
     def _each_block(self, work: Work, keep: bool) -> Arrays:
-        """Call `work` with each block's driver and its lanes' designs. Join arrays as (designs, replications, …)."""
+        """Call `work` with each block's driver and its lanes' designs. Join arrays as (designs, replications, …).
+
+        With `keep`, the states of the drivers that `work` returns become the `blocks`, so that the run can go on.
+        """
         simulator, replications = self.simulator, self.options.replications
         every, done = simulator.layout.design_rows(self.designs), list[tuple[LaneBlock, Arrays]]()
 

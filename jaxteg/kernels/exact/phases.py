@@ -5,6 +5,7 @@ fails is in a phase of its work and in one of its uptime or repair.
 
 The chain runs on from firing to firing: a move that ends one firing leads to the first phase of the next. Those first
 phases differ only in how far the uptimes have got, so each is called a *wear*.
+A new family goes in `_of_variate`, and in the words of `rules._MARKOVIAN`. Its first phase cannot be a random choice.
 """
 
 from __future__ import annotations

@@ -149,7 +149,10 @@ def _copy_base(walk: Workspace, followed_birth: int) -> None:
 
 @inlined
 def _arrive(walk: Workspace, steps: int) -> int:
-    """Take up to `steps` starts and finishes that leave no choice, and give the number of the state reached."""
+    """Take up to `steps` starts and finishes that leave no choice, and give the number of the state reached.
+
+    Uncontested starts are all taken, and do not count as steps. Gives NONE if the status is no longer GOING.
+    """
     chosen, count = walk.choices + 2 * walk.rules.sizes.starters, 0
     while walk.rules.sizes.starters:
         firing.start_uncontested(walk)

@@ -1,4 +1,4 @@
-"""Fills the kernels' tables for one chunk."""
+"""Fills the CPU kernels' tables for one chunk. `kernels.kernel_for` passes each as the argument of its name."""
 
 import numpy as np
 

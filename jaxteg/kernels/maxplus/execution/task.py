@@ -60,7 +60,7 @@ class Task(ABC, Generic[Memory]):
 
     @abstractmethod
     def streams(self) -> dict[int, Stream]:
-        """The current state of the random streams, by shape."""
+        """The current state of the random streams, by `shape`: the label of the designs that share their draws."""
 
     def run(self, check: Callable[[], None]) -> None:
         """Take the chunk through the job, and write its part of the outcome. `check` raises if it should stop."""
@@ -181,7 +181,7 @@ class Task(ABC, Generic[Memory]):
         return rings[latest, slot] - rings[oldest, slot]
 
     def resumed(self, shape: int, first: Stream) -> Stream:
-        """The stream at the job's start. `first` is the one at the start of a run."""
+        """The stream at the job's start, for the designs with this label in `Batch.shapes`. `first` begins a run."""
         if self.job.start is None or not jax.tree.leaves(first):
             return first
         saved = [self.job.start.streams[shape, r] for r in range(self.columns.start, self.columns.stop)]

@@ -1,4 +1,8 @@
-"""A whole run of one design as a JAX `scan`, so that autodiff can go through it."""
+"""A whole run of one design as a JAX `scan`, so that autodiff can go through it.
+
+A node's value comes from `recursion.fire`, on two paths that a new term must both reach. A small net takes `step.step`,
+which reads `_JaxOperands`. A large one takes `_Path.step_in_traced_order`, which calls `fire` itself.
+"""
 
 from __future__ import annotations
 
