@@ -21,7 +21,7 @@ class Contest(State):
 
     rows: PerDesign  # the candidate's row in the problem's designs
     best_case: PerDesign  # a lower bound on the loss, from theory
-    regret: PerDesign  # the most by which it may beat the leader; minus infinity if it is shown to be infeasible
+    regret: PerDesign  # the most by which it may beat the leader; minus infinity once it is ruled out for good
     level: PerDesign  # of the next run; 0 before the first, and past the longest for a design that is set aside
     warm: PerDesign  # the level of the next warm-up; past the longest for a design that would not settle
     looks: PerDesign  # how many looks it has had, those through an envelope included

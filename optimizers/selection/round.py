@@ -8,6 +8,8 @@ bound on that lead. A design is *open* while its regret exceeds the tolerance. A
 3. It gives a *group* of open designs a *look*: one run beside the leader, which lowers their regrets. The best of them
    may then be the *challenger* in a *duel*: a run against the leader on a new substream, which can make it the leader.
 
+To drop a design for good, set its regret to -inf: in `tighten_regrets` after a look, `pass_on_bounds` after envelopes.
+
 A run of *level* n has 2**n cycles. A *tail* is the chance that one bound is wrong. An estimate has *settled* once its
 run has forgotten the initial state; its *allowance* bounds its bias. A design is *cold* if it needs a longer warm-up.
 """

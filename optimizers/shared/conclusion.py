@@ -1,4 +1,7 @@
-"""From a search to its answer: the check of its picks, and the final estimate, which has the last word."""
+"""From a search to its answer: the check of its picks, and the final estimate, which has the last word.
+
+A check of that estimate goes in `_objection` if it may reopen the search, or in `_with_doubts` if it adds a caveat.
+"""
 
 from __future__ import annotations
 
@@ -147,8 +150,9 @@ def _estimated_picks(problem: Problem, ended: EndedSearch, effort: Effort) -> Si
 
 
 def _checked_picks(problem: Problem, ended: EndedSearch) -> Designs:
-    """The most preferred pick that meets the constraints with the stated confidence; for a frontier, all.
+    """The most preferred pick that meets the constraints with the stated confidence, if any; for a frontier, all.
 
+    The picks are tested in turn on fresh draws, unless the method has `verified` them already.
     A search that has to stop soon takes the first that has not failed its test, and says so.
     """
     picks, meter = ended.outcome.picks, problem.meter
@@ -187,7 +191,7 @@ def _observed(final: Simulation, widening: float = 1.0) -> Observation:
 
 
 def _objection(problem: Problem, ended: EndedSearch, final: Simulation) -> _Objection | None:
-    """How the final estimate contradicts the search: by a deadlock, a missed target or a worse loss; or None."""
+    """How the final estimate contradicts the search, or None: a deadlock, missed target, infinite or worse loss."""
     if ended.is_hurried and final.unsettled.any():  # there was no time for it to forget its start
         return None
     tail, seen, widened = 1 - problem.confidence, _observed(final), _observed(final, _BEYOND_DOUBT)

@@ -158,7 +158,7 @@ class ComparisonGoal(NamedTuple):
 
 
 def compare_cases(cases: Cases, goal: ComparisonGoal, effort: Effort, running: Running) -> Comparison:
-    """Run named cases side by side, for ever longer, until their differences are known."""
+    """Run named cases side by side, longer and longer, until their differences are known or the run cannot grow."""
     spoken = goal.objective.spoken if goal.objective else ()
     texts = [*goal.measures, *question_measures(cases.model), *spoken]
     batch_runs = batch_runs_of(cases, texts, effort, running, goal.with_overview)

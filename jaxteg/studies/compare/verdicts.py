@@ -1,4 +1,4 @@
-"""From a paired difference to a verdict in words."""
+"""From a paired difference to a verdict in words. `report/results/comparison.py` puts each one in a sentence."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -39,6 +39,7 @@ class Difference:
     def verdicts(self, sense: int, dead: np.ndarray, overloaded: np.ndarray) -> list[str]:
         """A word for each design. `sense` is 1 if more is better, -1 if less is, and 0 if neither.
 
+        The first of the `cases` that holds gives the word, so a sure but negligible change is "no difference".
         A queue without a steady state counts as longer than any that has one.
         """
         low, high, size = self.change.low, self.change.high, self.negligible

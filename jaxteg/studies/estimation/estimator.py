@@ -274,7 +274,10 @@ class Estimator:
         self.results.imprecise[warm.rows] = self.record(run) & bool(self.effort.rtol)
 
     def measure_to_precision(self, warm: Warm, seconds: float) -> None:
-        """Double the run until each interval is narrow enough and enough rare events were seen, or for `seconds`."""
+        """Double the run until each interval is narrow enough and enough rare events were seen, or for `seconds`.
+
+        Each design stops by itself. From `most_cycles` on, only a lack of rare events keeps it going.
+        """
         most = self.most_cycles(warm.warmup)
 
         def judged(run: MeasuredRun, frozen: Mapping[str, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
