@@ -1,1 +1,1 @@
-"""What is known about a net without simulating it."""
+"""What is known about a net without simulating it. Runs ask `theory.Theory`, and `analyze` is in `structure`."""

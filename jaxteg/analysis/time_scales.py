@@ -98,6 +98,7 @@ def inventory_scales(model: Model, designs: Designs) -> TimeScales:
 
 
 def event_graph_scales(graph: EventGraph, designs: Designs, periodic: bool) -> TimeScales:
+    """The time scales of live designs. `periodic` asks for the costly `period` too, which otherwise stays at 1."""
     scales, lags, means = TimeScales.blank(len(designs)), graph.lags(designs), graph.means(designs)
     scales.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
     scales.rarity = _delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))

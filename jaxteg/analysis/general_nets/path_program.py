@@ -65,7 +65,7 @@ def most_firings(
     servers: Sequence[LinearCount],
     finishes: float,
 ) -> np.ndarray:
-    """A bound on how often each activity can start, in a run in which at most `finishes` firings finish."""
+    """A bound, which may be infinite, on each activity's starts in a run where at most `finishes` firings finish."""
     traces = [np.inf if a.delay.firings is None else a.delay.firings for a in net.activities]
     most = np.minimum(traces, [finishes - 1 + count.most if count.most else 0 for count in servers])
     for _ in range(len(numbers) + _SPARE_PASSES):

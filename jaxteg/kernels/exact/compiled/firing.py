@@ -1,6 +1,7 @@
 """Starts and finishes in `Workspace.work`, by the event kernel's tables of needs, arcs and ranks.
 
 `allowed` alone says whether an activity is enabled, and `_trim` drops the clocks of one that no longer is.
+Both read only servers and `Need` rows, which `events/wiring.py` fills. A guard is a need too, on a counter of its own.
 Where the event kernel breaks a tie at random, `next_steps` gives all the activities that could win.
 """
 
@@ -183,8 +184,9 @@ def start_uncontested(walk: Workspace) -> None:
 
 @compiled
 def next_steps(walk: Workspace, state: UnpackedState, chosen: Rows[int]) -> tuple[int, bool]:
-    """Put in `chosen` the activities that can go next without time passing, once the uncontested have started.
+    """Put in `chosen` the activities that can go next without time passing. It fires nothing itself.
 
+    The `state` must have been through `start_uncontested`. `chosen` needs two rows for each of the `starters`.
     Gives how many they are, and True if the winner is to start, or False if it is to finish.
     """
     rules, ended, highest = walk.rules, 0, NONE

@@ -37,6 +37,7 @@ _BIN_ALLOWANCE = 20  # times the usual tolerance: a percentile is any duration o
 
 
 def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> JobResult:
+    """Run a job on a GPU if one is asked for or should save time. Otherwise, or if that fails, run it on the CPU."""
     kernel, layout = parse_schedule(wishes.schedule)
     if layout == "wide" and not hardware.cards:
         wishes = wishes._replace(schedule=kernel or "auto")

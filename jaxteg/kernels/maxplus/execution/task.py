@@ -63,7 +63,7 @@ class Task(ABC, Generic[Memory]):
         """The current state of the random streams, by `shape`: the label of the designs that share their draws."""
 
     def run(self, check: Callable[[], None]) -> None:
-        """Take the chunk through the job, and write its part of the outcome. `check` raises if it should stop."""
+        """Take the chunk, and any shadow, through the job, and fill its part of `outcome`. `check` raises to stop."""
         job, out, end = self.job, self.readings, self.outcome.end
         here = (self.designs, ..., self.columns)
         state, stayed = self.new_state(job.start), np.zeros(1)
