@@ -152,7 +152,7 @@ def _estimated_picks(problem: Problem, ended: EndedSearch, effort: Effort) -> Si
 def _checked_picks(problem: Problem, ended: EndedSearch) -> Designs:
     """The most preferred pick that meets the constraints with the stated confidence, if any; for a frontier, all.
 
-    The picks are tested in turn on fresh draws, unless the method has `verified` them already.
+    The first `_CHECKED_PICKS` are tested in turn on fresh draws, unless they are `verified` or form a frontier.
     A search that has to stop soon takes the first that has not failed its test, and says so.
     """
     picks, meter = ended.outcome.picks, problem.meter

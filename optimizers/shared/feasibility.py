@@ -164,6 +164,7 @@ def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
 
     A test of a design that lies on its target would never end. So one that is undecided at a looseness
     of 1 is set aside as too close to call. One that seems to miss is given up sooner, one that seems to pass later.
+    It is the largest over the constraints: infinite for one that has not settled, else 0 for one that is shown to hold.
     """
     factor = np.zeros(len(seen.designs))
     if problem.simulator.is_finite and seen.cycles >= MOST_FINITE_CYCLES:  # no later look would be any sharper

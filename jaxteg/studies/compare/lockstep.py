@@ -65,10 +65,10 @@ class Lockstep:
         grows: bool,
         shortest: int,
     ) -> None:
-        """Make the first run.
+        """Make the first run. If it has no end, all designs take the longest warm-up that any of them needs.
 
-        With `grows`, a finite run may later take more replications than the `effort` has. A run without an end
-        begins with the `shortest` number of cycles, unless its warm-up asks for more.
+        It then measures the `effort`'s cycles if those are set, or else `shortest` cycles, or more after a long
+        warm-up. With `grows`, a finite run may later take more replications than the `effort` has.
         """
         self.effort, self.grows, self.size = effort, grows, sum(map(len, positions))
         self.replications, self.is_finite = effort.replications or 1, batch_runs[0].simulator.is_finite

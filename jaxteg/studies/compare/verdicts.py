@@ -56,9 +56,10 @@ class Difference:
 def difference(
     quantity: Quantity, baseline: int, tail: float, measures: Sequence[str], share: float | None
 ) -> Difference:
-    """The differences in a `quantity`, which is a function of these `measures`.
+    """The differences in a `quantity`, which is a function of these `measures`. Each bound has the risk `tail`.
 
     A change within `share` of the baseline's value is negligible. The default share depends on the measures.
+    A measure that is itself a share counts as at least 1% for this. With no `measures`, any change counts.
     """
     kinds, base = [Measure.named(name) for name in measures], abs(quantity.value[baseline])
     share = share or (_NEGLIGIBLE_IN_QUEUES if any(measure.is_of_queues for measure in kinds) else _NEGLIGIBLE)
