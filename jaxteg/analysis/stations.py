@@ -146,6 +146,7 @@ class _TrafficEquations:
         return self._load(name, "resource", self.value(self.plant.resources[name]), passes, busy / (passes or 1), speed)
 
     def loads(self) -> list[Load]:
+        """Each station's and resource's `Load`, against the arrivals or else against the bottleneck's capacity."""
         passes, released = self.traffic()
         stations = {
             station: self._of_station(station, passes[position])

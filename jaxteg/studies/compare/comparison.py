@@ -252,6 +252,7 @@ class _Study:
         return target_verdicts(excesses, (1 - self.confidence) / 2) if excesses else None
 
     def result(self, run: Simulation) -> Comparison:
+        """The finished `run`, with each scenario's differences from the baseline and the verdicts on them."""
         assert run.names is not None
         differences, dead, single_tail = self.differences, run.status == "deadlock", (1 - self.confidence) / 2
         added = {OBJECTIVE: self._quantity(OBJECTIVE).estimate(self.confidence)} if self.objective else {}

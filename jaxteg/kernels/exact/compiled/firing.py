@@ -63,6 +63,7 @@ def _apply(walk: Workspace, arcs: RowRange) -> None:
 
 @compiled
 def start(walk: Workspace, activity: int) -> None:
+    """Start one firing in `walk.work`: take its tokens and parts, list its first phase, and drop rivals' clocks."""
     spec, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
     _change(walk, server.busy, 1)
     _apply(walk, spec.at_start)

@@ -88,6 +88,7 @@ def take(walk: Workspace, activity: int, older: int) -> None:
 
 @inlined
 def _remove(walk: Workspace, move: Move, older: int, lot: int) -> None:
+    """Take a move's tokens, after those of `older` firings. Each of the `lot` parts gets its oldest piece's colour."""
     state, activities = walk.work, walk.rules.net.outline.activities
     left = state.counters[walk.rules.net.stamped[move.queue].counter].tokens  # the arcs have already been applied
     skipped = min(older * move.count, left)
@@ -121,6 +122,7 @@ def give(walk: Workspace, activity: int) -> None:
 
 @inlined
 def _add(walk: Workspace, activity: int, move: Move) -> None:
+    """Append a move's tokens to their place, with the colours of the firing's parts, or as newborn without any."""
     spec, owner = walk.rules.net.activities[activity], walk.rules.net.outline.activities + move.queue
     lot = spec.lot if move.is_part and not spec.renews else 0
     if lot:

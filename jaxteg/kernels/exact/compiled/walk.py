@@ -69,6 +69,7 @@ def _climb(walk: Workspace, known: int) -> None:
 
 @inlined
 def _expand(walk: Workspace, state: int) -> None:
+    """Add the arcs out of a state: the ends of phases if it takes time, and else each next step by its weight."""
     packing.load(walk, state)
     kind, net = walk.graph.kinds[state], walk.rules.net
     may_follow = not kind & HAS_FOLLOWED

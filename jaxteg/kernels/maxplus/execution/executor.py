@@ -19,6 +19,7 @@ _WORTH_DRAWING = 8  # groups, for each worker: each makes the same draws again
 
 
 def execute(job: Job, schedule: Schedule, devices: Devices) -> JobResult:
+    """Run all the job's tasks in parallel on the `devices`. Each writes its designs' and replications' results."""
     outcome = JobResult(job, schedule)
     kind: Callable[..., Task] = SlabTask
     if schedule.is_fused:
