@@ -1,7 +1,7 @@
 """How long a run must be before it can have forgotten its start, as far as theory says.
 
-A time scale is a field of `TimeScales`. One function for each kind of model works it out, and
-`studies/estimation/warmup.py` says how many times a warm-up has to outlast it.
+A time scale is a field of `TimeScales`. One function for each kind of model works it out, but `theory.Theory` adds
+the `clock_period`. `studies/estimation/warmup.py` says how many times a warm-up has to outlast each.
 """
 
 from __future__ import annotations
@@ -70,7 +70,7 @@ class TimeScales:
     def add_queue(
         self, rows: np.ndarray | slice, load: np.ndarray, variability: np.ndarray, tokens: np.ndarray
     ) -> None:
-        """Allow for one more open queue.
+        """Allow for one more open queue in these rows: in `relaxation` below load 1, else in `overflow` and `wander`.
 
         `variability` is ca² + cs², the squared coefficients of variation of arrivals and service, times the cycles for
         each arrival. `tokens` is the queue's initial length.

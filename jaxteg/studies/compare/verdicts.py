@@ -39,7 +39,7 @@ class Difference:
     def verdicts(self, sense: int, dead: np.ndarray, overloaded: np.ndarray) -> list[str]:
         """A word for each design. `sense` is 1 if more is better, -1 if less is, and 0 if neither.
 
-        The first of the `cases` that holds gives the word, so a sure but negligible change is "no difference".
+        The first that holds gives the word: deadlock, baseline, no difference, a sure rise or fall, or else undecided.
         A queue without a steady state counts as longer than any that has one.
         """
         low, high, size = self.change.low, self.change.high, self.negligible

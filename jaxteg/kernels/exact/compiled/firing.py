@@ -185,8 +185,9 @@ def start_uncontested(walk: Workspace) -> None:
 
 @compiled
 def next_steps(walk: Workspace, state: UnpackedState, chosen: Rows[int]) -> tuple[int, bool]:
-    """Put in `chosen` the activities that can go next without time passing. It fires nothing itself.
+    """Put in `chosen` the activities that tie for the best claim to go next without time passing. It fires nothing.
 
+    Starts go before finishes, unless the start is first come, first served and a finish may still bring it rivals.
     The `state` must have been through `start_uncontested`. `chosen` needs two rows for each of the `starters`.
     Gives how many they are, and True if the winner is to start, or False if it is to finish.
     """

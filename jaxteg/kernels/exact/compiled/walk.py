@@ -115,6 +115,7 @@ def _add_timed_arcs(walk: Workspace, activity: int, count: int, may_follow: bool
 def _add_arc(walk: Workspace, activity: int, older: int, step: int, rate: float, may_follow: bool) -> None:
     """Add the arc from `base` on which the activity's firing number `older` takes this `step`.
 
+    A `step` is a row of `WalkTables.steps`, or `_STARTS` or `_FINISHES`, for which `rate` is the weight of a choice.
     With `may_follow`, add a copy for each part that is born along the arc, on which that part is followed.
     """
     graph, progress, birth, births = walk.graph, walk.graph.progress, NONE, 0

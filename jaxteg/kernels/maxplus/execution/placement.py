@@ -1,7 +1,4 @@
-"""Decides where a job runs: on a GPU's fused kernel, or on the CPU.
-
-At its first use a GPU kernel is checked against the CPU, which takes over if it fails.
-"""
+"""Decides where a job runs: on the CPU, or on a GPU's fused kernel, which is checked against the CPU at first use."""
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
@@ -37,7 +34,10 @@ _BIN_ALLOWANCE = 20  # times the usual tolerance: a percentile is any duration o
 
 
 def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> JobResult:
-    """Run a job on a GPU if one is asked for or should save time. Otherwise, or if that fails, run it on the CPU."""
+    """Run a job on a GPU if one is asked for or should save time. Otherwise, or if that fails, run it on the CPU.
+
+    A forced CPU layout keeps it on the CPU. Otherwise the device "gpu" raises an error on a machine that has none.
+    """
     kernel, layout = parse_schedule(wishes.schedule)
     if layout == "wide" and not hardware.cards:
         wishes = wishes._replace(schedule=kernel or "auto")
