@@ -131,7 +131,7 @@ class Task(ABC, Generic[Memory]):
         batch, chunk = self.job.batch, self.chunk
         rings = np.zeros((chunk.rows, *self.schedule.shape), self.schedule.dtype)
         if self.schedule.has_spare_rows:
-            rings[chunk.base[:, 0] + chunk.size.sum(1) + 2] = NEVER
+            rings[chunk.base[:, 0] + chunk.size.sum(1) + 2] = NEVER  # the last spare row
         if history is not None:
             in_history, in_buffer = self.addresses(history)
             self.by_slot(rings)[in_buffer] = history.values[in_history, self.columns]
