@@ -1,7 +1,7 @@
 """Starts and finishes in `Workspace.work`, by the event kernel's tables of needs, arcs and ranks.
 
-`allowed` alone says whether an activity is enabled, and `_trim` drops the clocks of one that no longer is.
-Both read only servers and `Need` rows, which `events/wiring.py` fills. A guard is a need too, on a counter of its own.
+`allowed` alone says whether an activity is enabled, by its servers and needs. `_trim` drops clocks that lose a need.
+Both test `Need` rows by `_allowed_by`; `events/wiring.py` fills them. A guard is a need too, on a counter of its own.
 Where the event kernel breaks a tie at random, `next_steps` gives all the activities that could win.
 """
 

@@ -34,8 +34,8 @@ class Wishes(NamedTuple):
     """What a run asks of its schedules."""
 
     cycles: float  # its expected length, which decides how much compiling is worth
-    precise: bool  # float64 throughout
-    schedule: str  # as the user names it
+    precise: bool  # forces float64. Delicate batches, and long single runs on the CPU, can get it without this.
+    schedule: str  # as the user names it. `unrolled` yields to `table` for a finite run's history or a large fused net.
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str
 
 
 def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
-    """The schedule that should be fastest on the CPU, within what the `wishes` force."""
+    """The kernel, layout and precision that should be fastest on the CPU. `Wishes` says what can be forced."""
     layout = parse_schedule(wishes.schedule)[1]
     single = unlaid_schedule(batch, replications, wishes, "replications")
     plan, dtype = single.plan, single.dtype
