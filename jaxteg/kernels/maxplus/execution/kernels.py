@@ -29,7 +29,7 @@ class Kernel(NamedTuple):
 
 
 def kernel_for(batch: Batch, schedule: Schedule, chunk: Chunk, replications: int, slab_steps: int) -> Kernel:
-    """The kernel that the `schedule` names. `slab_steps` counts those of the margin too."""
+    """The `schedule`'s kernel, with its tables cast to its float type or int32. `slab_steps` includes the margin."""
     program, element, (lanes,) = batch.program, schedule.dtype.name, schedule.shape
     arguments: dict[str, np.ndarray | int] = {"groups": len(chunk.members)}
     if schedule.plan is None:

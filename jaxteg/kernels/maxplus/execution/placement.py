@@ -99,7 +99,7 @@ def _kernel_of(job: Job, schedule: Schedule) -> Hashable:
 
 
 def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
-    """Raise unless each device agrees with the CPU on a few of the designs, among them the one with most history."""
+    """Raise unless each device agrees with the CPU on a short run of the first, last and longest-history designs."""
     rows = np.unique([0, job.batch.depth.sum(1).argmax(), len(job.batch) - 1])
     asked = {name: measure.of(rows) for name, measure in job.asked.items()}
     replications, segments = _CHECKED_REPLICATIONS, _CHECKED_SEGMENTS

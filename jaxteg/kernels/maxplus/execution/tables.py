@@ -55,7 +55,7 @@ def entry_order(node_orders: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np.ndarray | None]:
-    """The table kernel's tables, as `native_table.TableArguments` names them."""
+    """The table kernel's tables. Each key is a field of `TableArguments` in `cpu/native_table.py`."""
     program, graph = batch.program, batch.program.graph
     lag, further, scale, shift = _design_tables(batch, schedule, chunk)
     groups, nodes = chunk.base.shape
