@@ -305,6 +305,8 @@ class _Sizing:
         crowded = [graph.nodes[graph.copies_of(end)[0]].name for end in self.busy if design[_busy_column(end)] > 1]
         if not crowded:
             circuit = empty_circuit(graph, lag.clip(min=0))
+            if not circuit:
+                return "the parts of one batch are routed at random, so they cannot all move on in one step"
             return f"the circuit through {listing(graph.transitions_on(circuit))} holds too few tokens"
         if self.forks:
             return f"parts overtake each other both at a random choice and at {listing(crowded)}, on one circuit"

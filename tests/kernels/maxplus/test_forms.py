@@ -183,6 +183,7 @@ def test_designs_without_a_recursion_run_by_events_in_the_same_batch():
         (line({"scrap": "5%"}, {}, buffer=3, pallets=4), {}, 'station "a" has `scrap`, and the line has `pallets`'),
         (line({"scrap": "99%"}, {"buffer": 1}), {"cycles": 5}, "under 2% of the randomly routed tokens"),
         (line({"servers": 2}, conwip=4), {"measures": "percentile(lead_time, 90)"}, 'overtake each other at "a"'),
+        (line({}, {"batch": 4}, {"scrap": "2%"}, buffer=5), {}, "the parts of one batch are routed at random"),
         (line({}, {"batch": 2, "servers": 2}, {}, buffer=3), {}, "need not take turns"),
     ],
 )
