@@ -43,6 +43,7 @@ nav:
   - Tutorials:
       - tutorials/line-from-a-spreadsheet.md
       - tutorials/service-desk.md
+      - tutorials/job-shop.md
       - tutorials/petri-net.md
       - tutorials/batch-experiments.md
   - Guides:
@@ -61,6 +62,7 @@ nav:
   - Reference:
       - reference/model-file.md
       - reference/lines.md
+      - reference/products.md
       - reference/rules.md
       - reference/measures.md
       - reference/tables.md

@@ -14,6 +14,6 @@ line:
     xray: {delay: "uniform(8 min, 16 min)", next: doctor}
     treatment: {delay: "gamma(shape=3, scale=5 min)", servers: 3, needs: nurses}
 constraints:
-  - within(wait(doctor), 15 min) >= 90%
+  - service_level(doctor, 15 min) >= 90%
   - percentile(lead_time, 90) <= 100 min
 minimize: 120 * servers_doctor + 50 * nurses   # wages for an hour

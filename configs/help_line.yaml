@@ -11,6 +11,6 @@ line:
       servers: {min: 4, max: 16, default: 9}
       patience: exponential(mean=3 min)
 constraints:
-  - within(wait(agents), 20 s) >= 80%
+  - service_level(agents, 20 s) >= 80%
   - abandoned <= 4%
 minimize: servers_agents

@@ -6,11 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxteg.analysis.connectivity import component_labels
 from jaxteg.analysis.event_graphs.cycle_ratio import limiting_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.flow import Flow
+from jaxteg.model.connectivity import component_labels
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.moments import moments
 from jaxteg.model.rounding import VERY_CLOSE

@@ -12,12 +12,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
 from jaxteg.analysis.general_nets.event_net import event_net
+from jaxteg.analysis.general_nets.part_traffic import PartTraffic
 from jaxteg.analysis.general_nets.speeds import fastest
 from jaxteg.model.expressions.tree import ONE, evaluate, number
 from jaxteg.model.limits import TOKENS_IN_PLACE
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
+from jaxteg.model.part_flow import part_flow
 from jaxteg.model.plant import Plant, Station
+from jaxteg.model.products.graph import part_graph
+from jaxteg.model.products.handling import Step
 
 
 @dataclass(frozen=True)
@@ -68,16 +72,29 @@ def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
     return _TrafficEquations(model, model.line, design).loads()
 
 
+def route_shares(model: Model, design: Mapping[str, float]) -> dict[tuple[str, str], float]:
+    """By the names of two stations: the share of the first one's good parts that go on to the second."""
+    assert model.line is not None
+    equations, shares = _TrafficEquations(model, model.line, design), dict[tuple[str, str], float]()
+    for station in model.line.routes.stations:
+        onward = equations.onward(station)
+        for target, flow in onward.items():
+            if target is not None and flow > 0:
+                shares[station.name, target.name] = flow / sum(onward.values())
+    return shares
+
+
 class _TrafficEquations:
     def __init__(self, model: Model, plant: Plant, design: Mapping[str, float]) -> None:
         self.model, self.design, self.plant, self.routes = model, design, plant, plant.routes
-        shares = {name: self.value(share) for name, share in self.plant.products.items()}
-        self.mix = {None: 1.0} | {name: share / sum(shares.values()) for name, share in shares.items()}
+        self.by_product = PartTraffic(part_graph(model), design) if model.products else None
 
     def value(self, text: str) -> float:
         return float(evaluate(self.model.expression(text), self.design))
 
     def mean(self, transition: str) -> float:
+        if self.by_product and transition in self.by_product.takings:
+            return self.by_product.mean_and_variance(transition)[0]
         return float(moments(self.model.transitions[transition].delay, self.design).mean)
 
     def speed(self, transition: str) -> float:
@@ -90,6 +107,8 @@ class _TrafficEquations:
         The unknowns are the passes, and the first passes at each assembly and at each station where parts begin.
         Each feeder of an assembly delivers one part for each of its first passes.
         """
+        if self.by_product and self.routes.routed:
+            return self._traffic_by_route(self.by_product)
         routes, positions = self.routes, {station: row for row, station in enumerate(self.routes.stations)}
         starters = [*routes.heads, *(station for station in routes.stations if station.assembles)]
         first_passes = {station: len(positions) + index for index, station in enumerate(starters)}
@@ -101,7 +120,9 @@ class _TrafficEquations:
                 if (queue := routes.queue_of(route)).feeder and queue not in matches:
                     matches[queue] = len(positions) + 1 + len(matches)
                     terms.append((matches[queue], first_passes[station], 1.0))
-                terms.append((matches.get(queue, row), positions[route.source], -self.value(route.share)))
+                terms.append(
+                    (matches.get(queue, row), positions[route.source], -self.value(route.share) / route.rivals)
+                )
         terms += [(len(positions), positions[route.source], self.value(route.share)) for route in routes.exits]
         rows, columns, values = zip(*terms, strict=True)
         size = len(positions) + len(first_passes)
@@ -113,16 +134,32 @@ class _TrafficEquations:
             solution = np.full(size, np.nan)
         return solution[: len(positions)], float(solution[first_passes[routes.line.first]])
 
+    def onward(self, station: Station) -> dict[Station | None, float]:
+        """The flows of a station's good parts to each next station, and under None out of the line, in any unit."""
+        visits: dict[Step, float] = {}  # of each step of a route, and under the product "" of the parts without one
+        for node, _, flow in self.by_product.takings[station.name] if self.by_product and self.routes.routed else ():
+            step = node.step._replace(order="") if self.plant.products[node.step.product].route else Step("")
+            visits[step] = visits.get(step, 0) + flow
+        flows: dict[Station | None, float] = {}
+        for route in (route for route in self.routes.outgoing[station] if route.kind in ("next", "exit")):
+            flow = self.value(route.share) * visits.get(Step(""), float(not visits))
+            flow += sum(self.value(share) * visits.get(step, 0) for step, (share, _) in route.steps.items())
+            target = route.target if route.kind == "next" else None
+            flows[target] = flows.get(target, 0) + flow / route.rivals
+        return flows
+
+    def _traffic_by_route(self, traffic: PartTraffic) -> tuple[np.ndarray, float]:
+        passes = np.array([traffic.flow(station.name) / self.last_passes(station) for station in self.routes.stations])
+        good, released = (
+            sum(map(traffic.flow, names)) for names in (part_flow(self.model).exits, traffic.graph.births)
+        )
+        with np.errstate(all="ignore"):
+            return passes / np.float64(good), float(released / np.float64(good))
+
     def time(self, station: Station) -> float:
         """The mean time of one pass. Changeovers are counted as if each machine got the products at random."""
-        work, setups = self.plant.transitions_of(station)
-        time = sum(self.mix[product] * self.mean(name) for product, name in work.items())
-        time += sum(self.mix[product] * (1 - self.mix[product]) * self.mean(name) for product, name in setups.items())
+        time = sum(map(self.mean, filter(None, (station.name, self.plant.setup_of(station)))))
         return time * self.last_passes(station) / self.value(station.lot)
-
-    def any_work(self, station: Station) -> str:
-        """One of the station's transitions of work. All have the same servers and calendar."""
-        return next(iter(self.plant.transitions_of(station).work.values()))
 
     def last_passes(self, station: Station) -> float:
         """The share of a station's passes that are not followed at once by rework there."""
@@ -133,17 +170,36 @@ class _TrafficEquations:
         return Load(name, kind, round(servers), float(passes), float(time), float(capacity), math.nan)
 
     def _of_station(self, station: Station, passes: float) -> Load:
-        work = self.any_work(station)
+        work = station.name
         servers = float(evaluate(self.model.transitions[work].servers or number(TOKENS_IN_PLACE), self.design))
         return self._load(station.name, "station", servers, passes, self.time(station), self.speed(work))
 
+    def _use(self, resource: str, station: Station, load: Load) -> tuple[float, float]:
+        """For one pass through a station: the mean units of a resource in use, and those times the time.
+
+        A resource that parts hold counts only while they are worked on, so its true load is higher.
+        """
+        if not self.by_product or (resource in station.needs and not self.plant.needs_vary(station)):
+            count = self.value(station.needs.get(resource, "0"))
+            return count, count * load.time
+        count, work = self.by_product.holding(resource, station.name)
+        setup = load.time / self.last_passes(station) - self.mean(station.name) / self.value(station.lot)
+        return count, (work + count * setup) * self.last_passes(station)
+
     def _of_resource(self, name: str, stations: dict[Station, Load]) -> Load:
         """The load of a resource. Users with different calendars may between them keep it at work around the clock."""
-        counts = {user: self.value(user.needs[name]) * stations[user].passes for user in stations if name in user.needs}
-        passes, busy = sum(counts.values()), sum(count * stations[user].time for user, count in counts.items())
-        speeds = {user.calendar: self.speed(self.any_work(user)) for user in counts}
+        uses = {user: use for user in stations if (use := self._use(name, user, stations[user]))[0]}
+        counts = {user: count * stations[user].passes for user, (count, _) in uses.items()}
+        passes, busy = sum(counts.values()), sum(stations[user].passes * time for user, (_, time) in uses.items())
+        speeds = {user.calendar: self.speed(user.name) for user in counts}
         speed = min(speeds.values()) if len(speeds) == 1 else 1.0
         return self._load(name, "resource", self.value(self.plant.resources[name]), passes, busy / (passes or 1), speed)
+
+    def _rate(self, source: str) -> np.float64:
+        """The firings of a source in a unit of time. A list of orders has no pace, and gives an infinite one."""
+        transition = self.model.transitions[source]
+        mean = 0.0 if transition.handling.orders else float(moments(transition.delay, self.design).mean)
+        return evaluate(transition.servers or ONE, self.design) * self.speed(source) / np.float64(mean)
 
     def loads(self) -> list[Load]:
         """Each station's and resource's `Load`, against the arrivals or else against the bottleneck's capacity."""
@@ -155,7 +211,8 @@ class _TrafficEquations:
         loads = [*stations.values(), *(self._of_resource(name, stations) for name in self.plant.resources)]
         with np.errstate(all="ignore"):
             demand = np.float64(min(load.capacity for load in loads))
-            if self.plant.has_arrivals:
-                sources = evaluate(self.model.transitions["arrive"].servers or ONE, self.design)
-                demand = sources * self.speed("arrive") / np.float64(self.mean("arrive") * released)
+            if self.plant.makes_to_stock:
+                demand = self._rate("demand")
+            elif np.isfinite(rate := sum(map(self._rate, self.plant.sources))) and rate:
+                demand = rate / released
             return [replace(load, load=float(demand / load.capacity)) for load in loads]

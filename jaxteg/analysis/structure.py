@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from jaxteg.analysis.connectivity import component_labels
 from jaxteg.analysis.event_graphs.bounds import cycle_time_ceilings, server_loops, server_paces, slowest_is_reachable
 from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.event_graphs.cycle_ratio import CycleRatio, critical_circuits, limiting_ratios
@@ -22,6 +21,7 @@ from jaxteg.analysis.recursion.derivation import Derivation
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory
 from jaxteg.formats.results import status_of
+from jaxteg.model.connectivity import component_labels
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.rounding import VERY_CLOSE

@@ -94,7 +94,8 @@ class Theory:
         markings: dict[int, dict[str, int]] = {}
         checked = spread_rows(len(designs), _CHECKED_DESIGNS)
         for _, form, rows in self._parts(designs[checked]):
-            if isinstance(form, _GeneralNet):  # an event graph's deadlock needs no chance, and `Circuits` finds it
+            # An event graph's deadlock needs no chance, and `Circuits` finds it. The search knows nothing of products.
+            if isinstance(form, _GeneralNet) and not form.net.parts:
                 for alike, marking in form.deadlock.answers(designs[checked[rows]]):
                     if marking is not None:
                         markings |= dict.fromkeys(checked[rows[alike]].tolist(), marking)
@@ -104,7 +105,7 @@ class Theory:
         """By design, the longest mean among delays so steady that their servers can stay in step; 0 without any."""
         longest = np.zeros(len(designs))
         for model, rows in self.model.parts(designs):
-            steady = [t.delay for t in model.transitions.values() if not (t.races and t.servers is None)]
+            steady = [d for t in model.transitions.values() if not (t.races and t.servers is None) for d in t.delays]
             for delay in dict.fromkeys(delay for delay in steady if not delay.is_zero and not delay.is_exponential):
                 job = moments(delay, designs[rows].columns)
                 longest[rows] = np.maximum(longest[rows], job.mean * (job.variance < (_STEADY * job.mean) ** 2))
@@ -154,6 +155,7 @@ class _GeneralNet:
     def __init__(self, net: EventNet) -> None:
         self.net, activities, circuits = net, net.activities, clocks(net)
         routing_inputs = [*net.amounts, *(e for a in activities for e in (a.weight, a.priority))]
+        routing_inputs += net.parts.inputs_of_traffic() if net.parts else ()
         untimed_inputs = [*routing_inputs, *(c.tokens for c in net.counters), *(a.servers or ONE for a in activities)]
         timed_inputs = [*untimed_inputs, *(e for a in activities for e in a.delay.expressions()), *design_inputs(net)]
         self.keeps_time = bool(circuits or net.calendars)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.connectivity import reachable
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns
 from jaxteg.analysis.event_graphs.growth import bridge_loads
 from jaxteg.analysis.general_nets.event_net import EventNet
@@ -20,6 +19,7 @@ from jaxteg.analysis.general_nets.flow import Flow, OpenQueue
 from jaxteg.analysis.general_nets.speeds import thresholds, typical_means
 from jaxteg.analysis.periods import circuit_periods, lot_period
 from jaxteg.model import limits
+from jaxteg.model.connectivity import reachable
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE
 from jaxteg.model.model import Model

@@ -15,11 +15,12 @@ from jaxteg.formats.atomic import check_not_input, write_atomically
 from jaxteg.formats.model_file import read_document
 from jaxteg.formats.nets.imported import Request
 from jaxteg.formats.nets.pnml_writer import as_pnml
-from jaxteg.model.build import FORMAT, top_level
-from jaxteg.model.document import Entry, Imported
+from jaxteg.model.build import FORMAT
+from jaxteg.model.document import Imported
 from jaxteg.model.errors import InputError
+from jaxteg.model.flat import flat_keys
 from jaxteg.model.model import Model, require_model
-from jaxteg.model.templates.sections import gather_sections
+from jaxteg.model.products.unfolding import NoPlainNetError
 
 SUFFIXES = (".yaml", ".yml", ".json", ".pnml")
 _DATA_FILE = re.compile(r"""((?:empirical|trace)\(\s*(?:data\s*=\s*)?)(["'])(.*?)\2""")
@@ -35,7 +36,7 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
     Args:
         model: What `load` returns.
         file: Its suffix names the format: `.yaml`, `.json` or `.pnml`.
-        flat: Whether a line is written as the net that it stands for.
+        flat: Whether a line, or a net with products, is written as the plain net that it stands for.
 
     Examples:
         >>> model = jaxteg.load(jaxteg.example("kanban"))
@@ -51,8 +52,13 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
     is_pnml = suffix == ".pnml"
     if flat and model.inventory:
         raise InputError("an inventory is not a net, so it has no flat form. Leave that out.", model.source)
-    if "import" in keys or ((flat or is_pnml) and "line" in keys):
-        keys = _written_out(keys)
+    if "import" in keys or ((flat or is_pnml) and keys.keys() & {"line", "products"}):
+        try:
+            keys = flat_keys(model, unfolds=flat or is_pnml)
+        except NoPlainNetError as error:
+            raise InputError(
+                f"no plain net stands for this model: {error.cause}. Save it as it is.", error.where
+            ) from None
     keys = _with_values(_plain(keys, origin, file.parent), model.said.overrides)
     for name, table in (keys.get("calendars") or {}).items():
         if isinstance(table, str | dict):
@@ -64,7 +70,7 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
         )
     keys = {"format": FORMAT, **keys}
     if is_pnml:
-        write_atomically(file, as_pnml(keys | {"output": model.output}, model))
+        write_atomically(file, as_pnml(keys | {"output": keys.get("output") or model.output}, model))
     elif suffix == ".json":
         write_atomically(file, (json.dumps(keys, indent=2, ensure_ascii=False) + "\n").encode())
     elif suffix in SUFFIXES:
@@ -96,20 +102,6 @@ def _faults(value: object) -> int:
 def save_skeleton(imported: Mapping[str, Any], file: Path) -> None:
     """Save an imported net as YAML, with its delays left blank where they could not be read."""
     write_atomically(file, _yaml({"format": FORMAT, **_plain(imported, file.parent, file.parent)}))
-
-
-def _written_out(keys: dict[str, Any]) -> dict[str, Any]:
-    """The keys, with a line or an import replaced by the net that it stands for."""
-    root = Entry(keys)
-    top = top_level(root)
-    sections, output, _ = gather_sections(root, top, [])
-    rest = {key: entry.value for key, entry in top.items() if key not in ("import", "line")}
-    written = rest | {key: {n: e.value for n, e in sections[key].items()} for key in _SECTIONS if sections[key]}
-    if parts := [*sections.get("parts", ()), *sections.get("releases", ())]:
-        written.setdefault("parts", parts)
-    if measures := {name: entry.value for name, entry in sections.get("measures", {}).items()}:
-        written["measures"] = measures | dict(rest.get("measures") or {})
-    return written | ({"output": output} if output and "output" not in rest else {})
 
 
 def _plain(value: Any, origin: Path, folder: Path) -> Any:

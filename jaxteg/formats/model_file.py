@@ -7,10 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxteg.formats.line_tables import with_tables
 from jaxteg.formats.nets.imported import ImportedNet, Request
 from jaxteg.formats.tables.columns import read_column
-from jaxteg.formats.tables.files import frame_sheet, read_sheets
-from jaxteg.formats.tables.stations import read_stations
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Imported
@@ -18,13 +17,11 @@ from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.model import Model
 from jaxteg.model.space.choices import build_model
-from jaxteg.model.table_file import ColumnRequest, Times, read_table_file
-from jaxteg.model.units import unit_named
+from jaxteg.model.table_file import ColumnRequest, Times
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _DEEPEST_KEY = 9  # levels in a model
-_TABLE = re.compile(r"\.[a-z]{3,4}\s*$", re.IGNORECASE)  # a file's suffix, which no delay ends in
 
 
 class _Files:
@@ -82,7 +79,7 @@ def load_with_values(source: Source, request: Request, values: Mapping[str, Any]
         root = read_document(files.path_of(Path(source).name), request)
     else:
         raise InputError(f"a model is a file's path or a dict, not a {type(source).__name__}.")
-    model = build_model(_with_stations(_with_import(root, files, request), files), files, {}, values)
+    model = build_model(with_tables(_with_import(root, files, request), files.path_of), files, {}, values)
     if isinstance(root.value, Imported) or "import" in root.value:
         return model
     notes = []
@@ -163,26 +160,6 @@ def _requested(fields: dict[str, Entry], flags: Request) -> Request:
             return request._replace(buffers=word == "true")
         return request._replace(buffers=tuple(dict.fromkeys(channel.name("a channel") for channel in buffers.items())))
     return request
-
-
-def _with_stations(root: Entry, files: _Files) -> Entry:
-    """The document, with a table given as a line's `stations` replaced by the list of stations in it."""
-    line = root.mapping("a model").get("line")
-    entry = line.mapping("`line`").get("stations") if line else None
-    if line is None or entry is None:
-        return root
-    source = entry.value.get("file") if isinstance(entry.value, Mapping) else entry.value  # a station may be "file"
-    if hasattr(source, "columns"):
-        keys = entry.value if isinstance(entry.value, Mapping) else {}
-        shown = replace(entry, value={**keys, "file": "the DataFrame"})  # as messages name it
-        file, sheets, where = read_table_file(shown, "`stations`")[0], [frame_sheet(source, "stations")], entry.where
-    elif isinstance(source, os.PathLike) or (isinstance(source, str) and _TABLE.search(source)):
-        file = read_table_file(entry, "`stations`")[0]
-        sheets, where = read_sheets(path := files.path_of(file.name)), str(path)
-    else:
-        return root
-    stations = read_stations(sheets, file, where, line.value, unit_named(str(root.value.get("time_unit"))))
-    return replace(root, value={**root.value, "line": {**line.value, "stations": stations}})
 
 
 def _copied(value: Any, depth: int = 0) -> Any:

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from types import MappingProxyType
 
 import numpy as np
 
 from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, plain_obstacle
+from jaxteg.kernels.alternatives import AlternativesSimulator
 from jaxteg.kernels.events.simulator import EventSimulator
 from jaxteg.kernels.exact.refusal import NoExactAnswerError
+from jaxteg.kernels.exact.rules import plain_net
 from jaxteg.kernels.exact.simulator import ExactSimulator
 from jaxteg.kernels.interface import Meter, ProgressCallback, Setup, Simulator
 from jaxteg.kernels.inventory.simulator import InventorySimulator
-from jaxteg.kernels.maxplus.alternatives import AlternativesSimulator
 from jaxteg.kernels.maxplus.measures import measure_obstacle
 from jaxteg.kernels.maxplus.simulator import MaxPlusSimulator
 from jaxteg.model.errors import InputError, shorten, suggest
@@ -54,7 +56,13 @@ def make_simulator(
     if engine not in ENGINES:
         raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
     texts = measure_texts(measures)
-    model = model.measuring([*texts, *unasked])
+    folded, model = model, model.measuring([*texts, *unasked])
+    if engine == "exact" and model.products:
+        for text in filter(model.follows_parts, texts):
+            raise NoExactAnswerError(f"{shorten(text)} needs each part's identity", model.source)
+        model = plain_net(model)
+    if folded.products and not model.products:
+        unasked = {text: finest for text, finest in unasked.items() if not folded.follows_parts(text)}
     end = None if until is None else real_setting("until", model.number("until", until, TIME), 0)
     asked = model.asked_measures([*texts, *(name for text in texts for name in model.scope.spoken(text))])
     needed = {*asked, *measures_in(asked.values())}
@@ -93,8 +101,13 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
     if engine == "maxplus" and obstacle is not None:
         raise not_exact(obstacle.cause, obstacle.where)
     if engine == "event" or obstacle is not None:
-        return EventSimulator(setup, reason=obstacle.cause if obstacle else None)
-    simulator = (AlternativesSimulator if setup.model.choices else MaxPlusSimulator)(setup, EventSimulator)
+        on_events = partial(EventSimulator, reason=obstacle.cause if obstacle else None)
+        is_merged = not (setup.model.choices and setup.model.products)  # products' tables are for one structure
+        return on_events(setup) if is_merged else AlternativesSimulator(setup, EventSimulator, on_events)
+    on_recursion = partial(MaxPlusSimulator, fallback=EventSimulator, one_of_many=bool(setup.model.choices))
+    simulator = (
+        AlternativesSimulator(setup, MaxPlusSimulator, on_recursion) if setup.model.choices else on_recursion(setup)
+    )
     if not any(map(plain_obstacle, setup.model.structures)):
         return simulator
     probes = _probes(simulator)

@@ -113,6 +113,8 @@ class RunningNet:
         return _DELAYS_IN_INTERVAL * (longest or 1.0)
 
     def __init__(self, setup: Setup, designs: Designs, substream: int) -> None:
+        if setup.model.products:
+            raise InputError("single-run cannot change a design under parts with an identity. Use --method sequential.")
         self.simulator, self.first = EventSimulator(replace(setup, until=None)), designs[:1]
         if self.simulator.layout.bins:
             raise InputError("single-run cannot follow a percentile. Ask for a share instead, as in within(…) >= 0.95.")

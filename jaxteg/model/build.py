@@ -17,6 +17,9 @@ from jaxteg.model.model import Model, Said
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
 from jaxteg.model.plant import Plant
+from jaxteg.model.products.graph import check_products
+from jaxteg.model.products.reader import read_products
+from jaxteg.model.products.unfolding import NoPlainNetError, unfolded
 from jaxteg.model.space.variables import read_names
 from jaxteg.model.table_file import ColumnReader
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
@@ -28,6 +31,9 @@ from jaxteg.model.units import TIME_UNITS, unit_named
 FORMAT = 1  # of model files
 _SHOWN_LETTERS = 120  # of a constraint or an objective
 OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints", "parts")
+
+
+_OF_A_BARE_LINE = {"line", "time_unit", "constants", "variables", "calendars", "policy", "dispatch"}
 
 
 def top_level(root: Entry) -> dict[str, Entry]:
@@ -49,12 +55,27 @@ def build_alternative(
     read_column: ColumnReader,
     earlier: Mapping[str, Any],
     overrides: Mapping[str, Any],
+    may_unfold: bool = True,
 ) -> Model:
     """The model with these `options` laid over its keys, and with `earlier` and then `overrides` applied to its names.
 
     An unknown name is refused in `overrides`. In `earlier` it is ignored, since another alternative may have it.
     """
-    sections, output, plan = gather_sections(root, top, options)
+
+    def unfold(line_sections: Sections) -> tuple[Sections, str]:
+        bare_top, *bare_options = (
+            {key: keys[key] for key in keys.keys() & _OF_A_BARE_LINE} for keys in (top, *options)
+        )
+        bare_line = build_alternative(root, bare_top, bare_options, read_column, {**earlier, **overrides}, {}, False)
+        try:
+            return unfolded(bare_line, line_sections)
+        except NoPlainNetError as error:
+            if bare_line.line and bare_line.line.variant.unfolded:
+                raise
+            why = "A trace for each product, or a name such as mill_a, needs a plain net. Leave out one or the other."
+            raise InputError(f"{error.cause}. {why}", error.where) from None
+
+    sections, output, plan = gather_sections(root, top, options, unfold if may_unfold else None)
     declared = sections["constants"] | sections["variables"]
     overrides = {name: value for name, value in earlier.items() if name in declared} | dict(overrides)
     transitions, places = sections["transitions"], sections["places"]
@@ -70,6 +91,11 @@ def build_alternative(
     }
     if plan is not None:
         NumberCheck(plan, reader, variables).run()
+    # A line says more than the keys of a net can: the entries of these two sections hold objects.
+    written = {name: entry.value for name, entry in sections.get("written", {}).items()}
+    step_priorities = {entry.value[0]: entry.value[1] for entry in sections.get("step_priorities", {}).values()}
+    products = read_products(reader, sections.get("products", {}), step_priorities)
+    scope.products = tuple(products)
     part_places, releases = _parts(top, options, sections)
     scope.has_parts, scope.named = bool(part_places), _named_measures(top, sections, scope)
     for name, entry in mapping_under(top, "measures").items():
@@ -77,7 +103,9 @@ def build_alternative(
             if not scope.measure(name).leaves("measure"):
                 raise InputError("it holds no measure. Move it to `constants`.")
     policy = top["policy"].word("`policy`", POLICIES) if "policy" in top else "reserve"
-    read_transitions = {name: reader.transition(name, entry, policy) for name, entry in transitions.items()}
+    read_transitions = {
+        name: reader.transition(name, entry, policy, written.get(name)) for name, entry in transitions.items()
+    }
     read_places = {name: reader.place(name, entry) for name, entry in places.items()}
     reader.check_rivals(read_transitions, read_places)
     output = output or list(transitions)[-1]
@@ -99,6 +127,7 @@ def build_alternative(
         calendars=calendars,
         part_places=part_places,
         releases=releases,
+        products=products,
         measures=scope.named,
         time_unit=scope.time_unit,
         powers={name: dimension.power for name, dimension in scope.dimensions.items() if dimension.power},
@@ -123,6 +152,8 @@ def build_alternative(
         rebuild=partial(build_alternative, root, top, options, read_column, overrides),
     )
     _check_time_passes(model, top.get("transitions", root))
+    if products and may_unfold:  # else it is about to be unfolded
+        check_products(model)
     return model
 
 

@@ -9,12 +9,15 @@ OF_TRANSITION = ("throughput", "utilization", "down")
 OF_PLACE = ("tokens", "wait")
 OF_FORMULA = ("share", "average")
 OF_PARTS = ("wip", "lead_time")
+OF_DUE_DATES = ("tardiness", "on_time")
+OF_TAKERS = ("waited", "answered", "time_to")  # their subject lists transitions
 OF_DURATION = ("percentile", "within")
 OF_MEASURE = (*OF_DURATION, "during")  # their first argument is a measure
-DURATIONS = ("wait", "waited", "lead_time")
+DURATIONS = ("wait", *OF_TAKERS, "lead_time", "tardiness", "makespan")
 STATES = ("working", "blocked", "starved", "down", "setup", "off")  # of a station
 LOSSES = ("lost", "abandoned", "scrapped")  # the ways in which a line loses parts
-OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, "waited")  # the measures with a subject that a kernel takes
+OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, *OF_TAKERS)  # the measures with a subject that a kernel takes
+BY_PRODUCT = ("throughput", *OF_PARTS, *OF_DUE_DATES, "wait", *OF_TAKERS)  # their last argument may be a product
 
 
 class Kind(NamedTuple):
@@ -43,6 +46,17 @@ _KINDS = (
     Kind("wait(p)", "The mean stay of a token in a place, or of a part before a station.", "time", "wait at {}",
          "lower"),
     Kind("waited(t)", "The mean wait of the parts that a transition takes.", "time", "wait for {}", "lower"),
+    Kind("time_to(s)", "The mean time from a part's arrival until work on it first starts at a station.", "time",
+         "time to {}", "lower"),
+    Kind("service_level(s, 20 s)", "Those whose service starts in this time, as a share of all who come, also those "
+         "who give up or are turned away.", "share", better="higher"),
+    Kind("answered(t)", "Only for `within`: as `waited`, but a part that is lost there has waited for ever.", "time"),
+    Kind("on_time", "The share of the parts that leave by their due date.", "share", "share on time", "higher"),
+    Kind("tardiness", "The mean time past the due date, over all parts.", "time", "tardiness", "lower"),
+    Kind("makespan", "The length of a run that ends.", "time", "makespan", "lower"),
+    Kind("fill_rate", "The share of the demand that is met at once.", "share", "fill rate", "higher"),
+    Kind("stock", "The mean number of finished parts in stock.", "count", "finished stock", "lower"),
+    Kind("backlog", "The mean number of customers who wait for a part.", "count", "backlog", "lower"),
     Kind("queue(s)", "The mean number of parts before a station.", "count", "queue at {}", "lower"),
     _state("working", "works"),
     _state("blocked", "cannot pass a part on", "lower"),
@@ -64,7 +78,9 @@ _UNKNOWN = Kind("", "", "count")  # such as a measure of a user's own simulator
 
 WITH_SUBJECT = tuple(name for name, kind in KINDS.items() if kind.usage != name and name not in OF_MEASURE)
 WITHOUT_SUBJECT = ("throughput", *(name for name, kind in KINDS.items() if kind.usage == name))
-OF_WHOLE_LINE = tuple(name for name in WITHOUT_SUBJECT if name not in (*OF_OUTPUT, *OF_PARTS))
+OF_WHOLE_LINE = tuple(
+    name for name in WITHOUT_SUBJECT if name not in (*OF_OUTPUT, *OF_PARTS, *OF_DUE_DATES, "makespan")
+)
 
 QUOTED = r"""(?:"[^"]*")+|(?:'[^']*')+"""  # a name in quotes, within which that quote is written twice
 _PIECE = re.compile(rf"(?<!\w)(?:{QUOTED})|.", re.DOTALL)
@@ -93,7 +109,9 @@ class Measure(NamedTuple):
     def as_argument(self) -> str:
         """The spelling for use inside another measure: quoted if a bracket or quote in the name would be misread."""
         is_misread = split_arguments(f"{self}, '\"") != [str(self), "'\""]
-        return spelled(self.kind, self.subject) if is_misread and self.kind in WITH_SUBJECT else str(self)
+        return (
+            spelled(self.kind, self.subject) if is_misread and self.kind in (*WITH_SUBJECT, *BY_PRODUCT) else str(self)
+        )
 
     @property
     def arguments(self) -> list[str]:
@@ -104,6 +122,24 @@ class Measure(NamedTuple):
         if self.subject in transitions:
             return [self.subject]
         return [Measure.named(f"waited({name})").subject for name in self.arguments]
+
+    def of_all(self, products: Collection[str], transitions: Collection[str] = ()) -> tuple["Measure", str | None]:
+        """The measure over all products, and the one product that this is of, if any. A transition's name wins."""
+        if self.kind not in BY_PRODUCT or not products or self.subject in transitions:
+            return self, None
+        if self.subject in products and self.kind not in ("wait", *OF_TAKERS):
+            return Measure(self.kind), self.subject
+        *others, last = self.arguments
+        if others and (product := Measure.named(f"wip({last})").subject) in products:
+            return Measure.named(f"{self.kind}({', '.join(others)})"), product
+        return self, None
+
+    def of_product(self, product: str, transitions: Collection[str]) -> "Measure":
+        """The reverse of `of_all`."""
+        if not self.subject:
+            return Measure(self.kind, product)
+        subjects = self.takers(transitions) if self.kind in OF_TAKERS else [self.subject]
+        return Measure(self.kind, ", ".join(map(quoted, (*subjects, product))))
 
     @property
     def overall(self) -> "Measure":

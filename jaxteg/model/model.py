@@ -20,15 +20,26 @@ from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.lasting import lasting_transitions
-from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
+from jaxteg.model.measures import (
+    BY_PRODUCT,
+    OF_DUE_DATES,
+    OF_OUTPUT,
+    OF_PARTS,
+    OF_PLACE,
+    OF_TAKERS,
+    OF_TRANSITION,
+    WITH_SUBJECT,
+    Measure,
+)
 from jaxteg.model.net import Constraint, Objective, Place, Scenario, Transition, Variable
 from jaxteg.model.pitfalls import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 from jaxteg.model.plant import Plant
+from jaxteg.model.products.handling import Product
 from jaxteg.model.rules import Rule
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
-from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
+from jaxteg.model.templates.line.plant import Variant, asks_of_blocking, asks_of_identity, names_a_copy
 
 
 class Alternative(NamedTuple):
@@ -73,6 +84,7 @@ class Model:
         calendars: The calendars by name.
         part_places: The places whose tokens are parts.
         releases: The transitions at which a part begins.
+        products: The products by name. It is empty unless parts have an identity.
         measures: The named measures, each an expression of others.
         time_unit: The unit of all times and rates in results, if the model has one.
         powers: For each name that was given with a unit, 1 if it is a time and -1 if it is a rate.
@@ -80,6 +92,7 @@ class Model:
         untimed: Why an imported net cannot be run. Its unread delays are then stand-ins.
         line: For a line, its stations and how they map to the net.
         varied: For a line, gives the same model with another variant of its net.
+        unfold: With products, gives the plain net that stands for the model.
 
     Examples:
         >>> model = jaxteg.load(jaxteg.example("kanban"))
@@ -109,6 +122,7 @@ class Model:
     calendars: Mapping[str, Calendar] = field(default_factory=dict)
     part_places: tuple[str, ...] = ()
     releases: tuple[str, ...] = ()
+    products: Mapping[str, Product] = field(default_factory=dict)
     measures: Mapping[str, str] = field(default_factory=dict)
     time_unit: str | None = None
     powers: Mapping[str, int] = field(default_factory=dict)
@@ -116,6 +130,7 @@ class Model:
     untimed: InputError | None = None
     line: Plant | None = None
     varied: Callable[[Variant], Model] | None = None
+    unfold: Callable[[Model], Model] | None = None
 
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
@@ -133,6 +148,15 @@ class Model:
     def with_values(self, /, **values: float | str) -> Model:
         """This model with other `values`: each keyword changes a constant, or fixes a variable or a choice."""
         return self.rebuild(values) if values else self
+
+    def unfolded(self) -> Model:
+        """This model as a plain net, whose tokens are all alike. Raises `NoPlainNetError` if there is none."""
+        return self.unfold(self) if self.products and self.unfold else self
+
+    def follows_parts(self, text: str) -> bool:
+        """Whether an expression has a measure that needs each part's identity, and so is lost by unfolding."""
+        bases = (Measure.named(name).base for name in self.scope.expression(text).leaves("measure"))
+        return any(b.kind in (*OF_DUE_DATES, "time_to") or b.of_all(self.products, self.transitions)[1] for b in bases)
 
     def require_timing(self) -> None:
         """Refuse an imported net whose delays are not known."""
@@ -199,8 +223,10 @@ class Model:
 
     @cached_property
     def is_random(self) -> bool:
-        """Whether any delay is drawn at random."""
-        families = {v.family for t in self.transitions.values() for v in t.delay.variates()}
+        """Whether any delay or product is drawn at random."""
+        if len(self.products) > 1 and not any(t.handling.orders for t in self.transitions.values()):
+            return True
+        families = {v.family for t in self.transitions.values() for delay in t.delays for v in delay.variates()}
         return bool(families - {"trace"}) and not (families <= {"trace", "failing"} and self.runs_out)
 
     @cached_property
@@ -210,7 +236,10 @@ class Model:
         Layout, comments, its name and scenarios do not change it. Checkpoints hold it, so it is made from the
         file's keys and not from any class of this package.
         """
-        data = [v.data for m in self.structures for t in m.transitions.values() for v in t.delay.variates() if v.data]
+        delays = [
+            delay for m in self.structures for t in m.transitions.values() for delay in t.handling.delays or [t.delay]
+        ]
+        data = [variate.data for delay in delays for variate in delay.variates() if variate.data]
         calendars = [calendar for m in self.structures for calendar in m.calendars.values()]
         data += [tuple(e.value for e in (*c.lengths, *c.values) if e.is_number) for c in calendars]
         keys = {key: value for key, value in self.said.given.items() if key not in ("name", "format", "scenarios")}
@@ -228,14 +257,19 @@ class Model:
         stretches = {name: len(calendar.lengths) for name, calendar in self.calendars.items()}
         transitions = () if self.inventory else self.transitions
         scope = Scope(names, transitions, self.places, self.plain_measures, stretches, bool(self.part_places))
-        return replace(scope, time_unit=self.time_unit, named=self.measures)
+        return replace(scope, time_unit=self.time_unit, named=self.measures, products=tuple(self.products))
 
     def measuring(self, texts: Iterable[object]) -> Model:
-        """This model, with the watcher places added that `blocked` or `starved` in these expressions may need."""
-        if self.line is None or self.varied is None or self.line.variant.watchers or not asks_of_blocking(texts):
+        """This model, with what these expressions need: watchers for `blocked`, identities, or products' copies."""
+        if self.line is None or self.varied is None:
             return self
-        is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
-        return self.varied(self.line.variant._replace(watchers=True)) if is_needed else self
+        texts, line = list(texts), self.line
+        watchers = asks_of_blocking(texts) and any(map(line.needs_watcher, line.routes.stations))
+        identity = not self.products and asks_of_identity(texts, line.products)
+        unfolded = names_a_copy(texts, self.products, {*self.transitions, *self.places})
+        needs = {"watchers": watchers, "identity": identity, "unfolded": unfolded}
+        variant = line.variant._replace(**{name: True for name, is_needed in needs.items() if is_needed})
+        return self if variant == line.variant else self.varied(variant)
 
     def number(self, name: str, setting: object, power: int | None = None) -> object:
         """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is.
@@ -266,7 +300,7 @@ class Model:
     def measure_key(self, text: str) -> str:
         """The key of a measure or an expression of measures in a result."""
         measure = Measure.named(text)
-        is_plain = measure.kind in WITH_SUBJECT and self.scope.spoken(text) == [str(measure)]
+        is_plain = measure.kind in (*WITH_SUBJECT, *BY_PRODUCT) and self.scope.spoken(text) == [str(measure)]
         return str(measure) if is_plain else text.strip()
 
     def measure_names(self, texts: str | Iterable[str] = ()) -> tuple[str, ...]:
@@ -275,22 +309,23 @@ class Model:
 
     def places_behind(self, name: str) -> tuple[str, ...]:
         """The places whose growth leaves this measure without a steady state."""
-        kind, subject = base = Measure.named(name).base
-        if kind == "waited":
+        kind, subject = base = Measure.named(name).base.of_all(self.products, self.transitions)[0]
+        if kind in OF_TAKERS:
             takers = set(base.takers(self.transitions))
             return tuple(place for place in self.part_places if takers & dict(self.places[place].targets).keys())
         if kind == "average":
             return tuple(reads(self.scope.formula(parsed(subject), "places"), "tokens"))
         if kind in OF_PLACE:
             return (subject,)
-        return self.part_places if kind in OF_PARTS else ()
+        return self.part_places if kind in (*OF_PARTS, *OF_DUE_DATES) else ()
 
     def own_measures(self, names: Iterable[str]) -> tuple[str, ...]:
         """Those of the measures whose place or transition exists in this model. An alternative may lack some."""
         return tuple(name for name in names if self._has_subject(Measure.named(name).base))
 
     def _has_subject(self, measure: Measure) -> bool:
-        if measure.kind == "waited":
+        measure = measure.of_all(self.products, self.transitions)[0]
+        if measure.kind in OF_TAKERS:
             return all(name in self.transitions for name in measure.takers(self.transitions))
         if measure.kind in OF_PLACE:
             return measure.subject in self.places
@@ -305,7 +340,7 @@ class Model:
                 raise rule.broken(evaluate(rule.shown, design), describe(design) if design else "")
         for transition in self.transitions.values():
             with located(transition.where, f'transition "{transition.name}"'):
-                for variate in transition.delay.variates():
+                for variate in (variate for delay in transition.delays for variate in delay.variates()):
                     if variate.family == "failing":
                         check_failure_rate(variate.parts[0], variate.parts[1], designs.columns)
 

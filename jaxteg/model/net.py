@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
+from jaxteg.model.products.handling import PLAIN_HANDLING, Handling
 
 Arcs = tuple[tuple[str, Expr], ...]  # (transition, arc weight)
 # A user's function of the design and the measures. It is given numbers, or whole columns of them.
@@ -27,7 +28,13 @@ class Transition:
     speed: Expr | None = None
     first_come: tuple[str, ...] = ()  # input places: of rival transitions, the one with the oldest tokens there starts
     in_turn: tuple[str, ...] = ()  # the input places at which it neither overtakes a rival nor is overtaken
+    handling: Handling = PLAIN_HANDLING  # with `delays` by product, `delay` is one of them
     where: str = field(default="", compare=False, repr=False)
+
+    @property
+    def delays(self) -> list[Delay]:
+        """Every delay that a firing may take, whatever its product."""
+        return list(dict.fromkeys([self.delay, *self.handling.delays]))
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Place:
     capacity: Expr | None = None
     inhibits: Arcs = ()  # inhibitor arcs
     delay: Expr = ZERO  # the holding time of a token
+    mix: tuple[tuple[str, Expr], ...] = ()  # the `tokens` by product, where they are given so
     where: str = field(default="", compare=False, repr=False)
 
 

@@ -11,8 +11,10 @@ from jaxteg.model.distributions import DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.scope import Scope, parsed
-from jaxteg.model.expressions.tree import ONE, Expr
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply
 from jaxteg.model.net import Arcs, Place, Transition
+from jaxteg.model.products.handling import Case, Handling, Step
+from jaxteg.model.products.reader import HANDLING_KEYS, PRIORITIES, Written, product_named, read_handling, release_gaps
 from jaxteg.model.rules import Rule
 from jaxteg.model.table_file import ColumnReader
 from jaxteg.model.units import PLAIN, TIME
@@ -21,7 +23,6 @@ POLICIES = ("reserve", "race")
 
 _ORDER_KEYS = ("first_come", "in_turn")  # each names input places
 _TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "policy", *_ORDER_KEYS)
-_PRIORITIES = 10**6  # either side of 0
 _ANY_TIME = "exponential(mean=1)"  # stands in for a delay that an importer could not read
 # For each key of a place: the field of `Place`, and the words for a message.
 _ARCS = {"from": ("sources", "is fed by"), "to": ("targets", "feeds"), "inhibits": ("inhibits", "inhibits")}
@@ -95,11 +96,23 @@ class NetReader:
     def delay(self, entry: Entry, subject: str) -> Delay:
         return self._read_delay(entry, subject)[0]
 
-    def transition(self, name: str, entry: Entry, policy: str) -> Transition:
+    def plain_delay(self, entry: Entry, subject: str) -> Delay:
+        """A delay for some of a transition's parts. It cannot set the speed, which is the whole transition's."""
+        delay, delays = self._read_delay(entry, f"delay of {subject}")
+        self.take_notes(delays, entry, subject)
+        if delays.speed is not None:
+            raise entry.error(f"a product's delay at {subject} reads the marking or a calendar. Use `speed` for that.")
+        return delay
+
+    def transition(self, name: str, entry: Entry, policy: str, written: Written | None = None) -> Transition:
         subject = f'transition "{shorten(name)}"'
         fields = {"delay": entry}
         if isinstance(entry.value, Mapping):
-            fields = entry.fields(subject, _TRANSITION_KEYS)
+            fields = entry.fields(subject, (*_TRANSITION_KEYS, *HANDLING_KEYS))
+        settings: dict[str, Any] = {}
+        if written or fields.keys() & HANDLING_KEYS:
+            settings["handling"] = self._handling(fields, written or Written(), subject)
+            fields = {"delay": replace(entry, value=0)} | fields if settings["handling"].delays else fields
         if "delay" not in fields or fields["delay"].value is None:
             raise entry.error(f"{subject} has no delay. Give it one; 0 makes it immediate.")
         if isinstance(fields["delay"].value, InputError):  # so that the net can still be analysed, by its markings
@@ -107,7 +120,8 @@ class NetReader:
             fields, policy = fields | {"delay": replace(fields["delay"], value=_ANY_TIME)}, "race"
         delay, delays = self._read_delay(fields["delay"], f"delay of {subject}")
         self.take_notes(delays, entry, subject)
-        settings: dict[str, Any] = {}
+        if handling := settings.get("handling"):
+            delay, settings["handling"] = _with_a_delay_for_all(delay, handling, self.scope.products)
         if "servers" in fields:
             infinite = str(fields["servers"].value).strip().lower() == "infinite"
             settings["servers"] = (
@@ -115,7 +129,7 @@ class NetReader:
             )
         if "priority" in fields:
             settings["priority"] = self.number(
-                fields["priority"], subject, rules.whole, "priority", -_PRIORITIES, _PRIORITIES
+                fields["priority"], subject, rules.whole, "priority", -PRIORITIES, PRIORITIES
             )
         if "weight" in fields:
             settings["weight"] = self.number(fields["weight"], subject, rules.not_negative, "weight", power=None)
@@ -130,6 +144,21 @@ class NetReader:
         transition = Transition(name, delay, **settings, races=policy == "race", speed=delays.speed, where=entry.where)
         return self.with_speed(transition, fields["speed"], subject) if "speed" in fields else transition
 
+    def _handling(self, fields: dict[str, Entry], written: Written, subject: str) -> Handling:
+        if not self.scope.products:
+            key = next(key for key in fields if key in HANDLING_KEYS)
+            raise fields[key].error(f"{subject} has `{key}`, so the model must list its `products`. One is enough.")
+        handling = read_handling(self, fields, written, subject)
+        for key in fields.keys() & {"delay", "delays"} if "changeover" in fields else ():
+            raise fields[key].error(
+                f"{subject} has both `changeover` and `{key}`. Give the work a transition after it."
+            )
+        if "delays" in fields and "delay" not in fields:
+            for name in self.scope.products:
+                if (case := handling.case(Step(name))) is not None and case.delay is None:
+                    raise fields["delays"].error(f'{subject} has no delay for "{shorten(name)}". Give one, or 0.')
+        return handling
+
     def formula(self, entry: Entry, subject: str) -> Expr:
         with entry.about(subject):
             return self.scope.formula(parsed(entry.value))
@@ -141,6 +170,8 @@ class NetReader:
             raise entry.error(f"{subject} is immediate, so it has no work for a speed to slow. Give it a `guard`.")
         if speed.leaves("measure"):
             return replace(transition, speed=speed * (transition.speed or ONE))
+        if transition.handling.delays:
+            return replace(transition, speed=speed)
         self.require(entry, subject, rules.positive(speed, "its speed"))
         return replace(transition, delay=transition.delay.times(ONE / speed))
 
@@ -169,6 +200,13 @@ class NetReader:
         for key, (setting, verb) in _ARCS.items():
             if key in fields:
                 settings[setting] = self.arcs(fields[key], subject, verb)
+        if "tokens" in fields and isinstance(fields["tokens"].value, Mapping) and self.scope.products:
+            counts, products = fields.pop("tokens").mapping("`tokens`").items(), self.scope.products
+            settings["mix"] = tuple(
+                (product_named(count, product, products), self.number(count, subject, rules.whole, "tokens", 0))
+                for product, count in counts
+            )
+            settings["tokens"] = apply("+", ZERO, *(count for _, count in settings["mix"]))
         for key in ("tokens", "capacity"):
             if key in fields:
                 settings[key] = self.number(fields[key], subject, rules.whole, key, 0)
@@ -208,3 +246,20 @@ class NetReader:
                 f'{lead} "{shorten(name)}", which is not a transition. {suggest(name, self.scope.transitions)}'
             )
         return name
+
+
+def _with_a_delay_for_all(delay: Delay, handling: Handling, products: tuple[str, ...]) -> tuple[Delay, Handling]:
+    """A delay that stands for the transition wherever products are not told apart, and the handling that goes with it.
+
+    It is zero only if all are. Where it replaces the delay that was written, that moves into the cases.
+    """
+    if handling.orders:
+        return release_gaps(handling.orders), handling
+    timed = [other for other in (delay, *handling.delays) if not other.is_zero]
+    typical = next(
+        (other for other in timed if not any(v.fails and v.parts[0].is_zero for v in other.variates())), delay
+    )
+    if typical is delay or handling.changeovers:
+        return typical, handling
+    cases = ({} if handling.only else dict.fromkeys(products, Case())) | dict(handling.cases)
+    return typical, replace(handling, cases={key: c._replace(delay=c.delay or delay) for key, c in cases.items()})

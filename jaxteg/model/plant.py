@@ -3,23 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
-from jaxteg.model.templates.line.draft import named
+from jaxteg.model.draft import named
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import Product, Purchase, Station, Variant
-from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS
+from jaxteg.model.templates.line.plant import Purchase, Station, Variant
+from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS, station_names
 from jaxteg.model.templates.line.slow_keys import slow_keys
 from jaxteg.model.templates.line.values import SAVING
 
-__all__ = ["SAVING", "STATION_KEYS", "TIME_KEYS", "Plant", "Purchase", "Station", "StationTransitions", "Variant"]
-
-
-class StationTransitions(NamedTuple):
-    """The names of a station's timed transitions in the net."""
-
-    work: dict[Product, str]  # under None if one transition serves all products
-    setups: dict[str, str]  # by the product that the machine is set up for
+__all__ = ["SAVING", "STATION_KEYS", "TIME_KEYS", "Plant", "Purchase", "Station", "Variant", "station_names"]
 
 
 class Plant:
@@ -28,18 +20,29 @@ class Plant:
     def __init__(self, plan: Plan) -> None:
         line, self._plan = plan.line, plan
         self.stations, self.routes = line.stations, plan.routes
-        self.resources, self.products = line.resources, line.products  # each one's size, and each one's share
-        self.has_arrivals, self.conwip, self.pallets = line.arrivals is not None, line.conwip, line.pallets
-        self.variant, self.purchases = line.variant, line.purchases
+        self.resources, self.products = line.resources, line.products  # the size of each resource
+        self.has_arrivals, self.conwip, self.pallets = line.is_open, line.conwip, line.pallets
+        self.has_orders = "orders" in line.keys
+        streams = (line.arrivals, line.demand, *(product.arrivals for product in line.products.values()))
+        self.has_pace = any(stream is not None for stream in streams)  # unlike a line that works off its orders
+        self.sources, self.makes_to_stock = plan.sources, line.demand is not None  # the transitions that bring parts
+        self.variant, self.purchases, self.unfolded = line.variant, line.purchases, plan.unfolded
         # The names in the net as the line wrote it. A model may add to them, and an option may remove some.
         self.places, self.transitions = frozenset(plan.draft.stores), frozenset(plan.draft.steps)
         # The ways in which a part can fail to leave finished, by the names of their measures.
         self.losses = {loss for loss, steps in plan.losses.items() if steps} | ({"lost"} if line.loses else set())
 
-    def transitions_of(self, station: Station) -> StationTransitions:
-        work = {product: named(station.name, product) for product in self._plan.work_products(station)}
-        products = self.products if station.changeover else ()
-        return StationTransitions(work, {product: named("setup", station.name, product) for product in products})
+    def setup_of(self, station: Station) -> str | None:
+        """The transition of the station's changeovers. That of its work has the station's name."""
+        return named("setup", station.name) if station.changeover else None
+
+    def needs_vary(self, station: Station) -> bool:
+        """Whether its parts differ in the resources that they take, by their step or by which skill is free."""
+        return self._plan.needs_vary(station)
+
+    def resources_of(self, station: Station) -> list[str]:
+        """All the resources that a part may take at the station."""
+        return [*self._plan.resources_of(station), *station.holds]
 
     def has_queue(self, station: Station) -> bool:
         """False for a station that takes raw parts from a stock that is never empty."""

@@ -20,7 +20,7 @@ from jaxteg.kernels.deadline import OutOfTimeError, current_deadline
 from jaxteg.kernels.exact.chain import Chain
 from jaxteg.kernels.exact.deadlocks import Deadlocks
 from jaxteg.kernels.exact.refusal import NoExactAnswerError
-from jaxteg.kernels.exact.rules import StateDetail, wired
+from jaxteg.kernels.exact.rules import StateDetail, plain_net, wired
 from jaxteg.kernels.exact.states import explore
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
@@ -37,14 +37,14 @@ _LISTED_DEADLOCKS = 100
 def analyze(model: Model, design: Mapping[str, object] | None = None, *, details: bool = False) -> Analysis:
     """The work of `jaxteg.analyze`: the findings from the structure, and those from the states if they are few."""
     analysis = structure.analyze(model, design, details=details)
-    model, designs = model_and_design(model, design)
+    whole, (model, designs) = model, model_and_design(model, design)
     size = len(model.places) + len(model.transitions)
     most = limits.ANALYSED_STATES // math.ceil(size / _SMALL_NET)
     most = min(most, _QUICK_STATES) if analysis.loads and not details else most
     try:
         if analysis.growing_places:
             raise NoExactAnswerError(f'place "{analysis.growing_places[0]}" grows without limit')
-        chain = _whole_chain(model, designs, most)
+        chain = _whole_chain(*model_and_design(plain_net(whole), design), most)
     except NoExactAnswerError as error:
         unknown = error.reason
     except OutOfTimeError:
@@ -74,7 +74,7 @@ def _fed(chain: Chain, arc_labels: np.ndarray) -> set[int]:
 
 def _of_states(chain: Chain, analysis: Analysis) -> dict[str, Any]:
     """The fields of an `Analysis` that the states give."""
-    graph, wired_net, model = chain.graph, chain.graph.wired, analysis.model
+    graph, wired_net, model = chain.graph, chain.graph.wired, chain.graph.wired.structure
     net, stored = wired_net.net, set(wired_net.rules.stored.tolist())
     counts = graph.by_symbol(np.bincount(graph.arc_labels).astype(float))
     fed = {c for a, amounts in enumerate(wired_net.wiring.numbers) if counts[a] for c in amounts.gives}

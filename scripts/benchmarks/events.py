@@ -1,7 +1,8 @@
 """Measure the event-driven kernel on one core, through the public API, with draws and statistics included.
 
-python -m scripts.benchmarks.events [PART ...]      parts: nets, scaling, features, rivals, start
+python -m scripts.benchmarks.events [PART ...]      parts: nets, scaling, features, rivals, products, repair_shop, start
 
+`repair_shop` needs cimba.
 `rivals` needs cimba and ciw, best in an environment of their own: ciw brings a package `tests`, which hides ours.
 If JAXTEG_LOOPS names a module with other loops, `nets` times those too. Its
 `run(tables(transitions, places), replication, cycles)` must give the time reached and the firings made.
@@ -15,7 +16,7 @@ import numpy as np
 
 import jaxteg
 from scripts.parts import best_times, isolated, run_parts, timed
-from scripts.references import services
+from scripts.references import priorities, services
 from scripts.references.shops import Shop, job_shop, parallel_line, parallel_queue
 
 _FIRINGS = 60_000  # in each of 128 replications
@@ -113,6 +114,62 @@ def rivals() -> None:
         print(f"{name}: {isolated(1, measure_rivals, name)}", flush=True)
 
 
+def _jobs(keys: services.Keys, jobs: int) -> partial:
+    return partial(jaxteg.simulate, jaxteg.load(keys), cycles=jobs, warmup=0, replications=32, engine="event")
+
+
+def _routed_line(products: int) -> services.Keys:
+    """Ten stations at a load of 0.7. Each product visits all, in an order of its own."""
+    rng, names = np.random.default_rng(0), [f"m{index}" for index in range(10)]
+
+    def product(index: int) -> services.Keys:
+        steps = [{"at": name, "delay": f"exponential(mean={rng.uniform(0.6, 0.8):.3f})"} for name in names]
+        return {"route": [steps[position] for position in rng.permutation(len(steps))], "priority": index % 3}
+
+    listed = {f"p{index}": product(index) for index in range(products)}
+    return {"line": {"arrivals": "exponential(rate=1)", "stations": dict.fromkeys(names), "products": listed}}
+
+
+def _long_queue(jobs: int, rule: str) -> services.Keys:
+    """A loop in which all jobs but one wait for one machine."""
+    products = {name: {"due": due} for name, due in zip("abc", (1, jobs / 2, jobs), strict=True)}
+    return {"line": {"conwip": jobs + 1, "products": products, "dispatch": rule, "stations": ["exponential(mean=1)"]}}
+
+
+def measure_products() -> dict[str, float]:
+    pairs = {"From 3 to 100 products": [_jobs(_routed_line(count), 50_000) for count in (3, 100)]}
+    for rule in ("fifo", "shortest", "due"):
+        runs = [_jobs(_long_queue(jobs, rule), 400_000) for jobs in (10, 10_000)]
+        pairs[f"From a queue of 10 to one of 10,000, by {rule}"] = runs
+    times = {name: best_times({"small": small, "large": large}, 3) for name, (small, large) in pairs.items()}
+    return {name: seconds["large"] / seconds["small"] for name, seconds in times.items()}
+
+
+def products() -> None:
+    for name, growth in isolated(1, measure_products).items():
+        print(f"{name}: {growth:.2f} times the cost of a job")
+
+
+def measure_shop() -> str:
+    from scripts.references.repair_shop_rivals import in_cimba, in_simpy
+
+    jobs, gap = 40_000, 20  # in each of 32 replications; minutes between arrivals
+    ours = _jobs(priorities.repair_shop(priorities=True), jobs)
+    runs = {"jaxteg": lambda: ours()["lead_time"].mean[0], "Cimba": in_cimba(jobs * gap, 32)}
+    runs["SimPy"] = partial(in_simpy, jobs * gap)
+    for rival, tolerance in (("Cimba", 0.02), ("SimPy", 0.1)):
+        np.testing.assert_allclose(runs[rival](), runs["jaxteg"](), rtol=tolerance, err_msg=rival)
+    seconds = best_times(runs, 3)
+    return (
+        f"{32 * jobs / seconds['jaxteg'] / 1e6:.2f} M jobs/s, {seconds['Cimba'] / seconds['jaxteg']:.2f} times Cimba "
+        f"and {32 * seconds['SimPy'] / seconds['jaxteg']:.0f} times SimPy"
+    )
+
+
+def repair_shop() -> None:
+    print(f"The test and repair shop with priorities: {isolated(1, measure_shop)}")
+
+
 def measure_start() -> list[float]:
     shops = parallel_queue(3), parallel_line(), job_shop(5, 6)
     runs = (partial(jaxteg.simulate, shop.model(), cycles=1, warmup=0, engine="event") for shop in shops)
@@ -128,4 +185,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(nets, scaling, features, rivals, start)
+    run_parts(nets, scaling, features, rivals, products, repair_shop, start)

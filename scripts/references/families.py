@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import jaxteg
-from scripts.references import lines, services
+from scripts.references import lines, priorities, services
 from scripts.references.exact import flow_line_throughput, inventory_costs, stationary
 
 
@@ -321,6 +321,29 @@ _FAMILIES = (
     Family(
         "An oven for three", "maxplus", lines.OVEN, (0.38, 0.42, 0.45, 0.6), 0.45, "wait(oven)", lines.oven_wait,
         1.1 * lines.oven_wait(0.45), also={"working(oven)": 1 / 1.35},
+    ),
+    Family(
+        "Cobham's priorities", "event", priorities.PRIORITY_DESK, (0.9, 0.97, 1, 1.2), 1, "wait(desk, filler)",
+        lambda x: priorities.cobham_wait(x, "filler"), 1.08 * priorities.cobham_wait(1, "filler"),
+        also={"time_to(desk, rush)": priorities.cobham_wait(1, "rush"), "throughput(normal)": 0.3},
+    ),
+    Family(
+        "Pre-emptive resume", "event", priorities.PREEMPTING_DESK, (0.9, 0.97, 1, 1.2), 1, "lead_time(normal)",
+        lambda x: priorities.preemptive_lead_time(x, "normal"), 1.03 * priorities.preemptive_lead_time(1, "normal"),
+        also={"wip(filler)": 0.15 * priorities.preemptive_lead_time(1, "filler")},
+    ),
+    Family(
+        "Shortest job first", "event", priorities.SHORTEST_FIRST, (0.9, 0.97, 1, 1.2), 1, "wait(desk)",
+        priorities.shortest_first_wait, 1.06 * priorities.shortest_first_wait(1),
+    ),
+    Family(
+        "A Kelly network", "event", priorities.KELLY_NETWORK, (1, 1.15, 1.2, 1.5), 1.2, "lead_time(pin)",
+        lambda x: priorities.kelly_lead_time(x, "pin"), 1.04 * priorities.kelly_lead_time(1.2, "pin"),
+        also={"lead_time(gear)": priorities.kelly_lead_time(1.2, "gear")},
+    ),
+    Family(
+        "Base stock", "event", priorities.BASE_STOCK, (3, 4, 5, 6), 5, "1 - fill_rate",
+        lambda x: 1 - priorities.base_stock(x)["fill_rate"], 0.27, also=priorities.base_stock(5),
     ),
     Family(
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",

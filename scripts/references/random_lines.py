@@ -1,6 +1,7 @@
 """Lines with random combinations of keys, and how far jaxteg is from the SimPy model on one."""
 
 import random
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,8 @@ def as_model(line: Keys) -> Keys:
     def written(value: Any) -> Any:
         if isinstance(value, tuple):
             return "exponential(mean={1})".format(*value) if len(value) == 2 else "{}({}, {})".format(*value)
+        if isinstance(value, list):
+            return list(map(written, value))
         return {key: written(nested) for key, nested in value.items()} if isinstance(value, dict) else value
 
     return {"calendars": {"shift": SHIFT}, "line": written(line)}
@@ -87,7 +90,14 @@ def in_simpy(line: Keys, duration: float, seed: int) -> dict[str, tuple[float, f
     """Each measure's mean and standard error, by batch means."""
     plant = Plant(line, SHIFT if "'calendar'" in repr(line) else [], seed)
     length = sum(length for length, _ in SHIFT) * np.ceil(duration / _BATCHES / sum(length for length, _ in SHIFT))
-    batches, estimates = [plant.measured(length) for _ in range(_BATCHES + 1)][1:], {}
+    return batch_means(plant.measured, length)
+
+
+def batch_means(
+    measured: Callable[[float], dict[str, tuple[float, float]]], length: float
+) -> dict[str, tuple[float, float]]:
+    """The mean and standard error of each ratio that is `measured` over batches of this length, after a first one."""
+    batches, estimates = [measured(length) for _ in range(_BATCHES + 1)][1:], {}
     for name in batches[0]:
         top, bottom = np.transpose([batch[name] for batch in batches])
         mean = top.sum() / (bottom.sum() or 1)

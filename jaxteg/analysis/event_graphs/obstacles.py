@@ -75,6 +75,8 @@ def has_chance(model: Model) -> bool:
 def _obstacle(model: Model, cause_in: Callable[[Place], str | None]) -> InputError | None:
     if model.inventory:
         return InputError("an inventory is not a net", model.source)
+    if model.products:
+        return InputError("its parts have an identity", model.source)
     for place in model.places.values():
         if cause := cause_in(place) or _holds_back(place):
             return InputError(f'place "{place.name}" {cause}', place.where)

@@ -20,6 +20,7 @@ from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.net import Transition
+from jaxteg.model.products.graph import PartGraph, part_graph
 
 Amounts = dict[int, Expr]  # by counter
 
@@ -48,6 +49,7 @@ class Activity:
     first_come: tuple[str, ...] = ()
     in_turn: tuple[str, ...] = ()
     is_hold: bool = False
+    ripens: bool = False  # whether it is the `batch_timeout` of the transition with its name. It is a hold too.
     needs: Amounts = field(default_factory=dict)  # to start, it needs at least these tokens
     below: Amounts = field(default_factory=dict)  # and fewer than these (inhibitors)
     at_start: Amounts = field(default_factory=dict)  # the change to each counter
@@ -111,6 +113,7 @@ class EventNet:
     activities: tuple[Activity, ...]
     output: str
     calendars: Mapping[str, Calendar]
+    parts: PartGraph | None = None  # with products. The counters and arcs take no notice of them.
 
     @cached_property
     def places(self) -> dict[str, int]:
@@ -281,8 +284,28 @@ def event_net(model: Model) -> EventNet:
                 if key in added_by:
                     activities[key].needs[room] = apply("max", gain, ZERO)
                 take(activities[key], room, gain, needed=False)
+    graph = part_graph(model) if model.products else None
+    holds += _with_products(graph, activities) if graph else ()
     ordered = sorted([*holds, *activities.values()], key=lambda activity: (not activity.is_hold, activity.name))
-    return EventNet(tuple(counters), tuple(ordered), model.output, dict(model.calendars))
+    return EventNet(tuple(counters), tuple(ordered), model.output, dict(model.calendars), graph)
+
+
+def _with_products(graph: PartGraph, activities: dict[str, Activity]) -> list[Activity]:
+    """Change the activities for queues with an order and for short batches, and give the batches' time-outs."""
+    timeouts, counters = [], {name: index for index, name in enumerate(graph.model.places)}
+    for name, arcs in graph.arcs.items():
+        activity, queue = activities[name], arcs.lead
+        can_wait = len(activity.needs) > 1 or (activity.servers is not None and not activity.delay.is_zero)
+        if queue in graph.ordered_places and can_wait and not activity.races and not activity.first_come:
+            activity.first_come = (queue,)  # so that all who come at one instant have joined before it picks
+        if queue and (timeout := graph.model.transitions[name].handling.batch_timeout) is not None:
+            activity.needs[counters[queue]] = ONE
+            if timeout != ZERO:
+                needs = {counters[queue]: ONE}
+                timeouts.append(
+                    Activity(name, Delay(timeout), None, races=True, is_hold=True, ripens=True, needs=needs)
+                )
+    return timeouts
 
 
 def check_sources(model: Model, net: EventNet) -> None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from jaxteg.analysis.general_nets.event_net import event_net
 from jaxteg.model.delays import Delay
-from jaxteg.model.errors import listing
+from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, number
 from jaxteg.model.model import Model
 from jaxteg.model.net import Arcs, Place
@@ -50,6 +50,8 @@ def cut_short(model: Model, firings: int) -> Model:
 
 def without_chance(model: Model) -> tuple[Model, tuple[str, ...]]:
     """The model with equal priorities settled by name instead of by weight, and a warning if that changes anything."""
+    if model.products:
+        raise InputError("a MILP cannot follow parts with an identity. Use --method sequential.", model.source)
     net = event_net(model)
     tied = [
         net.activities[a].name

@@ -14,15 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.connectivity import component_labels, reachable
-from jaxteg.analysis.general_nets.event_net import EventNet
+from jaxteg.analysis.general_nets.event_net import Activity, EventNet
+from jaxteg.analysis.general_nets.part_traffic import PartTraffic
 from jaxteg.analysis.general_nets.speeds import fastest, is_known_exactly
 from jaxteg.analysis.linear_program import LinearProgram
+from jaxteg.model.connectivity import component_labels, reachable
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.moments import moments
-from jaxteg.model.rounding import TINY
+from jaxteg.model.rounding import CLOSE, TINY
 
 _SECONDS = 10
+_NEVER = 1e-9  # a share of a flow that stands for none
 _STANDSTILL = 1e-100  # in place of a speed of 0; a variance over its square is still finite
 _BELOW_THE_CAP = 0.99  # a flow above this share of its cap, 1 / _LIGHT_LOAD, is limited by that cap alone
 _LIGHT_LOAD = 0.01  # below it a queue is of no interest, which keeps the programme bounded
@@ -54,13 +56,23 @@ class Flow:
     def __init__(self, net: EventNet, design: Mapping[str, float]) -> None:
         self.net, self.design, self.numbers = net, design, net.numbers(design)
         activities = net.activities
-        delays = [moments(activity.delay, design) for activity in activities]
+        self.traffic = net.parts and PartTraffic(net.parts, design)
+        means, variances = np.array([self._mean_and_variance(activity) for activity in activities], float).T
         # With each activity at its fastest, a load that is worked out here is never too high.
         speeds = np.array([fastest(net, activity.speed, design) for activity in activities]).clip(min=_STANDSTILL)
-        self.means = np.array([delay.mean for delay in delays], float) / speeds
-        self.variances = np.array([delay.variance for delay in delays], float) / speeds**2
+        self.means = means / speeds
+        self.variances = variances / speeds**2
         self.servers = np.array([activity.servers_at(design) for activity in activities], float)
         self.gains = net.incidence(self.numbers)  # by counter and activity
+        for transition in net.parts.model.transitions.values() if net.parts else ():
+            for place in transition.handling.frees:  # which gets back just what was taken, whatever its arcs say
+                self.gains[net.places[place]] = {}
+
+    def _mean_and_variance(self, activity: Activity) -> tuple[float, float]:
+        if self.traffic and not activity.is_hold and self.traffic.takings.get(activity.name):
+            return self.traffic.mean_and_variance(activity.name)
+        delay = moments(activity.delay, self.design)
+        return float(delay.mean), float(delay.variance)
 
     def visits(self) -> np.ndarray:
         """Each activity's firings per firing of the output, or 0 if it stops. All are 1 if no rates balance."""
@@ -101,7 +113,8 @@ class Flow:
             share, rates = self._most_flow(sources, station) if inputs else (np.inf, self.means)
             if share < _BELOW_THE_CAP / _LIGHT_LOAD:
                 queues.append(self._queue(sources, station, inputs, share, rates))
-        return queues
+        is_known = not self.traffic or self.traffic.is_exact  # else only a run can show an overload
+        return [queue for queue in queues if is_known or queue.load < 1 - CLOSE]
 
     def _is_steady(self, activity: int) -> bool:
         """Whether the activity has a mean delay above 0 that is known, whatever the marking."""
@@ -191,7 +204,26 @@ class Flow:
     @cached_property
     def _shares(self) -> list[_Share]:
         pairs = {pair for group in self.net.rivals for pair in itertools.permutations(group, 2)}
-        return [share for a, b in pairs if self._always_competes(a, b) and (share := self._share(a, b))]
+        by_product = self._shares_by_product(self.traffic) if self.traffic else []
+        pairs = {(a, b) for a, b in pairs if not self._takes_parts(a)}
+        return by_product + [share for a, b in pairs if self._always_competes(a, b) and (share := self._share(a, b))]
+
+    def _takes_parts(self, activity: int) -> bool:
+        arcs = self.net.parts and self.net.parts.arcs.get(self.net.activities[activity].name)
+        return bool(arcs and arcs.lead)
+
+    def _shares_by_product(self, traffic: PartTraffic) -> list[_Share]:
+        """How the takers of a place split its flow, where products, routes and weights settle that."""
+        shares, rows = [], {activity.name: a for a, activity in enumerate(self.net.activities) if not activity.is_hold}
+        for takers in traffic.split_places():
+            leads = {name: next(iter(traffic.graph.arcs[name].inputs.values())) for name in takers}
+            firings = {name: traffic.flow(name) / float(evaluate(lot, self.design)) for name, lot in leads.items()}
+            busiest = max(takers, key=firings.__getitem__)
+            for name in (name for name in takers if name != busiest and firings[busiest] > 0):
+                ratio = firings[name] / firings[busiest]
+                shares.append(_Share(rows[name], rows[busiest], max(ratio, _NEVER), True))
+                shares += [_Share(rows[busiest], rows[name], 1 / ratio, True)] if ratio > _NEVER else []
+        return shares
 
     def _always_competes(self, a: int, b: int) -> bool:
         """Whether `b` is enabled whenever `a` is, for the same tokens and at the same rank."""

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node
 from jaxteg.analysis.event_graphs.obstacles import has_forks, overtakes
-from jaxteg.analysis.parts import part_flow
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.net import Place
+from jaxteg.model.part_flow import part_flow
 
 LEAD_TIME = "\0lead time"  # its key in `EventGraph.stays`, which no place can have as a name
 

@@ -6,9 +6,8 @@ A table is read in these steps:
 2. `finding` chooses the sheet and its header, and `headings` splits that into titles and units.
 3. `summaries` leaves out the rows of sums and notes. What remains is an `InputTable`.
 4. `column_units` settles the unit of each column that is used, and `quantities` parses its cells.
-5. `stations`, `designs` and `columns` (times and calendars) each read one kind of table.
+5. `stations`, `routes`, `orders`, `changeovers`, `designs` and `columns` (times and calendars) each read one kind.
 
-A new kind gets a file like `designs`: it calls `find_table` with a score for its headings, then `column_unit` and
-`InputTable.quantities` for each column. The noun for its rows goes in `summaries.RowKind`. A table that stands for
-a key of the model is put in by `model_file`, as `_with_stations` there does.
+A new kind gets a file like `routes`, which lists its headings for a `KeyedTable`. The noun for its rows goes in
+`summaries.RowKind`. A table that stands for a key of a line is put in by `formats/line_tables.py`.
 """

@@ -1,7 +1,7 @@
 """A line's stations from a table with a row for each, under headings as people write them."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from jaxteg.formats.tables.column_units import advice_on_unit, column_unit
 from jaxteg.formats.tables.finding import find_table, likely_headings, sheets_to_read
@@ -62,7 +62,7 @@ def read_stations(
             _check_batch(table, columns[key], units[key], row, key, line)
         _turn_into_keys(row, line)
     stations = list(rows.values())
-    stations[0].notes = tuple(dict.fromkeys([*_unused(table, columns), *table.warnings]))
+    stations[0].notes = tuple(dict.fromkeys([*table.unused_columns(columns.values(), _COLUMNS), *table.warnings]))
     return stations
 
 
@@ -167,21 +167,6 @@ def _one_of(table: InputTable, key: str, columns: list[Reading]) -> Reading:
         fix = f"Join them in one, or pass one over, as in {table.file.how_to_give('columns', {heading: IGNORE})}."
         raise table.error(f"the columns {titles} could both be `{key}`. {fix}")
     return columns[0]
-
-
-def _unused(table: InputTable, columns: dict[str, Reading]) -> Iterator[str]:
-    """A warning that lists the filled columns that are not used, if there are any."""
-    used = {reading.position for reading in columns.values()}
-    used |= {column.position for column in table.columns if not column.readings}
-    width = max(len(row) for _, row in table.rows)
-    texts = [column.heading for column in table.columns] + [""] * width
-    filled = (at for at in range(width) if at not in used and any(cell != "" for _, cell in table.cells(at)))
-    if unused := [texts[at] or f"column {at + 1}" for at in filled]:
-        titles, fix = (f'"{text}"' for text in unused), table.file.how_to_give("columns", {unused[0]: IGNORE})
-        yield (
-            f"{table.where()}: these columns are not used: {listing(titles, 30)}. To end this "
-            f"warning write {fix}. To use one, put in place of `{IGNORE}` one of: {listing(_COLUMNS, 30)}."
-        )
 
 
 def _unit_of(table: InputTable, column: Reading, key: str, time_unit: str | None) -> WrittenUnit | None:

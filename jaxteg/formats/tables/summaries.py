@@ -16,8 +16,9 @@ from jaxteg.formats.tables.sheet import Cell, cell_at
 from jaxteg.formats.tables.table import InputTable
 from jaxteg.model.errors import shorten
 
-RowKind = Literal["station", "design", "value"]
+RowKind = Literal["station", "design", "value", "step", "order", "changeover"]
 
+_MEASURED = ("station", "value")  # other rows hold serial numbers and counts, which may add up by chance
 _SUMS = "(?:sub)?totals?|sums?|average|mean|avg|summe|gesamt"
 _STATISTICS = "bottleneck|min|max|minimum|maximum|median|range|count|sd|std ?dev|target(?: cycle)?(?: time)?"
 _IS_SUM = re.compile(
@@ -130,7 +131,7 @@ def _verdicts(table: InputTable, kind: RowKind) -> dict[int, Verdict]:
             continue
         match = _match(numbers, index, is_data) if index or has_words else Match.NONE
         signs = Signs(says_sum, has_words, match, index in apart, is_past_total, index == len(rows) - 1, is_named)
-        verdict = verdicts[lines[index]] = signs.verdict_on_design() if kind == "design" else signs.verdict()
+        verdict = verdicts[lines[index]] = signs.verdict() if kind in _MEASURED else signs.verdict_on_design()
         is_first_sum = verdict is Verdict.LEAVE_OUT and bool(is_data.all())
         is_past_total |= is_first_sum and index >= foot and _ends_data(label)
         is_data[index] = verdict in (Verdict.DATA, Verdict.WARN)

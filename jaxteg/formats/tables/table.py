@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jaxteg.formats.tables.headings import Column, Reading
+from jaxteg.formats.tables.headings import IGNORE, Column, Reading
 from jaxteg.formats.tables.quantities import HOUR, ParsedCell, WrittenUnit, is_error, marks_that_fit, parse_cell
 from jaxteg.formats.tables.sheet import Cell, NumberedRow, Sheet, Suffixed, Unreadable, cell_at
-from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.table_file import TableFile
 from jaxteg.model.units import Unit
 
@@ -70,6 +70,20 @@ class InputTable:
     def how_to_skip(self, lines: Iterable[int]) -> str:
         """The `skip` that the user would write to leave out `lines` as well as the `summary_lines`."""
         return self.file.how_to_give("skip", sorted({*self.summary_lines, *lines}))
+
+    def unused_columns(self, used_columns: Iterable[Reading], keys: Sequence[str]) -> Iterator[str]:
+        """A warning that lists the filled columns that are not used, if there are any. They could mean the `keys`."""
+        used = {reading.position for reading in used_columns}
+        used |= {column.position for column in self.columns if not column.readings}
+        width = max(len(row) for _, row in self.rows)
+        texts = [column.heading for column in self.columns] + [""] * width
+        filled = (at for at in range(width) if at not in used and any(cell != "" for _, cell in self.cells(at)))
+        if unused := [texts[at] or f"column {at + 1}" for at in filled]:
+            titles, fix = (f'"{text}"' for text in unused), self.file.how_to_give("columns", {unused[0]: IGNORE})
+            yield (
+                f"{self.where()}: these columns are not used: {listing(titles, 30)}. To end this "
+                f"warning write {fix}. To use one, put in place of `{IGNORE}` one of: {listing(keys, 30)}."
+            )
 
     def quantities(
         self, column: Reading, column_unit: WrittenUnit | None, cells: Sequence[tuple[int, Cell]]

@@ -23,7 +23,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from jaxteg.kernels.random.terms import DrawTables, WearRow
-from jaxteg.runtime.numba_loops.records import NONE, Count, Record, RowRange, Rows, Single
+from jaxteg.runtime.numba_loops.records import NONE, Count, Record, RowRange, Rows, Single, Word
 
 # A time as two floats: the real part is the rounded time, and the imaginary part is what the rounding took off.
 Moment = complex
@@ -90,6 +90,7 @@ class ActivityRow:
     is_tracked: bool  # whether its firings are listed one by one, for a log, a speed, a race or the births of parts
     is_watched: bool  # whether its firings also affect tallies, formulas, the ages of tokens or rivals' clocks
     races: bool  # whether it is under `race`, and takes its tokens only at the finish
+    is_carrier: bool  # whether it takes or gives labelled tokens: see `parts/arrays.py`
     is_exit: bool  # whether finished parts leave through it
     renews: bool  # whether the parts that it gives are new ones, though it takes parts too
     first_come: RowRange  # in `moves`: from the places at which the longest wait is served first
@@ -240,6 +241,11 @@ class Clock(Record):
     free_slot: int = NONE  # the first of the chain of unused `firings`
     free_cohort: int = NONE  # the first of the chain of unused `cohorts`
     spare_cohorts: int  # how many are unused
+    free_part: int = NONE  # the first of the chain of unused `parts`
+    spare_parts: int  # how many are unused
+    last_order: Count  # the latest `Part.order`, without its sign
+    is_stocked: bool  # whether the labelled tokens of the initial marking have been made
+    lacks_slots: bool  # whether the host must add slots and rows of the log for time-outs
     logged: int  # the rows of `log` in use
     log_rows: int  # all its rows; 0 without a log
     next_turn: Moment  # when any calendar next *turns* to another stretch
@@ -286,8 +292,9 @@ class FiringState:
     has_ended: bool  # whether its time is up
     due: Moment = NEVER  # when it ends; NEVER while it is off the agenda
     work_left: float  # at speed 1, as of its start or its last change of speed
-    parts: int  # in `cohorts`: the first of a chain with the births of its lot
+    parts: int  # in `cohorts`: the first of a chain with the births of its lot. For a carrier, in `parts`.
     row: int  # in `log`
+    next_timer: int  # for a part's time-out: the slot of its next
 
 
 class Cohort:
@@ -309,6 +316,40 @@ class QueueState:
     cohorts: int  # the length of the chain
     oldest: int = NONE  # in `cohorts`: its head
     newest: int = NONE  # its tail
+
+
+class Part:
+    """A labelled token: a part with an identity, or a token that only carries a product. See `parts/arrays.py`."""
+
+    born: Moment
+    entered: Moment  # when it entered its place
+    due: float  # infinite without a due date
+    work_left: float  # while it is interrupted
+    first_key: float  # from the dispatch rules of its place
+    second_key: float
+    order: Count  # rises with each entry into a place; negated where the last goes first
+    serial: Word  # which picks its draws
+    priority: int  # at its present step
+    order_priority: Single  # that of its order; NaN if that has none
+    product: int  # in `products`
+    setting: int  # the product that its machine was set for
+    node: int  # in `nodes`
+    way: int  # in `ways`
+    case: int  # in `cases`, from the start of a firing
+    child: int  # the first part below it in its heap
+    next: int  # the next with the same parent, in its lot, or among the unused
+    previous: int  # the one before it with the same parent, or else that parent
+    timer: int  # in `firings`: the first of its time-outs
+    visited: Word  # a bit for each `time_to` that has been tallied
+    is_part: bool
+    is_interrupted: bool
+    is_overdue: bool  # whether it may start in a short batch
+
+
+class HeapState:
+    root: int = NONE  # in `parts`: the one that goes first
+    count: int
+    overdue: int
 
 
 class Total:
@@ -355,4 +396,8 @@ class LaneState(NamedTuple):
     bins: Rows[Bin]  # of all histograms
     turns: Rows[Turn]  # by calendar
     wear: Rows[WearRow]  # by machine that fails
+    parts: Rows[Part]  # a pool, which the host grows
+    heaps: Rows[HeapState]
+    tails: Rows[int]  # for each `WayRow.tail`, 1 more than the row of a part that joined late; 0 for none
+    serials: Rows[Word]  # how many tokens have begun, for each `NodeRow.serials`
     log: Rows[LogRow]  # empty unless a log is asked for

@@ -10,6 +10,7 @@ import numpy as np
 from jaxteg.kernels.events import lanes
 from jaxteg.kernels.events.arrays import UNLIMITED, LaneState, NetTables, Status
 from jaxteg.kernels.events.faults import bad_speed, timeless_loop
+from jaxteg.kernels.events.parts.arrays import PartTables
 from jaxteg.kernels.events.wiring import Wiring
 from jaxteg.kernels.interface import Setup
 from jaxteg.model import limits
@@ -40,6 +41,7 @@ class Driver:
     designs: Designs
     tokens: np.ndarray  # each design's initial counters
     state: LaneState
+    parts: PartTables | None = None
     check: Callable[[], None] = lambda: None  # called before each call of the kernel; it may raise to stop the run
     stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
     silent: np.ndarray = field(init=False)  # lanes that were given up, since their output has not fired for very long
@@ -66,7 +68,7 @@ class Driver:
         return int(self.state.progress["finished"].sum(0) @ counted)
 
     def begun_again(self) -> Driver:
-        return replace(self, state=lanes.begun_again(self.net, self.state, self.tokens[self.rows]))
+        return replace(self, state=lanes.begun_again(self.net, self.parts, self.state, self.tokens[self.rows]))
 
     def adopt_deadlocks(self, copy: Driver) -> None:
         """Take over the lanes in which only the `copy` of this run got stuck, since a copy is a replication too."""
@@ -99,11 +101,17 @@ class Driver:
 
     def step(self, effort: int) -> None:
         """One call of the kernel."""
-        from jaxteg.kernels.events.compiled.kernel import advance  # and so Numba, which event graphs never need
+        from jaxteg.kernels.events.compiled.kernel import (  # and so Numba, which event graphs never need
+            advance,
+            advance_parts,
+        )
 
         self.check()
         status, before = self.state.clock["status"], self.firings
-        advance(self.net, self.state, effort)
+        if self.parts is None:
+            advance(self.net, self.state, effort)
+        else:
+            advance_parts(self.net, self.parts, self.state, effort)
         self.setup.meter.add(self.firings - before)
         if (status == Status.BAD_SPEED).any():
             raise self._bad_speed(int(np.argmax(status == Status.BAD_SPEED)))
@@ -115,7 +123,10 @@ class Driver:
                     f'"{activity.label}". Limit its servers, or what feeds it.',
                     self.where(activity.name),
                 )
-            self.state, status[status == Status.FULL] = lanes.with_room(self.net, self.state), Status.RUNNING
+            self.state, status[status == Status.FULL] = (
+                lanes.with_room(self.net, self.parts, self.state),
+                Status.RUNNING,
+            )
 
     def where(self, transition: str) -> str:
         model = self.setup.model

@@ -14,6 +14,7 @@ from jaxteg.analysis.general_nets.speeds import typical_means
 from jaxteg.analysis.periods import joint_period
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, Operation
+from jaxteg.kernels.events.parts.layout import PartLayout
 from jaxteg.kernels.random.samplers import sampler
 from jaxteg.kernels.random.streams import Key, ticket_key
 from jaxteg.kernels.random.terms import DrawTables, TermTables
@@ -30,18 +31,23 @@ _OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": 
 _MOST_ROUNDS = 4096  # periods of the longest calendar: an idle net waits no longer for all calendars to line up
 
 
+Subject = int | Expr | str | tuple[int, str] | None  # text is a product, alone or beside an activity
+
+
 class TallySpec(NamedTuple):
     """What one tally sums.
 
     That is the `tokens` or the `stays` of a counter; an activity's `working` servers, its `finishes`, or the `waits`
     of the parts that it takes; whether a formula `holds`, or its `amount`; the `wip`; or the `lead_times`.
+    With products, also `exits`, `tardiness`, and the `times_to` an activity's start.
     """
 
     what: str
-    subject: int | Expr | None = None
+    subject: Subject = None
     stretch: tuple[str, int] | None = None  # a calendar, and one of its stretches from 0
     limit: Expr | None = None
     histogram: str | None = None  # tallies with one name here share their bins
+    first_of: tuple[int, ...] = ()  # for `times_to`: the activities among which only a part's first start counts
 
 
 class DrawRows(NamedTuple):
@@ -52,15 +58,24 @@ class DrawRows(NamedTuple):
     sum: int = NONE
 
 
+class NetDraws(NamedTuple):
+    tables: DrawTables
+    machines: int  # how many fail
+    rows: list[DrawRows]  # by activity
+    by_part: np.ndarray | None  # `PartTables.delays`
+
+
 @dataclass(frozen=True)
 class DesignRows:
     """What differs between designs of one kind: their initial counters, and some fields of `NetTables`."""
 
     tokens: np.ndarray
     tables: dict[str, Any]
+    part_tables: dict[str, Any]  # fields of `PartTables`
 
     def __getitem__(self, rows: np.ndarray) -> DesignRows:
-        return DesignRows(self.tokens[rows], {name: table[rows] for name, table in self.tables.items()})
+        fields = ({name: table[rows] for name, table in tables.items()} for tables in (self.tables, self.part_tables))
+        return DesignRows(self.tokens[rows], *fields)
 
 
 class Layout:
@@ -72,11 +87,11 @@ class Layout:
 
     def __init__(self, net: EventNet, tally_specs: Sequence[TallySpec]) -> None:
         self.net, self.counters = net, len(net.counters)
-        self.mirrors = {c: self._new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
-        self.wip = self._new_counter()
+        self.mirrors = {c: self.new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
+        self.wip = self.new_counter()
         self.expressions: list[Expr] = []  # of `NetTables.numbers`
-        self.bounds = {name: self._numbers(ZERO, *calendar.lengths) for name, calendar in net.calendars.items()}
-        self.values = {name: self._numbers(*calendar.values) for name, calendar in net.calendars.items()}
+        self.bounds = {name: self.numbers(ZERO, *calendar.lengths) for name, calendar in net.calendars.items()}
+        self.values = {name: self.numbers(*calendar.values) for name, calendar in net.calendars.items()}
         self._add_tallies(tally_specs)
         servers = (a.exists * (a.servers or number(UNLIMITED)) for a in net.activities)
         others = zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True)
@@ -84,7 +99,7 @@ class Layout:
         self.turning: dict[str, int] = {}  # the counter of each calendar that a formula reads
         self.formulas, self.program = TableBuilder(arrays.FormulaRow), TableBuilder(arrays.Instruction)
         self.readers: dict[int, list[int]] = {}  # by counter
-        self.guards = {a: self._new_counter() for a, activity in enumerate(net.activities) if activity.guard}
+        self.guards = {a: self.new_counter() for a, activity in enumerate(net.activities) if activity.guard}
         for a, counter in self.guards.items():
             self._formula(net.activities[a].guard, counter=counter)
         self.speeds = {
@@ -93,12 +108,17 @@ class Layout:
         for (what, subject), span in self.spans.items():
             if isinstance(subject, Expr):
                 self._formula(subject, tallies=span, is_amount=what == "amount")
+        self.parts = net.parts and PartLayout(self, net.parts)
 
-    def _new_counter(self) -> int:
+    def span(self, what: str, subject: Subject) -> tuple[int, int]:
+        """The rows of the tallies of this kind and subject, if any."""
+        return self.spans.get((what, subject), (0, 0))
+
+    def new_counter(self) -> int:
         self.counters += 1
         return self.counters - 1
 
-    def _numbers(self, *expressions: Expr) -> int:
+    def numbers(self, *expressions: Expr) -> int:
         """Add rows to `NetTables.numbers`, and give the first."""
         self.expressions += expressions
         return len(self.expressions) - len(expressions)
@@ -112,7 +132,7 @@ class Layout:
         self.spans = {key: self.tallies.span(map(self._tally, group)) for key, group in groups.items()}
 
     def _tally(self, spec: TallySpec) -> dict[str, object]:
-        fields: dict[str, object] = {"limit": self._numbers(spec.limit)} if spec.limit else {}
+        fields: dict[str, object] = {"limit": self.numbers(spec.limit)} if spec.limit else {}
         if spec.stretch:
             name, index = spec.stretch
             fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
@@ -130,7 +150,7 @@ class Layout:
     def _formula(self, formula: Expr | None, **fields: object) -> int:
         assert formula is not None
         for name in (name for name in reads(formula, "calendar") if name not in self.turning):
-            self.turning[name] = self._new_counter()
+            self.turning[name] = self.new_counter()
         for counter in (*self.net.read_by(formula), *(self.turning[name] for name in reads(formula, "calendar"))):
             self.readers.setdefault(counter, []).append(len(self.formulas))
         steps = ({"operation": operation, "operand": operand} for operation, operand in self._postfix(formula))
@@ -138,7 +158,7 @@ class Layout:
 
     def _postfix(self, node: Expr) -> Iterator[tuple[Operation, int]]:
         if not node.leaves("measure"):
-            yield Operation.number, self._numbers(node)
+            yield Operation.number, self.numbers(node)
         elif places := node.op == "measure" and self.net.read_by(node):
             yield Operation.tokens, places[0]
         elif node.op == "measure":
@@ -150,18 +170,21 @@ class Layout:
                 if position or len(node.args) == 1:
                     yield Operation[_OPERATIONS.get(node.op, node.op)], 0
 
-    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[DrawTables, int, list[DrawRows]]:
-        """The tables of draws for one design's shapes of delays, how many machines fail, and each activity's rows."""
-        tables, rows = TermTables(steady), []
+    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> NetDraws:
+        """The draws for one design's shapes of delays."""
+        tables, rows, parts = TermTables(steady), [], self.parts
+        if parts:
+            parts.add_lotteries(tables, key)
         for activity in self.net.activities:
             fields = {}
             if self.net.rivals:
-                fields["ticket"] = tables.exponential(ticket_key(key, activity.name, activity.is_hold))
-            if terms := activity.delay.terms:
+                fields["ticket"] = tables.standard("exponential", ticket_key(key, activity.name, activity.is_hold))
+            if (terms := activity.delay.terms) and not (parts and parts.draws_by_part(activity.name)):
                 row = tables.sum(sampler(activity.delay.standard, design, key, activity.name))
                 fields |= {"sum": row} if len(terms) > 1 or terms[0].variate.parts else {"term": len(tables.terms) - 1}
             rows.append(DrawRows(**fields))
-        return tables.draws(), tables.machines, rows
+        by_part = parts.add_delays(tables, design, key) if parts else None
+        return NetDraws(tables.draws(), tables.machines, rows, by_part)
 
     def _tokens(self, designs: Designs) -> np.ndarray:
         """The initial counters. The wip is left to the wiring, and those of guards and calendars to the kernel."""
@@ -192,4 +215,4 @@ class Layout:
             "numbers": numbers,
             "pace": blank(arrays.Pace, len(designs), **pace),
         }
-        return DesignRows(self._tokens(designs), tables)
+        return DesignRows(self._tokens(designs), tables, self.parts.design_rows(designs) if self.parts else {})

@@ -8,20 +8,21 @@ import numpy as np
 
 from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.analysis.general_nets.event_net import EventNet
-from jaxteg.analysis.parts import part_flow
 from jaxteg.kernels.events.driver import Driver
-from jaxteg.kernels.events.layout import Layout, TallySpec
+from jaxteg.kernels.events.layout import Layout, Subject, TallySpec
 from jaxteg.kernels.interface import Ratio
 from jaxteg.model.calendars import covered
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import parsed
-from jaxteg.model.expressions.tree import ONE, Expr
-from jaxteg.model.measures import DURATIONS, OF_FORMULA, OF_OUTPUT, Measure
+from jaxteg.model.expressions.tree import ONE
+from jaxteg.model.measures import DURATIONS, OF_FORMULA, OF_OUTPUT, OF_TAKERS, Measure, quoted
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
+from jaxteg.model.part_flow import part_flow
 from jaxteg.stats import quantiles
 
-_OF_ACTIVITY = {"utilization": "working", "down": "working", "waited": "waits"} | dict.fromkeys(OF_OUTPUT, "finishes")
+_OF_ACTIVITY = {"utilization": "working", "down": "working", "waited": "waits", "answered": "waits"}
+_OF_ACTIVITY |= {"time_to": "times_to"} | dict.fromkeys(OF_OUTPUT, "finishes")
 
 
 class MeasureSums:
@@ -32,17 +33,31 @@ class MeasureSums:
 
     def __init__(self, name: str, model: Model, net: EventNet, is_finite: bool) -> None:
         measure, self.model, self.net = Measure.named(name), model, net
-        self.kind, self.base = measure.overall.kind, measure.base
+        self.base, self.product = measure.base.of_all(model.products, model.transitions)
+        self.kind = self.base.kind if measure.overall == measure.base else measure.overall.kind
         self.stretch = (measure.arguments[1], int(measure.arguments[2]) - 1) if measure.kind == "during" else None
         self.argument = model.expression(measure.overall.arguments[1]) if self.kind != self.base.kind else None
+        if self.product and self.base.kind == "wait":  # the takers of a place know the products of its parts
+            self.base = Measure(
+                "waited", ", ".join(quoted(name) for name, _ in model.places[self.base.subject].targets)
+            )
         subjects = (
-            self.base.takers(model.transitions) if self.base.kind == "waited" else [self.base.subject or net.output]
+            self.base.takers(model.transitions) if self.base.kind in OF_TAKERS else [self.base.subject or net.output]
         )
         self.activities = [a for subject in subjects for a in net.named(subject)]
-        self.by_little = self.kind == "wait" and not (is_finite or self.stretch)
+        self.by_little = self.kind == "wait" and not (
+            is_finite or self.stretch or self.product or _is_interrupted(model)
+        )
         limit = self.argument if self.kind == "within" else None
-        histogram = str((self.base, self.stretch)) if self.kind == "percentile" else None
-        self.tally_specs = [TallySpec(*tallied, self.stretch, limit, histogram) for tallied in self._watched()]
+        histogram = str((measure.base, self.stretch)) if self.kind == "percentile" else None
+        first_of = tuple(self.activities) if self.base.kind == "time_to" else ()
+        self.tally_specs = [
+            TallySpec(*watched, self.stretch, limit, histogram, first_of) for watched in self._watched()
+        ]
+        if self.base.kind == "answered":
+            self._leave_unanswered(subjects)
+        if self.base.kind == "makespan" and (self.stretch or not is_finite):
+            raise InputError("makespan is the length of a whole run that ends. Give the model `orders`, or a trace.")
         if self.base.kind == "lead_time" and not any(part_flow(structure).exits for structure in model.structures):
             raise InputError(
                 "no part ever leaves the places in `parts`, so there is no lead time. In a closed loop, leave out "
@@ -50,17 +65,27 @@ class MeasureSums:
                 model.source,
             )
 
-    def _watched(self) -> Iterator[tuple[str, int | Expr | None]]:
+    def _leave_unanswered(self, takers: list[str]) -> None:
+        """Count the waits that end at a transition which passes no part on, but never as within the limit."""
+        if self.kind != "within":
+            raise InputError("answered(…) has no mean and no percentile. Write service_level(STATION, TIME).")
+        lost = {a for name in takers if name in part_flow(self.model).losses for a in self.net.named(name)}
+        specs = zip(self.activities, self.tally_specs, strict=True)
+        self.tally_specs = [spec._replace(limit=None) if a in lost else spec for a, spec in specs]
+
+    def _watched(self) -> Iterator[tuple[str, Subject]]:
         """The `what` and the `subject` of each `TallySpec` that the measure needs."""
         kind, subject = self.base
-        if kind in _OF_ACTIVITY and (self.stretch or kind not in OF_OUTPUT):
-            yield from ((_OF_ACTIVITY[kind], a) for a in self.activities)
+        if self.product and kind in OF_OUTPUT:
+            yield "exits", self.product
+        elif kind in _OF_ACTIVITY and (self.stretch or kind not in OF_OUTPUT):
+            yield from ((_OF_ACTIVITY[kind], (a, self.product) if self.product else a) for a in self.activities)
         elif kind in ("tokens", "wait"):
             yield "tokens" if kind == "tokens" or self.by_little else "stays", self.net.places[subject]
         elif kind in OF_FORMULA:
             yield "holds" if kind == "share" else "amount", self.model.scope.formula(parsed(subject), "places")
-        elif kind not in OF_OUTPUT:
-            yield "wip" if kind == "wip" else "lead_times", None
+        elif kind not in (*OF_OUTPUT, "makespan"):
+            yield "lead_times" if kind == "lead_time" else kind, self.product
 
     def _time(self, driver: Driver) -> np.ndarray:
         """Each lane's time so far; with a stretch, only the time within it."""
@@ -74,8 +99,13 @@ class MeasureSums:
         """The numerator and the denominator so far, for each lane."""
         progress, time = driver.state.progress, self._time(driver)
         totals = driver.state.totals[:, [driver.wiring.layout.rows[spec] for spec in self.tally_specs]]
+        if self.base.kind == "makespan":  # one observation, once the run has begun
+            limit = time if self.argument is None else columns([self.argument], driver.designs)[driver.rows, 0]
+            has_run = 1.0 * (driver.state.clock["iterations"] > 0)
+            return has_run * (time <= driver.end_of_instant(limit)) if self.kind == "within" else time, has_run
         if self.kind in OF_OUTPUT:
-            count = (totals["count"] if self.stretch else progress["finished"][:, self.activities]).sum(1, float)
+            whole = totals["level"] if self.product else progress["finished"][:, self.activities]
+            count = (totals["count"] if self.stretch else whole).sum(1, float)
             return (time, count) if self.kind == "cycle_time" else (count, time)
         if self.base.kind in DURATIONS and not self.by_little:
             return totals["within" if self.kind == "within" else "sum"].sum(1, float), totals["count"].sum(1, float)
@@ -97,9 +127,17 @@ class MeasureSums:
     def distribution(self, driver: Driver) -> np.ndarray:
         """The durations in the histogram of a percentile."""
         assert self.argument is not None
+        if self.base.kind == "makespan":
+            levels = columns([self.argument], driver.designs)[driver.rows, 0] / 100
+            return quantiles.condensed(driver.now[:, None], np.ones((len(levels), 1)), levels)
         first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.tally_specs[0]]]
         bins, levels = driver.state.bins[:, first : first + quantiles.BINS], columns([self.argument], driver.designs)
         return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
+
+
+def _is_interrupted(model: Model) -> bool:
+    """Whether a part may wait twice for the same work."""
+    return any(transition.handling.interrupts for transition in model.transitions.values())
 
 
 class EventMeasures:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -46,7 +45,7 @@ _KEPT_KINDS = 256
 # For sizing batches: roughly the 8-byte numbers that a lane holds for each counter, activity and bin.
 _PER_COUNTER, _PER_ACTIVITY = 3, 18
 _BINS_PER_POINT = 32  # a segment keeps its histograms only in a condensed form
-_is_loaded = threading.Event()
+_loaded: set[bool] = set()  # whether each kernel that is compiled by now takes products
 
 Made = TypeVar("Made")
 Arrays = dict[Any, np.ndarray]  # each with a row for each lane
@@ -85,7 +84,8 @@ class EventSimulator(Simulator):
         self.measured, self._kept = _prepared(model, setup.measures, self.is_finite, logs)
         self.layout = self.measured.layout
         self.circuits = Circuits(model, self.is_finite)
-        shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
+        shapes = [expr for activity in net.activities for expr in activity.delay.standard.expressions()]
+        shapes += self.layout.parts.shapes() if self.layout.parts else ()
         self._shapes = [expr for expr in dict.fromkeys(shapes) if not expr.is_number]
         self._arcs = net.wiring_inputs + ([model.combination] if isinstance(model, Aggregate) else [])
         self.kind_inputs = self._arcs + self._shapes  # designs that agree in these share their wiring and draws
@@ -139,19 +139,20 @@ class EventSimulator(Simulator):
         `design_rows` saves working out the designs' numbers again.
         """
         layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, substream)
-        draws, machines, terms = self._made_once(
+        draws = self._made_once(
             (key, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
         )
         wiring = self._made_once(
             columns(self._arcs, first).tobytes(),
-            lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
+            lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], draws.rows, self.logs),
         )
         design_rows = design_rows or layout.design_rows(designs)
-        net = wiring.net_tables(design_rows, with_working_space(draws))
+        net = wiring.net_tables(design_rows, with_working_space(draws.tables))
+        parts = wiring.part_tables(design_rows, draws.by_part)
         tokens = wiring.with_wip(design_rows.tokens)
-        state = state or lanes.first_state(net, machines, tokens[rows], rows, replications)
+        state = state or lanes.first_state(net, parts, draws.machines, tokens[rows], rows, replications)
         state.clock["design"] = rows
-        return Driver(self.setup, wiring, net, designs, tokens, state)
+        return Driver(self.setup, wiring, net, designs, tokens, state, parts)
 
 
 class LaneBlock(NamedTuple):
@@ -223,9 +224,11 @@ class EventRun:
             driver, observed = work(driver, design)
             done.append((LaneBlock(numbers[share], driver.state._replace(bins=state.bins) if keep else None), observed))
 
-        if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
+        if (
+            has_products := bool(simulator.net.parts)
+        ) not in _loaded:  # in this thread, where Ctrl-C can interrupt a first compilation
             simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.substream).step(0)
-            _is_loaded.set()
+            _loaded.add(has_products)
         in_parallel(task, self._tasks(), cores())
         done.sort(key=lambda result: result[0].lanes[0])
         self.blocks = [block for block, _ in done] if keep else None

@@ -10,14 +10,16 @@ import numpy as np
 
 from jaxteg.analysis.general_nets.event_net import ActivityAmounts
 from jaxteg.analysis.general_nets.simultaneous import FinishOrder, finishing_stages
-from jaxteg.analysis.parts import part_flow
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, Moment, NetTables
 from jaxteg.kernels.events.layout import DesignRows, DrawRows, Layout, TallySpec
+from jaxteg.kernels.events.parts.arrays import PartTables
+from jaxteg.kernels.events.parts.wiring import PartWiring
 from jaxteg.kernels.random.terms import DrawTables
-from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
-from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, blank
+from jaxteg.model.part_flow import part_flow
+from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, as_rows, blank
 
 Fields = dict[str, Any]  # of one row
 
@@ -38,9 +40,12 @@ class Wiring:
         ]
         self.flow = part_flow(structure)
         self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
-        self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())  # places that keep birth times
+        self.carriers = layout.parts and PartWiring(layout.parts, design)
+        self.labelled = self.carriers.labelled if self.carriers else set()  # places whose tokens keep their own ages
+        has_births = ("lead_times", None) in layout.spans and not self.carriers
+        self.aging = set(self.parts if has_births else ())  # places that keep birth times
         self.releases = {a for name in structure.releases for a in self.net.named(name)}
-        stamped = sorted(self.aging.union(self._timed_places()))
+        stamped = sorted(self.aging.union(self._timed_places()) - self.labelled)
         self.queues = {counter: row for row, counter in enumerate(stamped)}
         self.needs = [self._needs(a) for a in range(len(self.activities))]
         self.effects = [self._effects(a) for a in range(len(self.activities))]
@@ -79,6 +84,13 @@ class Wiring:
         stack, births = blank(float, len(self.layout.program)), blank(Moment, self.tables["activities"]["lot"].max())
         return NetTables(**self.tables, **design_rows.tables, draws=draws, stack=stack, birth_times=births)
 
+    def part_tables(self, design_rows: DesignRows, delays: np.ndarray | None) -> PartTables | None:
+        """As `net_tables`, for the tables of a net with products."""
+        if delays is None:
+            return None
+        lot = blank(int, self._part_tables["carriers"]["lot"].max())
+        return PartTables(**self._part_tables, **design_rows.part_tables, delays=as_rows(delays), lot=lot)
+
     def with_wip(self, tokens: np.ndarray) -> np.ndarray:
         """A copy of these initial counters, in which the wip is filled in."""
         tokens = tokens.copy()
@@ -92,7 +104,10 @@ class Wiring:
         needs = {
             c: {"least": n, "each": n if activity.races else 0, "has_memory": has_memory}
             for c, n in amounts.needs.items()
+            if c not in self.labelled
         }
+        if self.carriers and amounts.needs:
+            needs |= {counter: {"least": least} for counter, least in self.carriers.needs(a).items()}
         for counter in self._in_turn(a):
             needs[counter]["in_turn"] = True
         needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in amounts.below.items()}
@@ -112,13 +127,19 @@ class Wiring:
 
     def _effects(self, a: int) -> list[dict[int, int]]:
         """The changes to the counters at an activity's start and at its finish, with the mirrors and the wip."""
-        amounts, mirrors, effects = self.numbers[a], self.layout.mirrors, []
+        amounts, effects = self.numbers[a], []
         carried = 0 if self.activities[a].races else self.lot(a)
-        for effect, in_work in ((amounts.at_start, carried), (amounts.at_finish, -carried)):
-            effects.append(effect | {mirrors[c]: -change for c, change in effect.items() if c in mirrors})
-            if ("wip", None) in self.layout.spans and (change := in_work + sum(effect.get(c, 0) for c in self.parts)):
+        freed, counts_wip = self.carriers.freed(a) if self.carriers else {}, ("wip", None) in self.layout.spans
+        at_finish = {c: n - freed.get(c, 0) for c, n in amounts.at_finish.items() if n != freed.get(c)}
+        for effect, in_work in ((amounts.at_start, carried), (at_finish, -carried)):
+            effects.append(self._mirrored(effect))
+            if counts_wip and not self.carriers and (change := in_work + sum(effect.get(c, 0) for c in self.parts)):
                 effects[-1][self.layout.wip] = change
         return effects
+
+    def _mirrored(self, effect: dict[int, int]) -> dict[int, int]:
+        mirrors = self.layout.mirrors
+        return effect | {mirrors[c]: -change for c, change in effect.items() if c in mirrors}
 
     def _guards_behind(self, effect: dict[int, int]) -> list[int]:
         """The counters of the guards that read a counter which this effect changes."""
@@ -132,11 +153,12 @@ class Wiring:
     def _can_lose(self, a: int, counter: int) -> bool:
         """Whether a change of the counter can stop one of the activity's clocks."""
         only_by_itself = self.lowerers[counter] <= {a} and self.needs[a][counter].get("each")
-        return self.activities[a].races and not only_by_itself
+        return self.activities[a].races and not only_by_itself and not (self.carriers and self.carriers.is_timeout(a))
 
     def _contested(self) -> set[int]:
         """The activities whose start can prevent another's, and those whose start can enable such an activity."""
         contested = {a for a in range(len(self.activities)) if self._first_come(a)}
+        contested |= self.carriers.contested() if self.carriers else set()
         for a, (at_start, _) in enumerate(self.effects):
             for rivals in ({a, *self.users[counter]} for counter in self._lowered(at_start)):
                 contested |= rivals if len(rivals) > 1 else set()
@@ -178,7 +200,7 @@ class Wiring:
 
         def ousts(counter: int, change: int) -> bool:
             takes = self.numbers[a].needs.get(counter) == -change and self.net.counters[counter].role != "room"
-            return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers[counter])
+            return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers.get(counter, ()))
 
         arcs = []
         for counter, change in effect.items():
@@ -204,23 +226,20 @@ class Wiring:
             if (queue := self.queues.get(c)) is not None
         ]
 
-    def _tallies(self, what: str, subject: int | Expr | None) -> tuple[int, int]:
-        return self.layout.spans.get((what, subject), _NO_ROWS)
-
     def _level_spec(self, counter: int) -> TallySpec:
-        return TallySpec("wip") if counter == self.layout.wip else TallySpec("tokens", counter)
+        return TallySpec("wip") if counter == self.layout.wip and not self.carriers else TallySpec("tokens", counter)
 
     def _is_followed(self, counter: int, change: int) -> bool:
         """Whether this change needs `conditions.follow`: for clocks, formulas, or tallies besides `ArcRow.tally`."""
         stops_clocks, spec = change < 0 and bool(self.racers.get(counter)), self._level_spec(counter)
-        first, last = self._tallies(spec.what, spec.subject)
+        first, last = self.layout.span(spec.what, spec.subject)
         return stops_clocks or counter in self.layout.readers or last - first > (spec in self.layout.rows)
 
     def _activity(self, a: int, needs: TableBuilder, arcs: TableBuilder, moves: TableBuilder, logs: bool) -> Fields:
         """The `ActivityRow` of activity `a`, less ranks and draws. Its rows are added to the other three tables."""
         activity, amounts, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
-        takes, gives = self._moves(amounts.takes, self._tallies("waits", a)), self._moves(amounts.gives)
-        tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
+        takes, gives = self._moves(amounts.takes, self.layout.span("waits", a)), self._moves(amounts.gives)
+        tallies = {what: self.layout.span(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
         is_tallied = any(span != _NO_ROWS for span in tallies.values())
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
@@ -230,7 +249,9 @@ class Wiring:
         at_start = self._arcs(a, self.effects[a][0])
         taken = [arc for arc in at_start if arc["change"] < 0 and arc.get("owner", a) == a]
         starting = arcs.span(taken), arcs.span(arc for arc in at_start if arc not in taken)
+        is_carrier = bool(self.carriers and self.carriers.is_carrier(a))
         return tallies | {
+            "is_carrier": is_carrier,
             "private_needs": needs.span(need for need in in_order if need not in shared),
             "shared_needs": needs.span(shared),
             "at_start": (starting[0][0], starting[1][1]),
@@ -249,7 +270,7 @@ class Wiring:
             "races": activity.races,
             "is_output": activity.name == self.net.output and not activity.is_hold,
             "is_exit": activity.name in self.flow.exits and not activity.is_hold,
-            "is_tracked": bool(logs or can_lose or activity.speed or lot or (activity.races and takes)),
+            "is_tracked": bool(logs or is_carrier or can_lose or activity.speed or lot or (activity.races and takes)),
             "is_watched": bool(is_followed or lot or takes or gives or is_tallied),
         }
 
@@ -265,13 +286,15 @@ class Wiring:
             racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))
             first = len(readers)
             readers += layout.readers.get(counter, [])
-            tallies = self._tallies(*self._level_spec(counter)[:2])
+            tallies = self.layout.span(*self._level_spec(counter)[:2])
             dependants.add(racers=racers, readers=(first, len(readers)), tallies=tallies)
         calendars, stamped = TableBuilder(arrays.CalendarRow), TableBuilder(arrays.Stamped)
         for name, counter in layout.turning.items():
             calendars.add(counter=counter, bounds=(layout.bounds[name], layout.period_of(name)))
         for counter in self.queues:
-            stamped.add(counter=counter, stays=self._tallies("stays", counter))
+            stamped.add(counter=counter, stays=self.layout.span("stays", counter))
+        if self.carriers:
+            self._part_tables = self.carriers.tables(lambda a, effect: arcs.span(self._arcs(a, self._mirrored(effect))))
         for builder in (needs, arcs):  # a spare row, since the kernel takes the next before it knows if there is any
             builder.add()
         named = {"activities": activities, "formulas": layout.formulas, "calendars": calendars, "stamped": stamped}
@@ -288,7 +311,7 @@ class Wiring:
             **{name: len(tables[name]) for name in ("activities", "formulas", "calendars", "stamped")},
             counters=layout.counters,
             cohorts_per_step=max((np.maximum(lot, 1) * (gives["last"] - gives["first"]) + lot).max(), len(stamped)),
-            lead_times=self._tallies("lead_times", None),
+            lead_times=self.layout.span("lead_times", None),
             has_first_come=any(activity.first_come for activity in self.activities),
         )
         flags = tables["activities"][["is_tracked", "is_watched"]].tolist()

@@ -29,6 +29,8 @@ def measure_obstacle(name: str, measure_sums: MeasureSums) -> str | None:
     """Why the exact engine cannot give this measure; None if it can."""
     if measure_sums.stretch or reads(formula_of(measure_sums), "calendar"):
         return f"the measure {name} depends on a calendar"
+    if measure_sums.base.kind == "makespan":
+        return "it gives the long run, which has no makespan"
     return f"it gives means, and {name} is none" if measure_sums.kind in OF_MEASURE else None
 
 

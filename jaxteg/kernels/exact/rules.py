@@ -24,6 +24,7 @@ from jaxteg.kernels.random.terms import TermTables
 from jaxteg.model import limits
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.model import Model
+from jaxteg.model.products.unfolding import NoPlainNetError
 from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.numba_loops.records import TableBuilder, as_rows, blank
 
@@ -67,8 +68,18 @@ def where_is(model: Model, activity: Activity) -> str:
     return (model.places if activity.is_hold else model.transitions)[activity.name].where
 
 
+def plain_net(model: Model) -> Model:
+    """The model with its products written out, since a state tells no tokens apart."""
+    try:
+        return model.unfolded()
+    except NoPlainNetError as error:
+        raise NoExactAnswerError(error.cause, error.where) from None
+
+
 def wired(model: Model, design: Designs, detail: StateDetail) -> WiredNet:
     """The tables for a batch of one design."""
+    if (model := plain_net(model)).products:
+        raise NoExactAnswerError("its parts have an identity", model.source)
     net, values, (structure, _) = net_of(model), design[0], next(model.parts(design))
     for activity in (activity for activity in net.activities if activity.servers_at(values)):
         if calendars := [*reads(activity.guard, "calendar"), *reads(activity.speed, "calendar")]:

@@ -45,6 +45,8 @@ class ExactSimulator(Simulator):
         self.setup, model = setup, setup.model
         if setup.until is not None:
             raise NoExactAnswerError("it gives the long run, and `until` asks for a run that ends", model.source)
+        if model.products:
+            raise NoExactAnswerError("its parts have an identity", model.source)
         if model.runs_out:
             cause = f'it gives the long run, and the output "{model.output}" can fire only so often'
             raise NoExactAnswerError(cause, model.source)

@@ -7,7 +7,6 @@ import numpy as np
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns
 from jaxteg.analysis.event_graphs.growth import bridges
 from jaxteg.analysis.event_graphs.obstacles import overtakes
-from jaxteg.analysis.parts import part_flow, parts_carried
 from jaxteg.analysis.recursion.births import LEAD_TIME, keeps_count, order_obstacle
 from jaxteg.analysis.recursion.forks import Forks
 from jaxteg.kernels.interface import Ratio
@@ -19,6 +18,7 @@ from jaxteg.model.expressions.tree import ONE
 from jaxteg.model.measures import OF_DURATION, OF_FORMULA, OF_PARTS, OF_PLACE, OF_TRANSITION, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
+from jaxteg.model.part_flow import part_flow, parts_carried
 from jaxteg.model.rounding import TINY
 
 _OF_WORK = ("utilization", "down")
@@ -29,6 +29,8 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
     kind, base, name = measure.kind, measure.base, shorten(measure)
     if kind in (*OF_FORMULA, "during"):
         return f"{name} needs the marking at every instant"
+    if base.kind in ("answered", "makespan"):
+        return f"{name} is measured only event by event"
     if kind in (*OF_PARTS, "waited", *OF_DURATION) and is_finite:
         return f"{name} needs each part to be followed in a run that ends"
     cause = order_obstacle(model) if base.kind == "lead_time" else None

@@ -13,6 +13,8 @@ from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE, Rows
 
+SCATTERED = 2**31  # indices from here on follow no order
+
 inlined(threefry)
 for _, _variate in inspect.getmembers(variates, inspect.isfunction):
     if _variate is not variates.closed_form:
@@ -26,7 +28,21 @@ def variate(draws: DrawTables, term: int, index: int, replication: int) -> float
     label = replication << 32 | index - offset
     if rarely(draws.held[term] != label):
         draws.held[term] = label
-        _fill(block, draws.terms[term], draws.tables, draws.bits, index - offset, replication)
+        _fill(block, draws.terms[term], draws.tables, draws.bits, index - offset, replication, BLOCK)
+    return block[offset]
+
+
+@inlined
+def variate_in_any_order(draws: DrawTables, term: int, index: int, replication: int) -> float:
+    """As `variate`. A draw before the kept block, or from `SCATTERED` on, is made alone, and leaves the block."""
+    offset, block, held = index & (BLOCK - 1), draws.blocks + term * BLOCK, draws.held[term]
+    label = replication << 32 | index - offset
+    if rarely(held != label):
+        if index >= SCATTERED or (held >> 32 == replication and held > label):
+            _fill(draws.alone, draws.terms[term], draws.tables, draws.bits, index, replication, 1)
+            return draws.alone[0]
+        draws.held[term] = label
+        _fill(block, draws.terms[term], draws.tables, draws.bits, index - offset, replication, BLOCK)
     return block[offset]
 
 
@@ -45,19 +61,19 @@ def _with_two_numbers(draw: Callable[..., float]) -> Callable[[int, float, float
     return inlined(ways[len(inspect.signature(draw).parameters) - 2])
 
 
-def _closed_forms_filler(names: list[str]) -> Callable[[Rows[float], Rows[int], int, float, float], None]:
+def _closed_forms_filler(names: list[str]) -> Callable[[Rows[float], Rows[int], int, float, float, int], None]:
     """An if-elif chain with a loop for each of these families. Numba cannot look a function up as it runs."""
     if not names:
-        return inlined(lambda block, bits, family, shape, second_shape: None)
+        return inlined(lambda block, bits, family, shape, second_shape, size: None)
     number, draw = FAMILY_NUMBERS[names[0]], _with_two_numbers(variates.CLOSED_FORMS[names[0]])
     otherwise = _closed_forms_filler(names[1:])
 
-    def fill(block: Rows[float], bits: Rows[int], family: int, shape: float, second_shape: float) -> None:
+    def fill(block: Rows[float], bits: Rows[int], family: int, shape: float, second_shape: float, size: int) -> None:
         if family == number:
-            for i in range(BLOCK):
+            for i in range(size):
                 block[i] = draw(bits[i], shape, second_shape)
         else:
-            otherwise(block, bits, family, shape, second_shape)
+            otherwise(block, bits, family, shape, second_shape, size)
 
     return compiled(fill, inline=True, width=BLOCK)
 
@@ -68,26 +84,26 @@ _fill_closed_form = _closed_forms_filler(list(variates.CLOSED_FORMS))
 
 @partial(compiled, width=BLOCK)
 def _fill(
-    block: Rows[float], term: TermRow, tables: Rows[float], bits: Rows[int], first: int, replication: int
+    block: Rows[float], term: TermRow, tables: Rows[float], bits: Rows[int], first: int, replication: int, size: int
 ) -> None:
     key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
     table, count = tables + term.table.first, term.table.last - term.table.first
-    for i in range(BLOCK):
+    for i in range(size):
         bits[i] = threefry(key, xp.uint32(first + i), xp.uint32(replication), xp.uint32)[0]
     # Each family has a loop of its own, which the compiler turns into vector code.
     if family > TermKind.failing or family == TermKind.repeated:
-        _fill_closed_form(block, bits, _GEOMETRIC if family == TermKind.repeated else family, shape, second_shape)
+        _fill_closed_form(block, bits, _GEOMETRIC if family == TermKind.repeated else family, shape, second_shape, size)
     elif family == TermKind.gamma:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.gamma(xp, bits[i], table)
     elif family == TermKind.discrete:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.discrete(xp, bits[i], table, table + (count + 1) // 2, count // 2)
     elif family == TermKind.empirical:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.empirical(xp, bits[i], table, xp.uint32(count))
     else:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.trace(xp, xp.uint32(first + i), table, xp.uint32(count))
 
 

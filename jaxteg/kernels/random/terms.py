@@ -76,6 +76,7 @@ class DrawTables(NamedTuple):
     tables: Rows[float]
     blocks: Rows[float]  # the latest BLOCK draws of each term
     held: Rows[Count]  # for each term, the replication and the first index of the draws in its block
+    alone: Rows[float]  # one draw that is made apart from its block
     bits: Rows[Word]
     totals: Rows[float]  # of each sum, while it is drawn
 
@@ -84,13 +85,18 @@ class TermTables:
     """Builds the tables of `DrawTables`. In a `steady` run, machines start at a random point of their first uptime."""
 
     def __init__(self, steady: bool) -> None:
-        self.steady, self.machines = steady, 0
+        self.steady, self._wears = steady, dict[Key, int]()
         self.terms, self.sums = TableBuilder(TermRow), TableBuilder(DelayTerms)
         self.tables: list[np.ndarray] = [np.zeros(0)]
 
-    def exponential(self, key: Key) -> int:
-        """Add a standard exponential that belongs to no delay, as for a tie-break, and return its row in `terms`."""
-        return self.terms.add(family=FAMILY_NUMBERS["exponential"], key_high=key[0], key_low=key[1])
+    @property
+    def machines(self) -> int:
+        """How many fail."""
+        return len(self._wears)
+
+    def standard(self, family: str, key: Key) -> int:
+        """Add a standard variate that belongs to no delay, as for a tie-break, and return its row in `terms`."""
+        return self.terms.add(family=FAMILY_NUMBERS[family], key_high=key[0], key_low=key[1])
 
     def sum(self, delay: Sampler) -> int:
         """Add a delay, and return its row in `sums`."""
@@ -110,8 +116,8 @@ class TermTables:
                 fields["work"] = work_row = self.sums.add(shift=work.shift)
                 yield from self._terms(work, work_row)
                 fields |= {"uptime": self.sum(uptime), "repair": self.sum(repair)}
-                fields |= {"wear": self.machines, "starts_worn": self.steady and term.has_memory}
-                self.machines += 1
+                wear = self._wears.setdefault(term.key, len(self._wears))  # delays on one stream share a machine
+                fields |= {"wear": wear, "starts_worn": self.steady and term.has_memory}
             key = {"key_high": term.key[0], "key_low": term.key[1]}
             yield {"family": FAMILY_NUMBERS[term.family], "scale": term.scale, "into": into, **key, **fields}
 
@@ -128,7 +134,7 @@ class TermTables:
     def draws(self) -> DrawTables:
         """The finished tables, with empty working space."""
         none = blank(float, 0)
-        return DrawTables(self.terms.array(), self.sums.array(), as_rows(np.concatenate(self.tables)), *[none] * 4)
+        return DrawTables(self.terms.array(), self.sums.array(), as_rows(np.concatenate(self.tables)), *[none] * 5)
 
 
 def with_working_space(draws: DrawTables) -> DrawTables:
@@ -137,6 +143,7 @@ def with_working_space(draws: DrawTables) -> DrawTables:
     return draws._replace(
         blocks=blank(float, terms * BLOCK),
         held=blank(Count, terms) + NONE,
+        alone=blank(float, 1),
         bits=blank(Word, BLOCK),
         totals=blank(float, sums),
     )

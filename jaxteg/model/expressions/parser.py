@@ -7,7 +7,7 @@ from typing import NoReturn
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.tree import COMPARISONS, FUNCTIONS, ZERO, Expr, number
-from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, QUOTED, WITH_SUBJECT, Measure
+from jaxteg.model.measures import BY_PRODUCT, OF_FORMULA, OF_MEASURE, QUOTED, WITH_SUBJECT, Measure
 from jaxteg.model.units import unit_named
 
 _TOKEN = re.compile(
@@ -172,7 +172,7 @@ class _Parser:
             self.items(self.either, ")")
             return Expr("measure", value=f"{name}({self.text[start : self.text.rindex(')', 0, self.start)].strip()})")
         # A place or transition may have any name, so a measure's brackets hold raw text.
-        if name in WITH_SUBJECT and (subject := _SUBJECT.match(self.text, self.position)):
+        if name in (*WITH_SUBJECT, *BY_PRODUCT) and (subject := _SUBJECT.match(self.text, self.position)):
             self.position = subject.end()
             self.advance()
             return Expr("measure", value=str(Measure.named(f"{name}({subject[1]})")))

@@ -13,7 +13,9 @@ from jaxteg.model.expressions.dimensions import UNKNOWN, Dimension, dimension, r
 from jaxteg.model.expressions.parser import parse
 from jaxteg.model.expressions.tree import FUNCTIONS, Expr, apply, number
 from jaxteg.model.measures import (
+    BY_PRODUCT,
     DURATIONS,
+    OF_DUE_DATES,
     OF_DURATION,
     OF_FORMULA,
     OF_MEASURE,
@@ -21,14 +23,17 @@ from jaxteg.model.measures import (
     OF_OUTPUT,
     OF_PARTS,
     OF_PLACE,
+    OF_TAKERS,
     OF_WHOLE_LINE,
     WITH_SUBJECT,
     Measure,
     measure_key,
+    quoted,
 )
 from jaxteg.model.units import PLAIN, POWER_NAMES, TIME, Unit, no_time_unit, unit_named
 
 _NOT_FINITE = {"nan", "inf", "infinity", "infinite"}
+_ADDED = (*OF_PARTS, *OF_DUE_DATES, "makespan")  # the measures without brackets that a name of the model can hide
 _USAGE = {
     "percentile": "percentile(wait(PLACE), 95) or percentile(lead_time, 95)",
     "within": "within(wait(PLACE), TIME) or within(lead_time, TIME)",
@@ -71,6 +76,7 @@ class Scope:
     time_unit: str | None = None
     dimensions: dict[str, Dimension] = field(default_factory=dict)  # of the names that were given with units
     named: Mapping[str, str] = field(default_factory=dict)  # measures that stand for expressions of others
+    products: tuple[str, ...] = ()
     expanding: tuple[str, ...] = ()  # named measures being written out; in its own definition each means the net's
 
     def _is_named(self, measure: str) -> bool:
@@ -78,7 +84,7 @@ class Scope:
 
     def _is_lone_measure(self, name: str) -> bool:
         """Whether the name is a measure without brackets. A variable or constant hides `wip` or a named measure."""
-        is_added = (name in OF_PARTS or self._is_named(name)) and "(" not in name
+        is_added = (name in _ADDED or self._is_named(name)) and "(" not in name
         return name in (*OF_OUTPUT, *self.plain_measures) or (is_added and name not in self.names)
 
     def dimension(self, tree: Expr) -> Dimension:
@@ -142,7 +148,7 @@ class Scope:
 
     @property
     def _kinds(self) -> list[str]:
-        lone = filter(self._is_lone_measure, (*OF_OUTPUT, *self.plain_measures, *OF_PARTS, *self.named))
+        lone = filter(self._is_lone_measure, (*OF_OUTPUT, *self.plain_measures, *_ADDED, *self.named))
         return [*lone, *OF_NET, *(Measure.named(name).kind for name in self.named), *OF_MEASURE]
 
     def formula(self, tree: Expr, prefers: Literal["places", "constants"] | None = None) -> Expr:
@@ -193,21 +199,56 @@ class Scope:
             return self._during(measure)
         if kind in OF_DURATION:
             return self._of_duration(measure)
-        plain = OF_OUTPUT + self.plain_measures + OF_PARTS
+        if kind == "service_level":
+            return self._service_level(measure)
+        whole, product = measure.of_all(self.products, self.transitions)
+        if product is not None and not (kind == "wait" and subject in self.places):
+            return self._of_product(whole, product)
+        if kind in (*OF_DUE_DATES, "time_to") and not self.products:
+            raise InputError(f"{kind} needs parts with an identity. Give the model `products`; one is enough.")
+        if kind == "on_time" and not subject:
+            return Expr("measure", value="within(tardiness, 0)")
+        plain = OF_OUTPUT + self.plain_measures + _ADDED
         if kind not in plain + OF_NET:
             raise self._not_a_measure(measure)
-        if kind in (*OF_PARTS, "waited") and not self.has_parts:
+        if kind in (*OF_PARTS, *OF_TAKERS) and not self.has_parts:
             raise InputError(f"{kind} needs to know which tokens are parts. List their places, as in `parts: [queue]`.")
         if kind in OF_FORMULA:
             self.formula(parse(subject), "places")
         elif subject and kind not in OF_NET:
-            raise _no_subject(kind, subject)
-        elif kind == "waited":
+            raise self._not_a_product(measure) if kind in BY_PRODUCT else _no_subject(kind, subject)
+        elif kind in OF_TAKERS:
             for taker in measure.takers(self.transitions):
                 self._check_subject(Measure(kind, taker))
         elif subject or kind not in plain:
             self._check_subject(measure)
         return Expr("measure", value=str(measure))
+
+    def _of_product(self, whole: Measure, product: str) -> Expr:
+        """The node of a measure of one product, given the measure over all."""
+        if whole.kind == "on_time":
+            return Expr("measure", value=f"within({Measure('tardiness', product).as_argument}, 0)")
+        if (inner := self.measure(str(whole))).op != "measure":
+            raise InputError(f"{shorten(whole)} cannot be split by product. That needs a station with one queue.")
+        return Expr("measure", value=str(Measure.named(inner.value).of_product(product, self.transitions)))
+
+    def _not_a_product(self, measure: Measure) -> InputError:
+        if not self.products:
+            return _no_subject(*measure)
+        hint = suggest(measure.subject, self.products)
+        return InputError(f'{shorten(measure)} names "{shorten(measure.subject)}", which is not a product. {hint}')
+
+    def _service_level(self, measure: Measure) -> Expr:
+        """A `within` of the waits of all who come. A product may stand before the time or after it."""
+        names = measure.arguments
+        if len(names) > 2 and Measure.named(f"wip({names[-1]})").subject in self.products:
+            names[-2:] = names[:-3:-1]
+        if len(names) < 2:
+            raise InputError(f"{shorten(measure)} needs a station and a time, as in service_level(desk, 20 s).")
+        station = Measure.named(f"wait({names[0]})").subject
+        is_plain = self._is_named(measure_key("wait", station)) and not self._is_named(f"answered({station})")
+        names[0] = quoted(station)
+        return self.measure(f"within({'wait' if is_plain else 'answered'}({', '.join(names[:-1])}), {names[-1]})")
 
     def _subjects_named(self, kind: str) -> list[str]:
         return [
@@ -235,11 +276,12 @@ class Scope:
         noun, known = ("place", self.places) if kind in OF_PLACE else ("transition", self.transitions)
         if subject in known:
             return
-        if kind not in ("tokens", "waited") and (stations := self._subjects_named("queue")):
+        if kind not in ("tokens", "waited", "answered") and (stations := self._subjects_named("queue")):
             noun, known = f"station or a {noun}", [*stations, *known]
         if not subject:
             raise InputError(f"{kind} needs a {noun} in brackets, as in {kind}({next(iter(known), 'name')}).")
         if subject not in known:
+            known = [*known, *(self.products if kind in BY_PRODUCT else ())]
             raise InputError(
                 f'{shorten(measure)} names "{shorten(subject)}", which is not a {noun}. {suggest(subject, known)}'
             )
@@ -295,8 +337,8 @@ class Scope:
     def _is_one_measure(self, text: str) -> bool:
         kind, subject = measure = Measure.named(text)
         is_known = subject in self.places or subject in self.transitions or self._is_named(str(measure))
-        is_known |= kind == "waited" and all(name in self.transitions for name in measure.takers(self.transitions))
-        return kind in WITH_SUBJECT and is_known
+        is_known |= kind in OF_TAKERS and all(name in self.transitions for name in measure.takers(self.transitions))
+        return (kind in WITH_SUBJECT and is_known) or measure.of_all(self.products)[1] is not None
 
     def spoken(self, text: str) -> list[str]:
         """The measures in an expression as they were written, without expanding the named ones."""

@@ -12,12 +12,16 @@ from jaxteg.model.build import OPTION_KEYS, build_alternative, top_level
 from jaxteg.model.document import Entry, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.scope import parsed
+from jaxteg.model.flat import flat_keys
 from jaxteg.model.model import Alternative, Model, Said, require_model
 from jaxteg.model.net import Scenario
+from jaxteg.model.products.reader import listed_shares
+from jaxteg.model.products.unfolding import NoPlainNetError
 from jaxteg.model.space.aggregate import aggregate
 from jaxteg.model.space.batch import option_position
 from jaxteg.model.table_file import ColumnReader
-from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking
+from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking, asks_of_identity
+from jaxteg.model.templates.line.reader import dispatch_choices
 
 _QUESTION_KEYS = ("constraints", "minimize", "maximize", "choices", "measures")
 
@@ -27,26 +31,31 @@ def build_model(
 ) -> Model:
     """The model that `root` describes, with `earlier` and then `overrides` applied to its names."""
     overrides, top = {**earlier, **overrides}, top_level(root)
-    asked = (entry.value for key, entry in top.items() if key in _QUESTION_KEYS)
-    if "line" in top and not isinstance(top["line"].value, VariedKeys) and asks_of_blocking(map(repr, asked)):
-        return _varied(root, read_column, overrides, Variant(watchers=True))
+    if "line" in top and not isinstance(top["line"].value, VariedKeys):
+        asked = [repr(entry.value) for key, entry in top.items() if key in _QUESTION_KEYS]
+        products = mapping_under(top, "line").get("products")
+        named = listed_shares(products, "`products`") if products and products.value else ()
+        if any(variant := Variant(asks_of_blocking(asked), asks_of_identity(asked, named))):
+            return _varied(root, read_column, overrides, variant)
     model_fields: dict[str, Any] = {
         "said": Said(root.value, dict(sorted(overrides.items())), read_column.paths),
         "rebuild": partial(build_model, root, read_column, overrides),
         "varied": partial(_varied, root, read_column, overrides) if "line" in top else None,
+        "unfold": partial(_unfolded, read_column, overrides),
     }
-    listed = mapping_under(top, "choices")
+    of_line = dispatch_choices(top["line"]) if "line" in top else {}
+    listed = mapping_under(top, "choices") | of_line
     choices = {name: entry.mapping(f'choice "{shorten(name)}"') for name, entry in listed.items()}
     if not choices:
         model = build_alternative(root, top, [], read_column, {}, overrides)
         return _with_scenarios(replace(model, **model_fields), top)
     for name, options in choices.items():
         if not options or not name.isidentifier():
-            raise top["choices"].error(
+            raise listed[name].error(
                 f'choice "{shorten(name)}" needs a name of letters, digits and underscores, and some options.'
             )
     if (count := math.prod(map(len, choices.values()))) > limits.ALTERNATIVES:
-        raise top["choices"].error(
+        raise (top.get("choices") or top["line"]).error(
             f"the choices give {count:,} alternatives, past the limit of {limits.ALTERNATIVES:,}. Use "
             "variables for what is only a number."
         )
@@ -57,12 +66,17 @@ def build_model(
         chosen = {name: names[name][option] for name, option in zip(names, picked, strict=True)}
         label = ", ".join(f"{name}={option}" for name, option in chosen.items())
         layers = [
-            choices[name][option].fields(f'option "{shorten(option)}"', OPTION_KEYS) for name, option in chosen.items()
+            choices[name][option].fields(
+                f'option "{shorten(option)}"', ("dispatch",) if name in of_line else OPTION_KEYS
+            )
+            for name, option in chosen.items()
         ]
         try:
             model = build_alternative(root, top, layers, read_column, values, {})
         except InputError as error:
-            raise InputError(f"with {label}: {error.cause}", error.where) from None
+            raise (NoPlainNetError if isinstance(error, NoPlainNetError) else InputError)(
+                f"with {label}: {error.cause}", error.where
+            ) from None
         alternatives.append(Alternative(picked, label, model))
     return _with_scenarios(_checked(aggregate(names, alternatives, **model_fields), values), top)
 
@@ -101,6 +115,12 @@ def _varied(root: Entry, read_column: ColumnReader, overrides: Mapping[str, Any]
     keys = VariedKeys(root.value["line"])
     keys.variant = variant
     return build_model(replace(root, value={**root.value, "line": keys}), read_column, overrides, {})
+
+
+def _unfolded(read_column: ColumnReader, overrides: Mapping[str, Any], model: Model) -> Model:
+    if model.choices and model.line and model.varied:  # each alternative lays its options over the line's plain net
+        return model.varied(model.line.variant._replace(unfolded=True))
+    return build_model(Entry.at(model.source, flat_keys(model)), read_column, overrides, {})
 
 
 def _allowed(name: str, options: tuple[str, ...], overrides: Mapping[str, Any]) -> list[int]:

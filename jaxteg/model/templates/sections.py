@@ -1,23 +1,28 @@
 """Gathers a model's constants, variables, transitions and places from its template, its keys and its options."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Sections, mapping_under
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.net_reader import POLICIES
+from jaxteg.model.products.reader import listed_shares
 from jaxteg.model.templates.inventory import inventory_sections
 from jaxteg.model.templates.line.checks import check_routes
 from jaxteg.model.templates.line.net import line_sections
 from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.plant import names_a_copy
 from jaxteg.model.templates.line.reader import read_line
 from jaxteg.model.templates.line.routes import Routes
+
+Unfold = Callable[[Sections], tuple[Sections, str]]
 
 MODEL_KEYS = (
     "format", "name", "constants", "variables", "transitions", "places",
     "output", "policy", "constraints", "minimize", "maximize", "line", "choices", "inventory", "import",
-    "calendars", "parts", "time_unit", "measures", "scenarios",
+    "calendars", "parts", "time_unit", "measures", "scenarios", "products",
 )  # fmt: skip
 SECTIONS = {
     "constants": limits.VARIABLES,
@@ -25,24 +30,32 @@ SECTIONS = {
     "transitions": limits.TRANSITIONS,
     "places": limits.PLACES,
 }
+_OF_NETS = {"line", "import", "transitions", "places", "output", "choices", "calendars", "parts", "products"}
 _SERIAL_KEYS = ("name", "delay", "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr")
 
 
 def gather_sections(
-    root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]]
+    root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]], unfold: Unfold | None
 ) -> tuple[Sections, str | None, Plan | None]:
     """The entries by section and name, the default output, and the plan if the model is a line.
 
     The model's own keys override the template's, and each option overrides both. An option removes an entry by giving
-    it no value. A line also has the sections `parts`, `releases` and `measures`.
+    it no value. A line also has the sections `parts`, `releases` and `measures`. `unfold` gives the plain net for a
+    line's own, where the model needs that.
     """
-    plan = _plan(top) if "line" in top else None
+    plan = _plan(top, options) if "line" in top else None
     sections, output = line_sections(plan) if plan else ({}, None)
+    if plan and unfold and _needs_a_plain_net(plan, sections, [top, *options]):
+        folded, (sections, output) = sections, unfold(sections)
+        plan.unfolded = dict(sections), output
+        for key, keys in itertools.product(("transitions", "places"), (top, *options)):
+            for name in (mapping_under(keys, key).keys() & folded[key]) - sections[key].keys():
+                raise keys[key].error(f'this net has a copy of "{shorten(name)}" for each product. Name those.')
     if plan and "policy" in top and top["policy"].word("`policy`", POLICIES) == "race":
         _check_plain(plan, top["policy"])
         sections |= {"measures": {}, "parts": {}, "releases": {}}
     if "inventory" in top:
-        for key in top.keys() & {"line", "import", "transitions", "places", "output", "choices", "calendars", "parts"}:
+        for key in top.keys() & _OF_NETS:
             raise top[key].error(f"an `inventory` is not a net, so the model cannot have `{key}` too. Remove one.")
         sections, output = inventory_sections(top["inventory"])
     if "import" in top:
@@ -50,6 +63,10 @@ def gather_sections(
             raise top[key].error("the model has both `line` and `import`. Keep one.")
         imported = top["import"].mapping("the imported net")
         sections = {key: mapping_under(imported, key) for key in SECTIONS if key in imported}
+    if "products" in top:
+        if plan:
+            raise top["products"].error("the `products` of a line belong under `line:`. Indent them.")
+        sections["products"] = listed_shares(top["products"], "`products`")
     for key, most in SECTIONS.items():
         inherited, written = sections.get(key, {}), mapping_under(top, key)
         if key == "transitions" and "import" in top:
@@ -79,16 +96,27 @@ def gather_sections(
     return sections, output if output in sections["transitions"] else None, plan
 
 
-def _plan(top: dict[str, Entry]) -> Plan:
-    line = read_line(top["line"], MODEL_KEYS, mapping_under(top, "calendars"))
+def _plan(top: dict[str, Entry], options: list[dict[str, Entry]]) -> Plan:
+    rules = {name: entry.value for keys in options for name, entry in mapping_under(keys, "dispatch").items()}
+    line = read_line(top["line"], MODEL_KEYS, mapping_under(top, "calendars"), rules)
     routes = Routes(line)
     check_routes(routes)
     return Plan(line, routes)
 
 
+def _needs_a_plain_net(plan: Plan, sections: Sections, layers: list[dict[str, Entry]]) -> bool:
+    """Whether a study asks for it, each product has a trace of its own, or the model's keys name a product's copy."""
+    line, net_names = plan.line, {*sections["transitions"], *sections["places"]}
+    has_traces = any(station.delays and station.runs_out for station in line.stations.values())
+    texts = (entry.value for keys in layers for key, entry in keys.items() if key not in ("line", "choices", "name"))
+    return line.has_identity and (line.variant.unfolded or has_traces or names_a_copy(texts, line.products, net_names))
+
+
 def _check_plain(plan: Plan, policy: Entry) -> None:
     """Refuse `race` for all but a plain serial line, which has no conflicts and so runs alike under both policies."""
-    for key in (key for station in plan.routes.stations for key in station.keys if key not in _SERIAL_KEYS):
+    keys = [key for station in plan.routes.stations for key in station.keys if key not in _SERIAL_KEYS]
+    keys += plan.line.keys.keys() & {"orders", "demand", *(("products", "routes") if plan.line.has_identity else ())}
+    for key in keys:
         raise policy.error(f"a line with `{key}` needs the policy `reserve`. Leave `policy` out.")
 
 

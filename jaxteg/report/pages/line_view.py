@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxteg.analysis.stations import Load, bottleneck, station_loads
+from jaxteg.analysis.stations import Load, bottleneck, route_shares, station_loads
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import STATES, measure_key
 from jaxteg.model.model import Model
@@ -53,7 +53,9 @@ class LineView:
 
     def _drawn(self, station: Station, load: Load) -> pictures.DrawnStation:
         name, value, tightest = station.name, self._value, bottleneck(self.loads)
-        is_bottleneck = tightest is not None and (tightest is load or tightest.name in station.needs)
+        is_bottleneck = tightest is not None and (
+            tightest is load or tightest.name in self._plant.resources_of(station)
+        )
         notes = [f"{load.servers:,} servers"] if load.servers != 1 else []
         notes += [f"batches of {value(station.batch):g}"] if station.batch else []
         if measure_key("working", name) in self.measures:
@@ -63,7 +65,7 @@ class LineView:
         notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []
         rework_route = f"back to {station.rework_to}" if station.rework_to else "redone"
         notes += [f"{100 * value(station.rework):.2g}% {rework_route}"] if station.rework else []
-        notes += [f"needs {resource}" for resource in station.needs]
+        notes += [f"needs {resource}" for resource in self._plant.resources_of(station)]
         notes += ["BOTTLENECK"] if is_bottleneck else []
         size = station.kanbans if station.buffer is None else station.buffer
         has_queue = self._plant.has_queue(station)
@@ -77,12 +79,10 @@ class LineView:
             self._drawn(station, load) for station, load in zip(plant.stations.values(), self.loads, strict=False)
         ]
         routes = []
-        for source, station in enumerate(plant.stations.values()):
-            for name, text in station.next.items():
-                if name is not None and (share := self._value(text)):
-                    target = positions[name]
-                    # Without a label of its own, a way back would be drawn on top of the way there.
-                    routes.append((source, target, f"{share:.0%}" if share != 1 or target < source else ""))
+        for (source, target), share in route_shares(self.model, self.design).items():
+            # Without a label of its own, a way back would be drawn on top of the way there.
+            label = f"{share:.0%}" if round(share, 9) != 1 or positions[target] < positions[source] else ""
+            routes += [(positions[source], positions[target], label)] if source != target else []
         return pictures.flow(stations, routes)
 
     def _line_blocks(self) -> list[Block]:

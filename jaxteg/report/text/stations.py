@@ -63,7 +63,7 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
     ]
     level = f", level with {listing(others, 5)}" if others else ""
     sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
-    if model.line is None or not model.line.has_arrivals:
+    if model.line is None or not model.line.has_pace:
         return sentence
     ending = ", so it cannot keep up" if tightest.load >= 1 else ""
     return f"{sentence} The arrivals load it to {tightest.load:.0%}{ending}."
@@ -85,7 +85,7 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
         for station in loads
     ]
     header = ["station", "servers", "passes", times.label("time"), rates.label("capacity"), "load"]
-    basis = "the arrivals" if model.line and model.line.has_arrivals else "the bottleneck's capacity"
+    basis = "the arrivals" if model.line and model.line.has_pace else "the bottleneck's capacity"
     key = (
         "passes: for each good part. time: of one pass, with repairs and changeovers. capacity: in good parts, if "
         f"nothing held it up. load: the share of that needed for {basis}."

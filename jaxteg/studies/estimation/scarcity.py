@@ -33,7 +33,7 @@ def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[st
             allowances[name] = Allowance(np.where(below, np.inf, 0), np.where(above, np.inf, 0))
         elif measure.overall.kind == "within":
             allowances[name] = Allowance(_for_few(bottom - top, bottom, 1.0), _for_few(top, bottom, 1.0))
-        elif measure.base.subject:
+        elif measure.base.subject or measure.base.kind == "tardiness":
             # An event is at least one firing, or one token for one cycle.
             least = 1.0 if measure.base.kind == "throughput" else time / np.maximum(cycles, 1)
             above = _for_few(top, bottom, least)
@@ -57,7 +57,7 @@ def _is_always_zero(model: Model, measure: Measure) -> bool:
     if measure.kind == "down":
         versions = (structure.transitions.get(measure.subject) for structure in model.structures)
         return not any(transition and transition.delay.fails for transition in versions)
-    if measure.kind not in OF_PLACE:
+    if measure.kind not in OF_PLACE or measure.subject not in model.places:
         return False
     place = model.places[measure.subject]
     if not place.sources or not place.targets:

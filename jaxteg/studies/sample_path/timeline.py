@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import groupby, repeat
+from itertools import chain, groupby, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -138,7 +138,11 @@ class _Replay:
         if activity.delay.fails:  # the log has no repairs, so they are drawn again from the same random numbers
             delay = sampler(activity.delay, self.design, seed_key(log.seed), activity.name)
             parts = pieces(delay, log.replication, steady=log.until is None and not self.model.runs_out)
-        for firing, its_parts in zip((f for f in log.firings if f.activity == index), parts, strict=False):
+        firings = [firing for firing in log.firings if firing.activity == index]
+        if activity.delay.fails and self.model.products:  # the parts' times differ from those just drawn
+            ends = (log.iterations if firing.finished_in is None else firing.finished_in + 1 for firing in firings)
+            parts = _cut(parts, (progress[end] - progress[f.started_in] for f, end in zip(firings, ends, strict=True)))
+        for firing, its_parts in zip(firings, parts, strict=False):
             end = self.end if firing.finished_in is None else firing.due
             if end <= firing.start or (firing.finished_in is None and activity.races):
                 continue
@@ -151,15 +155,27 @@ class _Replay:
 
     def of_station(self, station: Station) -> Iterator[Stay]:
         assert self.model.line is not None
-        work, setups = self.model.line.transitions_of(station)
-        for state, transitions in (("working", work.values()), ("setup", setups.values())):
-            for name in transitions:
-                yield from self.firings(self.indices[name], state)
+        yield from self.firings(self.indices[station.name], "working")
+        if setup := self.model.line.setup_of(station):
+            yield from self.firings(self.indices[setup], "setup")
         if measure_key("blocked", station.name) in self.model.measures:
             share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
             machines = np.ceil(share * self._now(self.model.expression(station.servers)) - _SAME)
             for count in range(int(machines.max(initial=0))):
                 yield from ([StateSpan("blocked", *stretch)] for stretch in self._stretches(machines > count))
+
+
+def _cut(firings: Iterator[list[Piece]], lengths: Iterable[float]) -> Iterator[list[Piece]]:
+    """One machine's work and repairs, cut anew into firings of these lengths."""
+    pieces = chain.from_iterable(firings)
+    piece = Piece(0.0, False)
+    for length in lengths:
+        taken = []
+        while piece.length < length:
+            taken.append(piece)
+            length, piece = length - piece.length, next(pieces, Piece(np.inf, False))
+        yield [*taken, piece._replace(length=length)]
+        piece = piece._replace(length=piece.length - length)
 
 
 def _with_pauses(span: StateSpan, pauses: list[tuple[float, float]]) -> Iterator[StateSpan]:

@@ -28,6 +28,7 @@ _WORDS = {
     "servers": "one more machine at {}",
     "resources": "one more {}",
     "conwip": "one more CONWIP card",
+    "stock": "one more card of stock {}",
     "pallets": "one more pallet",
     "delay": f"{SAVING:.0%} less work at {{}}",
     "repair": f"{SAVING:.0%} less repair time at {{}}",

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxteg.analysis.parts import part_flow
 from jaxteg.kernels.interface import Simulator
 from jaxteg.model.errors import listing
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.part_flow import part_flow
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.studies.estimation.estimator import Effort, Estimates
 
@@ -46,7 +46,7 @@ def cautions(
                 "so the estimates may hold only until then. Use --engine exact, or start with the place full."
             )
     for measure in map(Measure.named, simulator.setup.measures):
-        place = model.places[measure.base.subject] if measure.base.kind in OF_PLACE else None
+        place = model.places.get(measure.base.subject) if measure.base.kind in OF_PLACE else None
         if place and place.sources and not place.targets and not simulator.is_finite:
             yield f'{place.where}: place "{place.name}" has no way out, so {measure} has no steady state.'
         yield from _misreadings(model, measure.overall, simulator.is_exact)

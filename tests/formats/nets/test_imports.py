@@ -141,13 +141,14 @@ def test_damage_gives_a_clean_error(tmp_path, text, rng):
 def test_a_round_trip_loses_nothing(tmp_path, name, suffix):
     text = {"pipe": PIPE, "greatspn": GREATSPN}.get(name)
     model = loaded(tmp_path, text) if text else jaxteg.load(jaxteg.example(name))
-    if model.inventory and suffix == "pnml":
-        with pytest.raises(jaxteg.InputError, match="Save it as YAML"):
+    if suffix == "pnml" and name in ("inventory", "emergency", "order_book"):
+        with pytest.raises(jaxteg.InputError, match="Save it as"):
             jaxteg.save(model, tmp_path / "saved.pnml")
         return
     jaxteg.save(model, tmp_path / f"saved.{suffix}")
     again = jaxteg.load(tmp_path / f"saved.{suffix}")
     assert again.choices == model.choices and (text or again.name == model.name)
+    model = model.unfolded() if suffix == "pnml" else model
     assert list(map(meaning, again.structures)) == list(map(meaning, model.structures))
 
 

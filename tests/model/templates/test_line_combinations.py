@@ -44,11 +44,11 @@ def test_parts_are_conserved_and_the_flat_net_is_the_same(tmp_path):
             continue
         flattened += 1
         jaxteg.save(model, tmp_path / "flat.yaml", flat=True)
-        flat = jaxteg.load(tmp_path / "flat.yaml")
+        flat, plain = jaxteg.load(tmp_path / "flat.yaml"), model.unfolded()
         assert "line:" not in (tmp_path / "flat.yaml").read_text()
-        assert (flat.transitions, flat.places, flat.output) == (model.transitions, model.places, model.output)
+        assert (flat.transitions, flat.places, flat.output) == (plain.transitions, plain.places, plain.output)
         asked = ["throughput(arrive)", "wip", *LOSSES]
-        ours, theirs = (jaxteg.simulate(net, measures=asked, until=3000, replications=2) for net in (model, flat))
+        ours, theirs = (jaxteg.simulate(net, measures=asked, until=3000, replications=16) for net in (model, flat))
         value = {name: ours[name].mean[0] for name in ("throughput", *asked)}
         assert value == pytest.approx({name: theirs[name].mean[0] for name in value}, rel=0.1, abs=0.01)
         if value["wip"] < 15:  # what has arrived and not left is still inside

@@ -50,19 +50,6 @@ CASES = [
     ("", ["a: {delay: 1, patience: 3}"], 0, "no `arrivals`"),
     ("", ["a: {delay: 1, changeover: 3}"], 0, "`changeover` needs a mix"),
     (MIX, ["a: {delays: {p: 1}}"], 0, 'no delay for "q"'),
-    (MIX, ["a: {delay: 1, changeover: 1, uptime: 9, repair: 1}"], 0, "`products` do not go with .* `uptime`"),
-    (
-        MIX,
-        ["a: {delays: {p: 1, q: 2}}", "b: {delay: 1, batch: 2, servers: 2}", "c: {delay: 1, changeover: 1}"],
-        1,
-        "mixed `products`.* `servers`",
-    ),
-    (
-        MIX,
-        ["a: {delays: {p: 1, q: 2}}", "b: {delay: 1, changeover: 1}", "c: {delay: 1, assembles: [a, b]}"],
-        2,
-        "`assembles` and `products`",
-    ),
     (
         "arrivals: 5",
         ["a: {delay: 1, scrap: 1%}", "b: 1", "c: {delay: 1, assembles: [a, b]}"],

@@ -3,7 +3,7 @@
 import math
 
 from jaxteg.kernels.events.arrays import NEVER, LaneState, Need, NetTables
-from jaxteg.kernels.events.compiled import agenda, selection, tokens
+from jaxteg.kernels.events.compiled import agenda, tokens
 from jaxteg.kernels.events.compiled.exact_time import after, between, earlier
 from jaxteg.kernels.events.compiled.formulas import value_of
 from jaxteg.kernels.events.compiled.tallies import note_level
@@ -53,7 +53,7 @@ def _oust(net: NetTables, lane: LaneState, need: Need, first: int, count: int) -
         following = lane.firings[slot].next
         token += need.each
         if token > first:
-            _drop(net, lane, slot)
+            drop(net, lane, slot)
         slot = following
     progress.ousted_at = clock.steps
 
@@ -66,12 +66,12 @@ def _trim(net: NetTables, lane: LaneState, need: Need, spares_ended: bool) -> No
     while slot != NONE and lane.counters[need.counter].tokens < need.least + need.each * (progress.busy - 1):
         older = lane.firings[slot].previous
         if not (spares_ended and lane.firings[slot].has_ended):
-            _drop(net, lane, slot)
+            drop(net, lane, slot)
         slot = older
 
 
 @compiled
-def _drop(net: NetTables, lane: LaneState, slot: int) -> None:
+def drop(net: NetTables, lane: LaneState, slot: int) -> None:
     activity = lane.firings[slot].activity
     if lane.firings[slot].has_ended:
         position = 0
@@ -227,5 +227,11 @@ def _draw_ahead(net: NetTables, lane: LaneState, activity: int) -> None:
         progress.draw = variate(net.draws, spec.term, progress.started, lane.clock.replication)
     ticket = max(spec.start_ticket, spec.finish_ticket)
     if ticket != NONE and not progress.has_ticket:
-        selection.draw_ticket(net, lane, activity, ticket, 0)
+        draw_ticket(net, lane, activity, ticket, 0)
         progress.has_ticket = True
+
+
+@inlined
+def draw_ticket(net: NetTables, lane: LaneState, activity: int, term: int, wins: int) -> None:
+    drawn = variate(net.draws, term, wins, lane.clock.replication)
+    lane.progress[activity].ticket = drawn * net.timings[activity].per_weight

@@ -3,20 +3,24 @@
 An activity that cannot start is *asleep*, and is not tested again until it is woken. It counts its unmet private needs:
 a free server, and tokens that no other activity needs. Once those are met, it sleeps on one shared counter that is too
 low, until that counter rises. So a firing wakes only the activities that it may have enabled.
-The line numbers in the docstrings are those of the algorithm.
+The line numbers in the docstrings are those of the algorithm. `parts` is None unless parts have an identity. Numba then
+leaves out each branch under `parts is not None` before it compiles it.
 """
 
 import math
 from functools import partial
 
-from jaxteg.kernels.events.arrays import PRIVATE, ArcRow, LaneState, NetTables, Status
+from jaxteg.kernels.events.arrays import PRIVATE, LaneState, NetTables, Status
 from jaxteg.kernels.events.compiled import agenda, conditions, selection, tokens
+from jaxteg.kernels.events.compiled.counters import change_counters, changed
 from jaxteg.kernels.events.compiled.exact_time import after
-from jaxteg.kernels.events.compiled.tallies import note_level, set_level
+from jaxteg.kernels.events.compiled.parts import firings, preemption, queues
+from jaxteg.kernels.events.compiled.tallies import note_level
+from jaxteg.kernels.events.parts.arrays import PartTables
 from jaxteg.kernels.random.single_draws import summed, variate
 from jaxteg.runtime.numba_loops.loops import compiled, each, entry_point, inlined, view
 from jaxteg.runtime.numba_loops.primitives import rarely
-from jaxteg.runtime.numba_loops.records import NONE, RowRange
+from jaxteg.runtime.numba_loops.records import NONE
 
 
 @entry_point
@@ -29,35 +33,52 @@ def advance(nets: NetTables, lanes: LaneState, effort: int) -> None:
             lane.clock.status = (_run_any(net, lane, effort) if net.has_extras else _run_plain(net, lane, effort)).value
 
 
+@entry_point
+def advance_parts(nets: NetTables, parts: PartTables, lanes: LaneState, effort: int) -> None:
+    """As `advance`, for a net with products."""
+    for index in range(len(lanes.clock)):
+        lane = view(lanes, index)
+        if lane.clock.status == Status.RUNNING:
+            design = lane.clock.design
+            lane.clock.status = _run_parts(view(nets, design), view(parts, design), lane, effort).value
+
+
+@partial(compiled, disjoint=True)
+def _run_parts(net: NetTables, parts: PartTables, lane: LaneState, effort: int) -> Status:
+    return run(NetTables(*(*net[:-1], True)), parts, lane, effort)
+
+
 @partial(compiled, disjoint=True)
 def _run_any(net: NetTables, lane: LaneState, effort: int) -> Status:
-    return run(net, lane, effort)
+    return run(net, None, lane, effort)
 
 
 @partial(compiled, disjoint=True)
 def _run_plain(net: NetTables, lane: LaneState, effort: int) -> Status:
     """With the last field a constant, the compiler makes a copy of the loop that has no tests for extras."""
-    return run(NetTables(*(*net[:-1], False)), lane, effort)
+    return run(NetTables(*(*net[:-1], False)), None, lane, effort)
 
 
 @inlined
-def run(net: NetTables, lane: LaneState, effort: int) -> Status:
+def run(net: NetTables, parts: PartTables | None, lane: LaneState, effort: int) -> Status:
     """Run one lane until its target or its time, or until it has spent `effort`.
 
     A firing that ends while nothing else waits goes straight to its finish. The others queue in `lane.finishing`.
     """
     clock = lane.clock
-    if _is_full(net, lane):
+    if _is_full(net, parts, lane):
         return Status.FULL
     clock.allowance = effort  # whatever uses up a pool cuts this short
     agenda.set_time(net, lane, clock.now)
     if clock.is_disturbed:
         conditions.reconsider(net, lane)
+    if parts is not None and not clock.is_stocked:
+        firings.add_stock(net, parts, lane)
     while not rarely(clock.allowance <= 0):
         clock.allowance -= 1
-        activity = _next_to_start(net, lane)
+        activity = _next_to_start(net, parts, lane)
         if activity != NONE:
-            if not _start(net, lane, activity):
+            if not _start(net, parts, lane, activity):
                 continue
             if clock.awake | clock.contenders | clock.finishing or clock.cycles >= clock.target:
                 agenda.end(lane, activity, NONE)
@@ -65,25 +86,31 @@ def run(net: NetTables, lane: LaneState, effort: int) -> Status:
         elif rarely(clock.cycles >= clock.target):
             return Status.ARRIVED
         elif not clock.finishing:
+            if parts is not None and rarely(parts.outline.interruptions) and preemption.interrupt(net, parts, lane):
+                continue
             status, activity = _pass_time(net, lane)
             if rarely(status != Status.RUNNING):
                 return status
             if net.has_extras and agenda.has_come(net, lane, clock.next_turn):
                 conditions.turn_calendars(net, lane)
                 continue
-        _finish(net, lane, _next_to_finish(net, lane) if activity == NONE else activity)
-    return Status.FULL if _is_full(net, lane) else Status.RUNNING
+        _finish(net, parts, lane, _next_to_finish(net, lane) if activity == NONE else activity)
+    return Status.FULL if _is_full(net, parts, lane) else Status.RUNNING
 
 
 @inlined
-def _is_full(net: NetTables, lane: LaneState) -> bool:
+def _is_full(net: NetTables, parts: PartTables | None, lane: LaneState) -> bool:
     clock = lane.clock
+    if parts is not None:
+        clock.lacks_slots = queues.lacks_slots(parts, lane)
+        if clock.lacks_slots or clock.spare_parts < parts.outline.parts_per_step:
+            return True
     log_is_full = 0 < clock.log_rows == clock.logged
     return clock.free_slot == NONE or clock.spare_cohorts < net.outline.cohorts_per_step or log_is_full
 
 
 @inlined
-def _next_to_start(net: NetTables, lane: LaneState) -> int:
+def _next_to_start(net: NetTables, parts: PartTables | None, lane: LaneState) -> int:
     """Lines 5 and 6. An activity that nothing competes with starts at once, and the others by rank and tie-break."""
     clock = lane.clock
     while clock.awake:
@@ -96,7 +123,11 @@ def _next_to_start(net: NetTables, lane: LaneState) -> int:
     for position in each(clock.contenders):
         lane.contenders[able] = activity = lane.contenders[position]
         able += _can_start(net, lane, activity)
-    tied = selection.first_comers(net, lane, able) if net.has_extras and net.outline.has_first_come else able
+    has_claims = net.has_extras and net.outline.has_first_come
+    if parts is not None and able <= 1 and not clock.finishing:  # a lone contender needs no claim
+        rivals = net.activities[lane.contenders[0]].turn_rivals
+        has_claims = rivals.first != rivals.last
+    tied = selection.first_comers(net, parts, lane, able) if has_claims else able
     clock.contenders = able - (tied > 0)
     return selection.take_winner(net, lane, lane.contenders + (able - tied), tied, False) if tied else NONE
 
@@ -120,7 +151,7 @@ def _can_start(net: NetTables, lane: LaneState, activity: int) -> bool:
 
 
 @inlined
-def _start(net: NetTables, lane: LaneState, activity: int) -> bool:
+def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: int) -> bool:
     """Lines 7 to 13: take the tokens, draw the delay, and put the firing on the agenda.
 
     True if the firing takes no time and has been put on no list, so that the caller has to end it.
@@ -132,12 +163,20 @@ def _start(net: NetTables, lane: LaneState, activity: int) -> bool:
         progress.draw = variate(net.draws, spec.term, progress.started + 1, clock.replication)
     elif rarely(spec.sum != NONE):
         work += timing.scale * summed(net.draws, lane.wear, spec.sum, progress.started, clock.replication)
+    lot = NONE
+    if parts is not None and spec.is_carrier:
+        lot = firings.start(net, parts, lane, activity)
+        work = work if lot == NONE else firings.work(net, parts, lane, activity, lot, work)
     progress.started += 1
     progress.busy += 1
     if spec.start_ticket != NONE:
-        selection.draw_ticket(net, lane, activity, spec.start_ticket, progress.started)
+        conditions.draw_ticket(net, lane, activity, spec.start_ticket, progress.started)
     is_tracked = net.has_extras and spec.is_tracked
     slot = agenda.track(lane, activity, work) if is_tracked else NONE
+    if parts is not None and is_tracked:
+        lane.firings[slot].parts = lot
+        if rarely(parts.outline.slots_per_step) and queues.lacks_slots(parts, lane):
+            clock.allowance = 0
     is_over = work <= net.pace.resolution
     if is_tracked and spec.speed != NONE:
         conditions.retime_later(lane, activity)
@@ -157,9 +196,9 @@ def _take(net: NetTables, lane: LaneState, activity: int) -> None:
     spec, progress = net.activities[activity], lane.progress[activity]
     lacking = (progress.busy == net.timings[activity].servers) + (progress.started == spec.most_starts)
     for row in each(spec.taken):
-        lacking += _changed(lane, net.arcs[row]) < net.arcs[row].least
+        lacking += changed(lane, net.arcs[row]) < net.arcs[row].least
     if rarely(spec.side_effects.first != spec.side_effects.last):
-        _change_counters(net, lane, spec.side_effects, net.arcs[spec.side_effects.first])
+        change_counters(net, lane, spec.side_effects, net.arcs[spec.side_effects.first])
     progress.waits_for = PRIVATE
     agenda.change_lack(net, lane, activity, lacking)
 
@@ -188,43 +227,23 @@ def _next_to_finish(net: NetTables, lane: LaneState) -> int:
 
 
 @inlined
-def _finish(net: NetTables, lane: LaneState, activity: int) -> None:
+def _finish(net: NetTables, parts: PartTables | None, lane: LaneState, activity: int) -> None:
     """Lines 16 to 18: free the server, and release the tokens."""
     spec, progress, clock = net.activities[activity], lane.progress[activity], lane.clock
     agenda.free_server(net, lane, activity)
     progress.finished += 1
     if rarely(spec.finish_ticket != NONE):
-        selection.draw_ticket(net, lane, activity, spec.finish_ticket, progress.finished)
+        conditions.draw_ticket(net, lane, activity, spec.finish_ticket, progress.finished)
     progress.last_finish = clock.now.real
     clock.cycles += spec.is_output
     clock.iterations += 1
-    _change_counters(net, lane, spec.at_finish, spec.first_at_finish)
+    change_counters(net, lane, spec.at_finish, spec.first_at_finish)
+    if parts is not None and spec.is_carrier:
+        firings.finish(net, parts, lane, activity, agenda.oldest_ended(lane, activity))
     if net.has_extras and spec.is_watched:
         _after_finish(net, lane, activity)
     elif net.has_extras and spec.is_tracked:
         agenda.release(lane, agenda.oldest_ended(lane, activity), True)
-
-
-@inlined
-def _change_counters(net: NetTables, lane: LaneState, arcs: RowRange, arc: ArcRow) -> None:
-    """Apply some arcs, and wake what they enable. `arc` is the first of them."""
-    for row in each(arcs):
-        held = _changed(lane, arc)
-        if arc.owner != NONE:
-            agenda.change_lack(net, lane, arc.owner, (held < arc.least) - (held - arc.change < arc.least))
-        elif arc.change > 0:
-            agenda.wake_sleepers(net, lane, arc.counter)
-        arc = net.arcs[row + 1]
-
-
-@inlined
-def _changed(lane: LaneState, arc: ArcRow) -> int:
-    """Apply an arc, and give the new value of its counter."""
-    counter = lane.counters[arc.counter]
-    counter.tokens = held = counter.tokens + arc.change
-    if arc.tally != NONE:
-        set_level(lane.totals[arc.tally], held, lane.clock.now.real)
-    return held
 
 
 @inlined

@@ -29,6 +29,13 @@ def note_level(net: NetTables, lane: LaneState, tallies: RowRange, level: float)
 
 
 @inlined
+def note_change(net: NetTables, lane: LaneState, tallies: RowRange, change: int) -> None:
+    """Raise or lower a level that nothing but these tallies keeps."""
+    if tallies.first != tallies.last:
+        note_level(net, lane, tallies, lane.totals[tallies.first].level + change)
+
+
+@inlined
 def set_level(total: Total, level: float, time: float) -> None:
     total.sum += total.level * (time - total.since)
     total.level, total.since = max(level, 0), time
@@ -37,14 +44,22 @@ def set_level(total: Total, level: float, time: float) -> None:
 @inlined
 def note_duration(net: NetTables, lane: LaneState, tallies: RowRange, began: Moment, count: int) -> None:
     """Tally `count` waits or lead times that end now. They belong to the stretch in which they `began`."""
-    duration, resolution = between(began, lane.clock.now), net.pace.resolution
+    note_time(net, lane, tallies, began, between(began, lane.clock.now), count, count)
+
+
+@inlined
+def note_time(
+    net: NetTables, lane: LaneState, tallies: RowRange, began: Moment, duration: float, tokens: int, count: int
+) -> None:
+    """Add this `duration` for each of the `tokens`, of which `count` are new observations."""
+    resolution = net.pace.resolution
     period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
     for row in each(tallies):
         tally, total = net.tallies[row], lane.totals[row]
         if tally.period != period and tally.period != NONE:
             period, phase = tally.period, _phase(net, tally, end_of_instant(began.real, resolution))
         if tally.stretch == NONE or _is_inside(net, tally, phase):
-            total.sum += count * duration
+            total.sum += tokens * duration
             total.count += count
             if tally.limit != NONE:
                 total.within += count * (duration <= net.numbers[tally.limit] + resolution)

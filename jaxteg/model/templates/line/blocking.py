@@ -4,8 +4,8 @@ A watcher is a few places and a step that follow the line and never hold it up. 
 leaves an event graph an event graph, and so on the max-plus kernel.
 """
 
+from jaxteg.model.draft import each
 from jaxteg.model.measures import spelled
-from jaxteg.model.templates.line.draft import each
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Station
 
@@ -13,14 +13,14 @@ from jaxteg.model.templates.line.plant import Station
 def blocked_machines(plan: Plan, station: Station) -> str | None:
     """An expression of measures for the mean number of blocked machines, or None if the station is never blocked."""
     if plan.routes.holds_parts(station):
-        places = [*plan.waiting_after[station]]
-        places += dict.fromkeys(plan.cleared(station, k) for k in plan.done_products(station) if station.batch)
+        places = [*plan.waiting_after[station], *([plan.cleared(station)] if station.batch else [])]
         return _mean(station, places) + (f" / {station.batch}" if station.batch else "")
     if plan.fills_up(station):
         return _mean(station, [_watch_shelves(plan, station)])
     if not plan.rooms_ahead(station):
         return None
-    if len(plan.inlets(station)) > 1 or station.patience or station.needs or station.calendar or station.runs_out:
+    is_plain = not (station.patience or station.needs or station.calendar or station.runs_out or plan.line.has_identity)
+    if len(plan.inlets(station)) > 1 or not is_plain:
         return _without_room(plan, station)
     return _mean(station, [_watch_claims(plan, station)])
 
@@ -42,10 +42,13 @@ def _watch_shelves(plan: Plan, station: Station) -> str:
         if station.kanbans
         else f"({station.buffer} + 1 - {lot}) * {lot}"
     )
-    held, shelves = draft.store(f"held_{name}", at), draft.store(f"shelves_{name}", at, f"max({spare}, 0)")
+    held, shelves = (
+        plan.add_settings(f"held_{name}", station, "0"),
+        draft.store(f"shelves_{name}", at, f"max({spare}, 0)"),
+    )
     (free,), waiting = plan.free(station), set(plan.waiting_after[station])
     for step in draft.steps.values():
-        if free in step.gives:
+        if free in step.gives and "interrupts" not in step.keys:
             step.gives = {held if place == free else place: weight for place, weight in step.gives.items()}
         if waiting & step.takes.keys() and not waiting & step.gives.keys():
             step.gives = step.gives | {shelves: "1"}

@@ -3,8 +3,10 @@
 import heapq
 import math
 from collections.abc import Iterator, Mapping
+from itertools import chain
 
 from jaxteg.model import rules
+from jaxteg.model.connectivity import reachable
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.ranges import value_range
@@ -12,9 +14,11 @@ from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.expressions.tree import Expr, apply, number
 from jaxteg.model.net import Variable
 from jaxteg.model.net_reader import NetReader
+from jaxteg.model.products.handling import Step
+from jaxteg.model.products.reader import ANY_PRODUCT, PRIORITIES
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import Station
-from jaxteg.model.templates.line.routes import Routes, closure
+from jaxteg.model.templates.line.plant import Line, Station
+from jaxteg.model.templates.line.routes import Routes
 from jaxteg.model.units import TIME
 
 _MIX_ROUNDING = 0.002  # so that three times 33.3% is a mix
@@ -22,7 +26,12 @@ _MIX_ROUNDING = 0.002  # so that three times 33.3% is a mix
 
 def check_routes(routes: Routes) -> None:
     """Refuse the faults that show without any number. The net is only written for a line that passes."""
-    for fault in (*_dead_ends(routes), *_misassembled(routes)):
+    for fault in chain(
+        _misassembled(routes) if routes.routed else (),
+        _dead_ends(routes),
+        _misassembled(routes),
+        _faults_of_products(routes),
+    ):
         raise fault
     for station in routes.stations:
         for key, cause in _clashes(routes, station):
@@ -32,11 +41,12 @@ def check_routes(routes: Routes) -> None:
 def _dead_ends(routes: Routes) -> Iterator[InputError]:
     if routes.line.first.assembles:
         yield routes.line.first.at("assembles").error("the first station cannot assemble. List its feeders before it.")
-    reached = closure(routes.heads, routes.following)
-    leaving = closure((route.source for route in routes.all if route.kind in ("exit", "scrap")), routes.preceding)
+    reached = reachable(routes.entered, routes.following)
+    leaving = reachable((route.source for route in routes.all if route.kind in ("exit", "scrap")), routes.preceding)
+    listing_key = "a `route`" if routes.routed else "another station's `next`"
     for station in routes.stations:
         if station not in reached:
-            yield station.entry.error(f"no part reaches {station}. Name it in another station's `next`, or remove it.")
+            yield station.entry.error(f"no part reaches {station}. Name it in {listing_key}, or remove it.")
     for station in reversed(routes.stations):
         if station not in leaving:
             yield station.at("next" if "next" in station.keys else "rework").error(
@@ -65,26 +75,63 @@ def _misassembled(routes: Routes) -> Iterator[InputError]:
                 f"the same parts can reach several of the stations that {station} assembles. Give each branch its own "
                 "first station, and send no assembled part back into one."
             )
-        if sum(feeder in closure(_telling(routes), routes.following) for feeder in feeders) > 1:
+        for product in routes.routed[:1] if feeders else ():
             yield at.error(
-                f"`assembles` and `products` do not go together at {station}, since several of its branches tell the "
-                "products apart. Keep `delays` and `changeover` to one of them."
+                f"{station} joins branches, but {product} has a `route`, which is one chain of steps. Leave the routes "
+                "out, and give the stations `next` and `delays`."
             )
 
 
-def _telling(routes: Routes) -> list[Station]:
-    return [station for station in routes.stations if station.tells_products_apart]
+def _faults_of_products(routes: Routes) -> Iterator[InputError]:
+    line = routes.line
+    for product in line.products.values() if line.has_identity else ():
+        is_new = product.keys.keys() - {"share"} or line.orders or line.stock
+        if product.name in line.stations and is_new:
+            yield product.entry.error(f'"{shorten(product.name)}" is both a station and a product. Rename one.')
+    for product in routes.routed:
+        if not any(step.product == product.name for route in routes.exits for step in route.steps):
+            yield product.keys["route"].error(
+                f"every part of {product} is scrapped, so it has no way out. Lower a `scrap`."
+            )
+    if routes.routed and routes.never_waits(line.first) and len(routes.entered) > 1:
+        yield line.entry.error(
+            f"the routes begin at {listing(station.name for station in routes.entered)}, so no one station sets the "
+            "pace. Say what releases parts: `arrivals`, `orders`, `conwip`, `pallets` or `demand`."
+        )
+    ordered = list(dict.fromkeys(order.step for order in line.orders))
+    for station in routes.stations:
+        if routes.routed and "next" in station.keys and not routes.takes_unrouted(station):
+            yield station.at("next").error(f"{station} has `next`, but all its parts follow a `route`. Remove it.")
+        steps = routes.steps_at(station) + [
+            Step(name) for name in routes.unrouted or [ANY_PRODUCT] if routes.takes_unrouted(station)
+        ]
+        if ordered:
+            numbers = {name: [step.number for step in steps if step.product == name] for name, *_ in steps}
+            steps = [step._replace(number=number) for step in ordered for number in numbers.get(step.product, ())]
+        for step in steps if station.delay is None else ():
+            if not {step, step._replace(order=""), step.product} & station.delays.keys():
+                yield _without_a_delay(line, station, step)
+
+
+def _without_a_delay(line: Line, station: Station, step: Step) -> InputError:
+    product = line.products.get(step.product)
+    order = next((order for order in line.orders if order.step == step._replace(number=0) and order.keys), None)
+    if order and (step.order or not product):
+        at = next(iter(order.keys.values()))
+        return at.error(f"this order has no time at {station}. Give it one, or give the station a `delay`.")
+    at = product.route[step.number].entry if product and product.route else station.entry
+    return at.error(f"{product or 'a part'} has no time at {station}. Give its step or the station a `delay`.")
 
 
 def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
     """Each key that does not go with another, and the rest of a sentence about the station."""
     line, outgoing = routes.line, routes.outgoing[station]
-    if line.arrivals is not None:
+    if line.is_open:
         is_piece = routes.origins[station] != routes.heads
         losses = [
             route.kind.replace("exit", "next") for route in outgoing if route.kind in ("scrap", "exit") and is_piece
         ]
-        if station.patience and (is_piece or station.assembles):
+        if line.has_patience(station) and (is_piece or station.assembles):
             losses.append("patience")
         for key in losses:
             yield key, (
@@ -93,13 +140,15 @@ def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
             )  # fmt: skip
     if station.batch and station.assembles and routes.has_returns(station):
         yield "batch", "has a `batch`, `assembles`, and parts that are sent back to it. Rework them at once instead."
-    if routes.mixes_batches(station):
-        others = {"servers": station.servers != "1", "patience": station.patience, "assembles": station.assembles}
-        for key in (key for key, is_given in (others | {"rework": routes.has_returns(station)}).items() if is_given):
-            yield "batch", (
-                f"has a `batch` of mixed `products`, which does not go with `{key}`. Give it `delays`, so that each "
-                "batch is of one product."
+    feeders = [line.stations[name] for name in station.assembles]
+    if sum(feeder in routes.told_apart for feeder in feeders) > 1:
+        pieces = reachable(feeders, routes.preceding)
+        if any(piece.scrap or line.has_patience(piece) for piece in pieces) or line.has_patience(station):
+            yield "assembles", (
+                "joins pieces that have to be of one product, but single pieces are lost by `scrap` or `patience`. "
+                "Their partners would wait for ever. Use `rework`, or keep `delays` to one branch."
             )  # fmt: skip
+    yield from _clashes_of_order(routes, station)
     onward = [route for route in outgoing if route.target]
     if any(route.target and routes.reserves_ahead(route.target) for route in onward):
         route = onward[0]
@@ -108,6 +157,30 @@ def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
                 f"draws where a part goes only after its work, so `blocking: before` cannot know whether there will be "
                 f'room at "{shorten(route.target and route.target.name)}". Use `blocking: after`.'
             )  # fmt: skip
+
+
+def _clashes_of_order(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
+    """As `_clashes`, for the keys that say who goes first and what a part keeps."""
+    line = routes.line
+    if station.batch_timeout is not None and (not station.batch or station.assembles):
+        if not station.batch and station.at("batch_timeout") is line.keys.get("batch_timeout"):
+            station.batch_timeout = None  # the line's key is for the stations that have batches
+        else:
+            yield "batch_timeout", "has `batch_timeout`, which needs a `batch` and no `assembles`."
+    if station.preempts and station.batch:
+        yield "preempt", "has `preempt` and a `batch`, but the parts of a batch have no one priority. Keep one."
+    if station.preempts and station.keys.keys() & {"mtbf", "uptime"}:
+        yield "preempt", "has `preempt` and failures, but a repair cannot be interrupted. Keep one."
+    steps = [line.products[step.product].route[step.number] for step in routes.steps_at(station)]
+    if station.batch and (station.skills or any(step.needs for step in steps)):
+        yield "batch", "has a `batch`, whose parts must all have the same resources. Give it plain `needs`."
+    needed = {*station.needs, *station.skills}
+    needed |= {name for step in steps if step.needs for name in (*dict(step.needs.counts), *step.needs.any_of)}
+    for name in needed.intersection(routes.held_at(station)):
+        yield "needs", f'needs "{shorten(name)}", which its parts may already hold. Leave it out of `needs`.'
+    for name, until in station.holds.items():
+        if until and line.stations[until] not in reachable([station], routes.following):
+            yield "holds", f'holds "{shorten(name)}" until "{shorten(until)}", which no part reaches from there.'
 
 
 class NumberCheck:
@@ -119,17 +192,19 @@ class NumberCheck:
 
     def run(self) -> None:
         self._each_number()
-        if self.line.products:
-            total = self._value(" + ".join(self.line.products.values()))
+        if shares := [product.share for product in self.line.products.values() if product.share]:
+            total = self._value(" + ".join(shares))
             holds = apply("<=", apply("abs", total - number(1)), number(_MIX_ROUNDING))
             message = "the shares of the `products` add up to {}%, but must add up to 100%."
-            self.reader.require(self.line.keys["products"], "", rules.Rule(holds, total * number(100), message))
+            self.reader.require(
+                self.line.keys.get("products", self.line.entry), "", rules.Rule(holds, total * number(100), message)
+            )
         for station in self.line.stations.values():
             self._sums(station)
             self._batch(station)
             self._needs(station)
-            self._wear(station)
         self._loops()
+        self._locks()
 
     def _value(self, text: str) -> Expr:
         return self.reader.scope.arithmetic(parsed(text))
@@ -145,6 +220,8 @@ class NumberCheck:
                 self.reader.delay(entry, f"{key} of {owner}")
             elif kind == "time":
                 self.reader.number(entry, owner, rules.not_negative, key, power=TIME)
+            elif kind == "rank":
+                self.reader.number(entry, owner, rules.whole, key, -PRIORITIES, PRIORITIES)
             elif kind == "share":
                 self.reader.number(entry, owner, rules.share, key)
             else:
@@ -161,10 +238,13 @@ class NumberCheck:
             self.reader.require(station.at(key), str(station), rule)
 
     def _batch(self, station: Station) -> None:
-        if station.batch is None:
+        if station.batch is None or station.batch_timeout is not None:
             return
         line, size = self.line, self._range(station.batch)[0]
-        kinds = len(line.products) if station.tells_products_apart and not self.plan.routes.never_waits(station) else 1
+        kinds = len(self.plan.routes.steps_at(station)) + len(
+            self.plan.routes.unrouted
+        ) * self.plan.routes.takes_unrouted(station)
+        kinds = max(kinds, 1) if station.tells_products_apart and not self.plan.routes.never_waits(station) else 1
         needed, why = kinds * (size - 1) + 1, f" of one of {kinds} products" if kinds > 1 else ""
         has_pallets = line.first in self.plan.routes.origins[station]
         # The last part of a batch can come straight from the machine before.
@@ -188,29 +268,38 @@ class NumberCheck:
                 )
 
     def _needs(self, station: Station) -> None:
-        for name, count in station.needs.items():
+        for name, count in (pair for needs in self.plan.needs_at(station) for pair in needs.counts):
             if (least := self._range(count)[0]) > (most := self._range(self.line.resources[name])[1]):
                 raise station.at("needs").error(
                     f'{station} needs {least:g} of "{shorten(name)}", but the line has only {most:g}. Add some.'
                 )
 
-    def _wear(self, station: Station) -> None:
-        """Refuse a trace or ageing at a station with a transition per product, since those cannot share either."""
-        if len(self.plan.work_products(station)) > 1:
-            traced = None in station.delays
-            for delay in (self.reader.delay(Entry(text), "") for text in station.delays.values()):
-                families = {variate.family for variate in delay.variates()}
-                if not delay.is_independent and (traced or "failing" in families):
-                    raise station.at("uptime").error(
-                        f"at {station}, `products` do not go with a trace, or with an `uptime` that is not "
-                        "exponential. Use empirical(…) and `mtbf`."
-                    )
+    def _locks(self) -> None:
+        """Refuse resources that parts hold while they wait for each other's, unless too few parts are let in."""
+        plan, line = self.plan, self.line
+        waits: dict[str, dict[str, Station]] = {}  # by a held resource: those that its holders may wait for, and where
+        for holder in plan.routes.stations:
+            for name, until in holder.holds.items():
+                for station in _while_held(plan.routes, holder, until):
+                    wanted = {*plan.resources_of(station), *station.holds} - {name}
+                    waits.setdefault(name, {}).update(dict.fromkeys(wanted, station))
+        cap = line.conwip or line.pallets
+        for first, onward in waits.items():
+            for second, station in onward.items():
+                if first in reachable([second], lambda name: waits.get(name, ())):
+                    needed = sum(self._range(line.resources[name])[1] for name in (first, second))
+                    if cap is None or self._range(cap)[0] >= needed:
+                        raise station.entry.error(
+                            f'parts that hold "{shorten(first)}" wait at {station} for "{shorten(second)}", and others '
+                            "hold that while they wait for the first. They can lock each other for good. Let all "
+                            "take them in one order, or give one back sooner."
+                        )
 
     def _loops(self) -> None:
         """Refuse a loop whose stations can all be full at once, since each then waits for the next for good."""
         line, positions = self.line, self.plan.positions
         cap = line.conwip or line.pallets
-        for kind, source, target, _ in self.plan.routes.all:
+        for kind, source, target in ((route.kind, route.source, route.target) for route in self.plan.routes.all):
             if kind != "exit" and target and positions[target] <= positions[source] and target in self._tight(source):
                 parts, loop = self._smallest_loop(target, source)
                 if loop and (cap is None or self._range(cap)[0] >= parts):
@@ -246,3 +335,16 @@ class NumberCheck:
                 for following in self._tight(stations[path[-1]]):
                     heapq.heappush(waiting, (parts + holds(following), [*path, positions[following]]))
         return math.inf, []
+
+
+def _while_held(routes: Routes, holder: Station, until: str) -> set[Station]:
+    """The stations at which a part may wait with what it took at `holder`. A route says just which they are."""
+    line, reached = routes.line, set[Station]()
+    if routes.takes_unrouted(holder) and holder.name != until:
+        reached = reachable(routes.following(holder), lambda at: () if at.name == until else routes.following(at))
+    for step in routes.steps_at(holder) if holder.name != until else ():
+        for later in line.products[step.product].route[step.number + 1 :]:
+            reached.update(line.stations[name] for name in later.at.stations)
+            if later.at.stations == (until,):
+                break
+    return reached

@@ -1,11 +1,15 @@
 """Where a part goes after its work: on, back, out, or to scrap."""
 
+from dataclasses import replace
+
 from jaxteg.model.document import Entry
-from jaxteg.model.templates.line.draft import Arcs, each, joined, named
+from jaxteg.model.draft import Arcs, DraftTransition, each, joined, named
+from jaxteg.model.products.reader import WrittenCase
+from jaxteg.model.templates.line.choices import add_turn, is_picked
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import Product, Station
-from jaxteg.model.templates.line.queues import into_queue
+from jaxteg.model.templates.line.plant import Station
 from jaxteg.model.templates.line.routes import Exit
+from jaxteg.model.templates.line.supply import STORE
 
 LEAVE = "leave"
 
@@ -14,20 +18,22 @@ def last_work(plan: Plan) -> str | None:
     """The transition that finishes exactly one good part each time, if there is one."""
     station = plan.routes.exits[0].source
     is_direct = len(plan.routes.exits) == len(plan.routes.outgoing[station]) == 1
-    return station.name if is_direct and plan.work_products(station) == [None] and not station.batch else None
+    return station.name if is_direct and not station.batch and not station.preempts else None
 
 
 def _counts_apart(plan: Plan) -> bool:
     """Whether good parts pass a place of their own, because no other single step sees them all."""
-    if plan.line.pallets:
-        return last_work(plan) is None
-    return sum(len(plan.done_products(route.source)) for route in plan.routes.exits) > 1
+    return last_work(plan) is None if plan.line.reloads else len(plan.routes.exits) > 1
+
+
+def _stocked(plan: Plan) -> Arcs:
+    return each([STORE] if plan.line.demand else [])
 
 
 def add_exit(plan: Plan) -> None:
     if _counts_apart(plan):
-        plan.draft.store("finished", plan.line.entry, holds_parts=not plan.line.pallets)
-        plan.draft.step(LEAVE, plan.line.entry, {"finished": "1"}, {})
+        plan.draft.store("finished", plan.line.entry, holds_parts=not plan.line.reloads)
+        plan.draft.step(LEAVE, plan.line.entry, {"finished": "1"}, _stocked(plan))
 
 
 class Departures:
@@ -35,60 +41,71 @@ class Departures:
 
     def __init__(self, plan: Plan, station: Station) -> None:
         self.plan, self.station, self.draft, self.routes = plan, station, plan.draft, plan.routes
-        self.keeps_order = station in self.routes.labelled  # else steps that end together would sort the products
+        self.done = named("done", station.name)
 
     def add_moves(self) -> None:
-        for product in self.plan.done_products(self.station):
-            for route in self.routes.outgoing[self.station]:
-                self._add_route(route, product)
+        plan, outgoing = self.plan, self.routes.outgoing[self.station]
+        plan.waiting_after[self.station], plan.departures[self.station] = [self.done], []
+        is_drawn = len({route.among or route for route in outgoing}) > 1
+        for route in outgoing:
+            self._add_route(route, is_drawn)
 
     def add_places(self) -> None:
-        plan, station, draft = self.plan, self.station, self.draft
-        if self.routes.mixes_batches(station):
-            self._add_sorting()
-        for product in plan.done_products(station) if station.batch else ():
-            if (gives := plan.after_lot(station, product)) and plan.cleared(station, product) not in draft.stores:
-                cleared = draft.store(plan.cleared(station, product), station.at("batch"))
-                draft.step(cleared.replace("cleared", "unload", 1), station.at("batch"), {cleared: station.lot}, gives)
+        """Add what frees a machine once all of its batch has left."""
+        plan, station, draft, at = self.plan, self.station, self.draft, self.station.at("batch")
+        if station.batch and (gives := plan.after_lot(station)):
+            takes = {draft.store(plan.cleared(station), at): station.lot}
+            takes |= each(plan.add_settings(place, station, "0") for place in plan.last_setting(station))
+            draft.step(named("unload", station.name), at, takes, gives)
 
-    def _add_sorting(self) -> None:
-        """Add the steps that give the parts of a mixed batch their products back, in the order in which they came."""
-        name, at = self.station.name, self.station.at("batch")
-        for product in self.plan.line.products:
-            label = self.draft.store(named("order", name, product), at)
-            takes, gives = each([label, f"unsorted_{name}"]), {self.draft.parts(named("done", name, product), at): "1"}
-            self.draft.step(named("sort", name, product), at, takes, gives, first_come=[label])
-
-    def _add_route(self, route: Exit, product: Product) -> None:
+    def _add_route(self, route: Exit, is_drawn: bool) -> None:
         """Add the step by which a part takes this route.
 
-        If it may have to wait for room, a step before that draws the route.
+        If it may have to wait for room, or picks among stations, a step before that draws the route.
         """
         plan, station, draft = self.plan, self.station, self.draft
         at = self._owner(route) if route.share == "1" else station.at(route.kind.replace("exit", "next"))
         draft.position = len(plan.positions) if route.kind == "exit" and route.target is None else self._position(route)
-        source, is_drawn = named("done", station.name, product), len(self.routes.outgoing[station]) > 1
         rooms = plan.rooms(self.routes.queue_of(route)) if self.routes.waits_for_room(route) else {}
-        waits = plan.waiting_after.setdefault(station, [])
-        waits += [source] if source not in waits else []
-        if is_drawn and rooms and route.target:
-            goal = named(station.name, "for" if route.kind == "next" else route.kind, route.target.name, product)
-            in_order = [source] if self.keeps_order else None
-            draft.choice(
-                f"send_{goal}", at, {source: "1"}, {draft.parts(goal, at): "1"}, route.share, first_come=in_order
-            )
-            source, is_drawn = goal, False
-            waits.append(goal)
-        takes, gives = {source: "1"} | rooms, self._gives(route, product)
-        name = self._name(route, product)
-        step = draft.choice(name, at, takes, gives, route.share) if is_drawn else draft.step(name, at, takes, gives)
-        if self.keeps_order or (rooms and (self.routes.shares_room(route) or self._meets_entry(route) or product)):
+        source = self._drawn_first(route, at) if is_drawn and route.target and (rooms or route.among) else self.done
+        step = draft.step(self._name(route), at, {source: "1"} | rooms, self._gives(route))
+        if source == self.done:
+            self._take_share(step, route, is_drawn)
+        if route.among and route.target:
+            step.keys["guard"] = is_picked(plan, route.among, route.target, station)
+            add_turn(plan, route.among, step)
+        if route.among or (rooms and (self.routes.shares_room(route) or self._meets_entry(route))):
             step.keys["first_come"] = [source]
+        if route.kind in ("scrap", "exit"):
+            step.frees(self.routes.held_at(station))
         if route.kind == "scrap":
-            plan.losses["scrapped"].append((name, station))
+            plan.losses["scrapped"].append((step.name, station))
         elif route.kind == "exit" and route.target:
-            draft.releases.append(name)
-            plan.entries.append(name)
+            draft.releases.append(step.name)
+            plan.entries.append(step.name)
+
+    def _drawn_first(self, route: Exit, at: Entry) -> str:
+        """The place of the parts that have drawn this route. It is added, with the step that draws, if it is new."""
+        assert route.target is not None
+        targets = route.among.stations if route.among else (route.target.name,)
+        idle_first = "first" if route.among and route.among.prefers_idle else None
+        goal = named(self.station.name, "for" if route.kind == "next" else route.kind, idle_first, *targets)
+        if goal not in self.plan.waiting_after[self.station]:
+            step = self.draft.step(f"send_{goal}", at, {self.done: "1"}, {self.draft.parts(goal, at): "1"})
+            self._take_share(step, route, is_drawn=True)
+            self.plan.waiting_after[self.station].append(goal)
+        return goal
+
+    def _take_share(self, step: DraftTransition, route: Exit, is_drawn: bool) -> None:
+        """Let a step take the finished parts that go this way. With one server it would leave a second to a rival."""
+        self.plan.departures[self.station].append(step.name)
+        if is_drawn:
+            step.keys |= {"weight": "1" if self.routes.routed else route.share, "servers": "infinite"}
+        if self.routes.routed:
+            step.take_only([])
+            shares = dict.fromkeys(self.routes.unrouted if route.share != "0" else (), (route.share, None))
+            for key, (share, following) in (shares | route.steps).items():
+                step.written.cases[key] = WrittenCase(weight=replace(step.at, value=share), becomes=following)
 
     def _owner(self, route: Exit) -> Entry:
         """The entry that a message about a route points to, if no key of its station gives the route a share."""
@@ -100,27 +117,33 @@ class Departures:
 
     def _meets_entry(self, route: Exit) -> bool:
         """Whether the route leads to a station that parts also enter from outside."""
-        return route.target in self.routes.heads and (route.kind != "exit" or self.plan.pools_pallets)
+        return route.target in self.routes.entered and (route.kind != "exit" or self.plan.pools_pallets)
 
     def _is_only_route_in(self, route: Exit) -> bool:
-        incoming = self.routes.incoming[self.routes.queue_of(route).station]
-        return len(incoming) == len(self.plan.done_products(route.source)) == 1 and not self._meets_entry(route)
+        return len(self.routes.incoming[self.routes.queue_of(route).station]) == 1 and not self._meets_entry(route)
 
-    def _name(self, route: Exit, product: Product) -> str:
+    def _name(self, route: Exit) -> str:
         source = self.station.name
         if route.kind in ("scrap", "rework"):
-            return named(route.kind, source, product)
+            return named(route.kind, source)
         if route.target is None:
-            return named(source, "leaves", product) if _counts_apart(self.plan) else LEAVE
+            return named(source, "leaves") if _counts_apart(self.plan) else LEAVE
         if self._is_only_route_in(route):
             return f"to_{route.target.name}"
-        return named(source, "reloads" if route.kind == "exit" else "to", route.target.name, product)
+        return named(
+            source, "reloads" if route.kind == "exit" else "to", route.target.name, route.among and route.among.label
+        )
 
-    def _gives(self, route: Exit, product: Product) -> Arcs:
-        plan, station, target = self.plan, self.station, route.target
-        parts = [plan.after_part(route, product)]
-        if target is not None:
-            parts.append(into_queue(plan, self.routes.queue_of(route), None if route.kind == "exit" else product))
+    def _gives(self, route: Exit) -> Arcs:
+        plan, station = self.plan, self.station
+        parts = [plan.after_part(route)]
+        if route.target is not None:
+            parts.append({plan.queue_place(self.routes.queue_of(route)): "1"})
         else:
-            parts += [plan.carriers(station), plan.rooms_ahead(station)]
-        return joined(*parts, each(["finished"] if route.kind == "exit" and _counts_apart(plan) else []))
+            parts += [
+                plan.after_loss(station) if route.kind == "scrap" else plan.carriers(station),
+                plan.rooms_ahead(station),
+            ]
+        if route.kind == "exit":
+            parts.append(each(["finished"]) if _counts_apart(plan) else _stocked(plan))
+        return joined(*parts)

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 
+from jaxteg.model.draft import named
 from jaxteg.model.measures import measure_key, spelled
 from jaxteg.model.templates.line.blocking import blocked_machines
-from jaxteg.model.templates.line.draft import named
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import Station
-from jaxteg.model.templates.line.queues import waiting_place
+from jaxteg.model.templates.line.plant import Line, Station
+from jaxteg.model.templates.line.supply import CUSTOMERS, STORE, waiting_place
 
 
 def line_measures(plan: Plan) -> dict[str, str]:
-    measures = _loss_shares(plan)
+    measures = _loss_shares(plan) | _of_stock(plan.line)
     for station in plan.routes.stations:
         by_kind = _of_work(plan, station) | _of_queue(plan, station) | _states(plan, station)
         measures |= {measure_key(kind, station.name): text for kind, text in by_kind.items()}
@@ -32,11 +32,11 @@ def _nothing(station: Station) -> str:
 
 
 def _of_work(plan: Plan, station: Station) -> dict[str, str]:
-    """The measures of a station's work that a transition with the station's name does not already give."""
-    work = [named(station.name, product) for product in plan.work_products(station)]
-    totals = {kind: _total(kind, work) for kind in ("throughput", "utilization", "down") if work != [station.name]}
-    passes = _total("throughput", work) + (f" / (1 - {station.rework})" if station.repeats else "")
-    return totals | ({"throughput": f"{station.lot} * {passes}"} if station.batch or station.repeats else {})
+    """The station's throughput in passes of one part, unless the transition with its name already gives that."""
+    lots = spelled("throughput", station.name)
+    parts = _total("throughput", plan.departures[station]) if station.preempts or station.batch_timeout else None
+    passes = (parts or f"{station.lot} * {lots}") + (f" / (1 - {station.rework})" if station.repeats else "")
+    return {"throughput": passes} if parts or station.batch or station.repeats else {}
 
 
 def _parts_served(station: Station) -> str:
@@ -48,35 +48,45 @@ def _parts_served(station: Station) -> str:
 def _of_queue(plan: Plan, station: Station) -> dict[str, str]:
     line, inlets = plan.line, plan.inlets(station)
     queues = list(dict.fromkeys(queue for inlet in inlets for queue in inlet.queues))
+    measures = {"time_to": spelled("time_to", *plan.takers[station])} if line.has_identity else {}
     if not queues:
-        return {"queue": _nothing(station), "wait": _nothing(station)}
-    takers = [taker for taker, inlet in zip(plan.takers[station], inlets, strict=True) if inlet.queues]
-    overflows = line.arrivals is not None and station in plan.routes.heads and station.capacity and not line.loses
-    if overflows and not line.conwip and not station.patience:
+        return measures | {"queue": _nothing(station), "wait": _nothing(station)}
+    takers = [taker for taker, inlet in plan.takers[station].items() if inlet.queues]
+    if unserved := plan.turning_away.get(station):
+        measures["answered"] = spelled("answered", *takers, *unserved)
+    overflows = line.is_open and station in plan.routes.heads and station.capacity and not line.loses
+    if (
+        overflows
+        and not line.conwip
+        and not line.has_patience(station)
+        and len(plan.routes.entered) == len(plan.routes.heads)
+    ):
         waiting = _total("tokens", [waiting_place(plan, station), *queues])
-        served = _parts_served(station)
-        served = f"({station.lot} * {_total('throughput', takers)})" if plan.starts_apart(station) else served
-        return {"queue": waiting, "wait": f"{waiting} / {served}"}
-    is_plain = len(queues) == 1 and not station.patience
-    return {
-        "queue": _total("tokens", queues),
-        "wait": spelled("wait", *queues) if is_plain else spelled("waited", *takers),
-    }
+        is_even = plan.starts_apart(station) and not station.preempts and not station.batch_timeout
+        served = f"({station.lot} * {_total('throughput', takers)})" if is_even else _parts_served(station)
+        return measures | {"queue": waiting, "wait": f"{waiting} / {served}"}
+    is_plain = len(queues) == 1 and not line.has_patience(station) and not station.batch_timeout
+    wait = spelled("wait", *queues) if is_plain else spelled("waited", *takers)
+    return measures | {"queue": _total("tokens", queues), "wait": wait}
+
+
+def _of_stock(line: Line) -> dict[str, str]:
+    at_once = "throughput(sell) / throughput(demand)" if line.loses_demand else f"within(wait({CUSTOMERS}), 0)"
+    return {"fill_rate": at_once, "stock": f"tokens({STORE})", "backlog": f"tokens({CUSTOMERS})"} if line.demand else {}
 
 
 def _states(plan: Plan, station: Station) -> dict[str, str]:
     """The shares of machine time by state. The rest is starved, or blocked if the station never lacks anything."""
     name, nothing = station.name, _nothing(station)
-    setups = [named("setup", name, product) for product in plan.line.products if station.changeover]
     shares = {
         "working": f"{spelled('utilization', name)} - {spelled('down', name)}",
-        "setup": _total("utilization", setups) if setups else nothing,
+        "setup": spelled("utilization", named("setup", name)) if station.changeover else nothing,
         "off": f"share({station.calendar} == 0)" if station.calendar else nothing,
     }
     rest = " - ".join(
         ["1", spelled("utilization", name), *(shares[k] for k in ("setup", "off") if shares[k] != nothing)]
     )
-    if plan.routes.never_waits(station) and not station.needs and not station.runs_out:
+    if plan.routes.never_waits(station) and not (plan.resources_of(station) or station.holds or station.runs_out):
         return shares | {"blocked": f"max({rest}, 0)", "starved": nothing}
     if plan.needs_watcher(station) and not plan.line.variant.watchers:
         return shares
@@ -91,18 +101,19 @@ def _loss_shares(plan: Plan) -> dict[str, str]:
 
     A piece that is lost in a side branch of an assembly was released too, beside those of the first station.
     """
-    line, first = plan.line, plan.line.first
-    if line.arrivals is not None or plan.entries:
-        released = [_total("throughput", ["arrive"] if line.arrivals is not None else plan.entries)]
+    first = plan.line.first
+    if plan.sources or plan.entries:
+        released = [_total("throughput", plan.sources or plan.entries)]
     elif plan.starts_apart(first):
-        released = [f"{first.lot} * {spelled('throughput', plan.takers[first][0])}"]
+        raw = [taker for taker, inlet in plan.takers[first].items() if not inlet.queues]
+        released = [f"{first.lot} * {_total('throughput', raw)}"]
     else:
         released = [_parts_served(first)]
     aside = (
         step for losses in plan.losses.values() for step, whose in losses if first not in plan.routes.origins[whose]
     )
     total = " + ".join([*released, *(spelled("throughput", step) for step in aside)])
-    steps = {"lost": ["lose"] if line.loses else []}
+    steps = {"lost": [name for name, step in plan.draft.steps.items() if "waiting" in step.takes and not step.gives]}
     steps |= {outcome: [step for step, _ in losses] for outcome, losses in plan.losses.items()}
     return {
         outcome: f"{_total('throughput', names)} / ({total})" if names else _nothing(first)

@@ -5,75 +5,78 @@ from __future__ import annotations
 from functools import cached_property
 from typing import NamedTuple
 
-from jaxteg.model.templates.line.draft import Arcs, NetDraft, each, joined, named
-from jaxteg.model.templates.line.plant import Line, Product, Station
+from jaxteg.model.document import Sections
+from jaxteg.model.draft import Arcs, NetDraft, each, joined, named
+from jaxteg.model.products.handling import Step
+from jaxteg.model.templates.line.plant import Line, Needs, Station
 from jaxteg.model.templates.line.routes import Exit, Routes, StationQueue
+
+REORDERS = "reorders"  # the place of the cards of a stock that are free to order a part
 
 
 class Inlet(NamedTuple):
     """One source of work for a station: a lot from each place in `queues`, or raw parts if there are none."""
 
     label: str | None
-    product: Product
     queues: list[str]
 
 
 class Plan:
-    """The names and arcs that `queues.py`, `machines.py` and `departures.py` share as they fill in the `draft`."""
+    """The names and arcs that the other modules here share as they fill in the `draft`."""
 
     def __init__(self, line: Line, routes: Routes) -> None:
+        self.unfolded: tuple[Sections, str] | None = None  # the plain net and its output, if the model has that
         self.line, self.routes, self.draft = line, routes, NetDraft()
         self.positions = {station: index for index, station in enumerate(routes.stations)}
-        self.takers: dict[Station, list[str]] = {}  # the steps that take parts from each station's queues
+        self.takers: dict[Station, dict[str, Inlet]] = {}  # the steps that start on each station's lots
+        self.turning_away: dict[Station, list[str]] = {}  # the steps that take the parts which it never serves
         self.waiting_after: dict[Station, list[str]] = {}  # the places of each station's finished parts
+        self.departures: dict[Station, list[str]] = {}  # the steps that first take those
         self.losses: dict[str, list[tuple[str, Station]]] = {"scrapped": [], "abandoned": []}  # (step, station)
+        self.sources: list[str] = []  # the steps by which parts come to an open line
         self.entries: list[str] = []  # the steps by which parts reach the first station from outside
-        self._inlets: dict[Station, list[Inlet]] = {}
+        self._needs = {station: self._listed_needs(station) for station in routes.stations}
 
-    def products(self, are_told_apart: bool) -> list[Product]:
-        return list(self.line.products) if are_told_apart else [None]
+    def _listed_needs(self, station: Station) -> dict[Needs, list[Step | str]]:
+        usual, routes = Needs(tuple(station.needs.items()), station.skills), self.routes
+        parts: dict[Needs, list[Step | str]] = {usual: [*routes.unrouted]} if routes.takes_unrouted(station) else {}
+        for step in routes.steps_at(station):
+            needs = self.line.products[step.product].route[step.number].needs
+            parts.setdefault(usual if needs is None else needs, []).append(step)
+        return parts or {usual: []}
 
-    def work_products(self, station: Station) -> list[Product]:
-        """The products for which the station has separate work transitions; [None] if one serves all."""
-        is_labelled = station in self.routes.labelled and not self.routes.mixes_batches(station)
-        return self.products(station.tells_products_apart or is_labelled)
+    def needs_at(self, station: Station) -> dict[Needs, list[Step | str]]:
+        """Each set of resources that is needed at the station, with the steps and products that need it."""
+        return self._needs[station]
 
-    def done_products(self, station: Station) -> list[Product]:
-        """The products for which the station has separate places of finished parts; [None] if one serves all."""
-        stays_set = station.changeover is not None and self.routes.holds_parts(station)
-        return self.products(station in self.routes.labelled or stays_set)
+    def needs_vary(self, station: Station) -> bool:
+        """Whether one lot may have other resources than another, so that each part has to remember its own."""
+        return list(self._needs[station]) != [Needs(tuple(station.needs.items()))]
 
-    def queue_products(self, queue: StationQueue) -> list[Product]:
-        """The products for which the queue has separate places; [None] if one serves all."""
-        return self.products(self.routes.sorts_queue(queue) and not self.routes.mixes_batches(queue.station))
+    def resources_of(self, station: Station) -> list[str]:
+        """All that some lot may need at the station."""
+        return list(
+            dict.fromkeys(name for needs in self._needs[station] for name in (*dict(needs.counts), *needs.any_of))
+        )
 
     def station_queues(self, station: Station) -> list[StationQueue]:
         queues = [] if self.routes.never_waits(station) else self.routes.feeder_queues(station)
         return [*queues, StationQueue(station)] if self.routes.has_returns(station) else queues
 
     @staticmethod
-    def name_at(prefix: str, queue: StationQueue, product: Product = None) -> str:
+    def name_at(prefix: str, queue: StationQueue) -> str:
         """The name of a place or a step that belongs to this queue."""
-        return named(prefix, queue.station.name, queue.feeder.name if queue.feeder else None, product)
+        return named(prefix, queue.station.name, queue.feeder.name if queue.feeder else None)
 
-    def queue_place(self, queue: StationQueue, product: Product) -> str:
-        return self.name_at("queue", queue, product if product in self.queue_products(queue) else None)
+    def queue_place(self, queue: StationQueue) -> str:
+        return self.name_at("queue", queue)
 
     def inlets(self, station: Station) -> list[Inlet]:
-        if station not in self._inlets:  # each of a thousand products asks for them
-            self._inlets[station] = self._listed_inlets(station)
-        return self._inlets[station]
-
-    def _listed_inlets(self, station: Station) -> list[Inlet]:
-        if self.routes.never_waits(station):
-            inlets = [Inlet(None, None, [])]
-        else:
-            queues = sorted(self.routes.feeder_queues(station), key=lambda queue: not self.routes.sorts_queue(queue))
-            inlets = [
-                Inlet(k, k, [self.queue_place(queue, k) for queue in queues]) for k in self.queue_products(queues[0])
-            ]
-        returns = self.queue_products(StationQueue(station)) if self.routes.has_returns(station) else []
-        return inlets + [Inlet(named("again", k), k, [self.queue_place(StationQueue(station), k)]) for k in returns]
+        queues = [] if self.routes.never_waits(station) else self.routes.feeder_queues(station)
+        returns = (
+            [Inlet("again", [self.queue_place(StationQueue(station))])] if self.routes.has_returns(station) else []
+        )
+        return [Inlet(None, list(map(self.queue_place, queues))), *returns]
 
     def rooms(self, queue: StationQueue) -> Arcs:
         """The room or cards that a part in this queue takes up. An assembled part takes those of all its pieces."""
@@ -89,16 +92,18 @@ class Plan:
 
     def starts_apart(self, station: Station) -> bool:
         """Whether loading a machine is a step before the work."""
-        draws = None not in self.work_products(station) and any(inlet.product is None for inlet in self.inlets(station))
-        frees_room = station.batch and station.buffer is not None
-        return bool(station.changeover or frees_room or draws or self.routes.has_returns(station))
+        is_uneven_batch = station.batch and (station.buffer is not None or station.batch_timeout is not None)
+        holds_again = station.holds and (station.preempts or self.routes.returns_to(station))
+        is_varied = self.needs_vary(station) or self.routes.has_returns(station) or holds_again
+        return bool(station.has_settings or is_uneven_batch or is_varied)
 
     def competes(self, station: Station) -> bool:
         """Whether another station competes with this one for a resource, or for room ahead, in order to start."""
-        others = (other for other in self.routes.stations if other is not station) if station.needs else ()
+        wanted = {*self.resources_of(station), *station.holds}
+        others = (other for other in self.routes.stations if other is not station) if wanted else ()
         outgoing = self.routes.outgoing[station] if self.rooms_ahead(station) else ()
         shares_room = any(self.routes.shares_room(route) for route in outgoing if route.target)
-        return shares_room or any(other.needs.keys() & station.needs.keys() for other in others)
+        return shares_room or any(wanted.intersection([*self.resources_of(other), *other.holds]) for other in others)
 
     def fills_up(self, station: Station) -> bool:
         """Whether finished parts that have left their machine can still stop it, by taking up its cards or room."""
@@ -113,39 +118,51 @@ class Plan:
     def free(self, station: Station) -> Arcs:
         """The place of the station's idle machines, if the net has to count them."""
         is_counted = self.routes.holds_parts(station) or self.starts_apart(station) or self.competes(station)
-        is_counted |= len(self.inlets(station)) > 1 or (self.line.variant.watchers and self.needs_watcher(station))
+        is_counted |= station.name in self.routes.chosen_by_load
+        is_counted |= self.line.variant.watchers and self.needs_watcher(station)
         return each([f"free_{station.name}"] if is_counted else [])
 
-    def _machine(self, station: Station, product: Product) -> Arcs:
-        return self.free(station) | each([named("set", station.name, product)] if station.changeover else [])
+    def add_settings(self, place: str, station: Station, machines: str) -> str:
+        """Add a place of machines. Where their settings matter, all begin set for the first product."""
+        tokens = {next(iter(self.line.products)): machines} if station.has_settings else machines
+        return self.draft.store(place, station.entry, tokens)
+
+    def last_setting(self, station: Station) -> Arcs:
+        """The place that keeps a machine's setting while the parts of its batch leave one by one, if it needs one."""
+        is_kept = station.batch and station.has_settings and self.routes.holds_parts(station)
+        return each([f"set_{station.name}"] if is_kept else [])
 
     def _slots(self, station: Station) -> Arcs:
         return self.rooms(StationQueue(station)) if station.buffer is not None else {}
 
-    def after_work(self, station: Station, product: Product) -> Arcs:
-        """The resources, machine and buffer room that are freed as soon as the work on a lot is over."""
-        machine = {} if self.routes.holds_parts(station) else self._machine(station, product)
-        return joined(station.needs, machine, self._slots(station) if self.routes.reserves_ahead(station) else {})
+    def after_work(self, station: Station) -> Arcs:
+        """The machine and buffer room that are freed as soon as the work on a lot is over."""
+        machine = self.last_setting(station) if self.routes.holds_parts(station) else self.free(station)
+        return joined(machine, self._slots(station) if self.routes.reserves_ahead(station) else {})
 
-    def after_lot(self, station: Station, product: Product) -> Arcs:
+    def after_lot(self, station: Station) -> Arcs:
         """The machine and buffer room that are freed only when the last part of a lot has left."""
-        machine = self._machine(station, product) if self.routes.holds_parts(station) else {}
+        machine = self.free(station) if self.routes.holds_parts(station) else {}
         return joined(machine, {} if self.routes.reserves_ahead(station) else self._slots(station))
 
-    def cleared(self, station: Station, product: Product) -> str:
+    def cleared(self, station: Station) -> str:
         """The place that counts the parts of a batch that have left the station."""
-        return named("cleared", station.name, product if station.changeover else None)
+        return named("cleared", station.name)
 
-    def after_part(self, route: Exit, product: Product) -> Arcs:
+    def after_part(self, route: Exit) -> Arcs:
         """What is given back when one part leaves its station by this route."""
         station = route.source
-        kept = self.rooms(StationQueue(station)) if self.routes.keeps_its_room(route) else {}
-        arcs = self.after_lot(station, product)
+        arcs = self.after_lot(station)
         if station.batch and arcs:
-            arcs = {self.cleared(station, product): "1"}
+            arcs = {self.cleared(station): "1"}
         if station.kanbans:
             arcs |= self.rooms(StationQueue(station))
+        kept = self.rooms(StationQueue(station)) if self.routes.keeps_its_room(route) else {}
         return {place: weight for place, weight in arcs.items() if place not in kept}
+
+    def after_loss(self, station: Station) -> Arcs:
+        """What a part gives back that is scrapped or gives up. For a stock, another is ordered in its place."""
+        return self.carriers(station) | each([REORDERS] if self.line.demand else [])
 
     def card(self, head: Station) -> str:
         """The place of the CONWIP cards for the branch that begins at `head`."""
@@ -163,8 +180,5 @@ class Plan:
         stations, outgoing = self.routes.stations, self.routes.outgoing
         in_turn = zip(stations, [*stations[1:], stations[0]], strict=True)
         is_plain = all([route.target for route in outgoing[station]] == [following] for station, following in in_turn)
-        is_plain &= not any(
-            station.assembles or station.patience or station.batch or station.tells_products_apart
-            for station in stations
-        )
-        return bool(self.line.pallets) and not is_plain
+        is_plain &= not any(station.assembles or station.patience or station.batch for station in stations)
+        return bool(self.line.pallets) and (self.line.has_identity or not is_plain)

@@ -3,17 +3,36 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import shorten
+from jaxteg.model.products.handling import Step
+from jaxteg.model.products.reader import WrittenOrder
 
-Product = str | None  # None for a part whose product does not matter where it is
+ValueKind = Literal["count", "size", "rank", "share", "time", "delay"]  # a size counts from 1; a rank is a priority
 
 
-ValueKind = Literal["count", "size", "share", "time", "delay"]  # a size is a count from 1
+class Choice(NamedTuple):
+    """The station that a part goes to, or several of which it picks the one with the fewest parts."""
+
+    stations: tuple[str, ...]
+    prefers_idle: bool = False  # whether the first with an idle machine goes before that
+
+    @property
+    def label(self) -> str:
+        """For the names of transitions."""
+        return "_".join(("first_of" if self.prefers_idle else "of", *self.stations))
+
+
+class Needs(NamedTuple):
+    """The resources that a lot takes when it starts."""
+
+    counts: tuple[tuple[str, str], ...] = ()  # the units of each
+    any_of: tuple[str, ...] = ()  # and one of the first of these that is free
 
 
 def plain_key(kind: ValueKind, neutral: float | None = None) -> str | None:
@@ -31,7 +50,8 @@ class Station:
     name: str
     entry: Entry
     keys: dict[str, Entry]  # where each was written, for messages
-    delays: dict[Product, str] = field(default_factory=dict)  # with any failures
+    delay: str | None = None  # with any failures, as are the next
+    delays: dict[Step | str, str] = field(default_factory=dict)  # for the steps and products that have another
     servers: str = "1"
     buffer: str | None = None
     kanbans: str | None = None
@@ -39,13 +59,18 @@ class Station:
     scrap: str | None = plain_key("share", neutral=0)
     rework: str | None = None
     rework_to: str | None = None  # None: at once
-    next: dict[str | None, str] = field(default_factory=dict)  # shares of its good parts, by station; None is the exit
+    next: dict[Choice | None, str] = field(default_factory=dict)  # shares of its good parts; None is the exit
     named_shares: tuple[str, ...] = ()  # the shares that `next` lists, as written
     assembles: tuple[str, ...] = ()
     needs: dict[str, str] = field(default_factory=dict)  # by resource: the units that a lot needs
+    skills: tuple[str, ...] = ()  # the resources of which a lot needs any one
+    holds: dict[str, str] = field(default_factory=dict)  # by resource: the station after which a part gives it back
     calendar: str | None = None
     patience: str | None = plain_key("delay")
-    changeover: str | None = None
+    changeover: str | dict[str, dict[str, str]] | None = None  # one time, or the times from and to each product
+    batch_timeout: str | None = plain_key("time")
+    dispatch: tuple[str, ...] = ()
+    preempts: bool = False
 
     def __str__(self) -> str:
         return f'station "{shorten(self.name)}"'
@@ -68,17 +93,51 @@ class Station:
     @property
     def runs_out(self) -> bool:
         """Whether its times come from a trace, at whose end it has no more work."""
-        return any(re.search(r"\btrace\s*\(", delay) for delay in self.delays.values())
+        return any(re.search(r"\btrace\s*\(", delay) for delay in (self.delay or "", *self.delays.values()))
 
     @property
     def tells_products_apart(self) -> bool:
-        return None not in self.delays or self.changeover is not None
+        return bool(self.delays) or self.changeover is not None
+
+    @property
+    def has_settings(self) -> bool:
+        """Whether it matters which product each machine had last."""
+        return self.changeover is not None or "same_product" in self.dispatch
 
     def at(self, key: str) -> Entry:
         return self.keys.get(key, self.entry)
 
 
 PLAIN_KEYS = {key.name: key.metadata for key in fields(Station) if key.metadata}
+
+
+@dataclass
+class RouteStep:
+    """One step of a product's route. What it leaves out is as its station says."""
+
+    entry: Entry
+    keys: dict[str, Entry]
+    at: Choice
+    delay: str | None = None
+    priority: str | None = None
+    scrap: str | None = None
+    needs: Needs | None = None
+
+
+@dataclass
+class LineProduct:
+    name: str
+    entry: Entry
+    keys: dict[str, Entry]
+    share: str | None = None
+    arrivals: str | None = None  # as in `Line`
+    priority: str | None = None
+    due: str | None = None
+    patience: str | None = None
+    route: list[RouteStep] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f'product "{shorten(self.name)}"'
 
 
 class Purchase(NamedTuple):
@@ -96,12 +155,27 @@ class Variant(NamedTuple):
     """
 
     watchers: bool = False
+    identity: bool = False  # whether parts get one even if no key needs it, since a measure does
     purchases: Literal["machines", "others"] | None = None
+    unfolded: bool = False  # whether the net is the plain one, with copies for the products
 
 
 def asks_of_blocking(texts: Iterable[object]) -> bool:
     """Whether any of these expressions has a measure that may need watchers."""
     return any(re.search(r"\b(blocked|starved)\s*\(", str(text)) for text in texts)
+
+
+def asks_of_identity(texts: Iterable[object], products: Iterable[str]) -> bool:
+    """Whether any of these expressions has a measure that follows single parts, or is of one of the products."""
+    by_product = (rf"[(,]\s*\\?['\"]?{re.escape(name)}\\?['\"]?\s*[,)]" for name in products)
+    pattern = "|".join([r"\btime_to\s*\(", *by_product])
+    return any(re.search(pattern, str(text)) for text in texts)
+
+
+def names_a_copy(texts: Iterable[object], products: Collection[str], net_names: Collection[str]) -> bool:
+    """Whether a text names a place or transition of the unfolded net, such as mill_a for product a at the mill."""
+    words = {word for text in texts for word in re.findall(r"\w+", str(text))}.difference(net_names)
+    return any(word.removesuffix(f"_{product}") in net_names for word in words if "_" in word for product in products)
 
 
 class VariedKeys(dict[str, object]):
@@ -133,7 +207,13 @@ class Line:
     pallets: str | None = None
     resources: dict[str, str] = field(default_factory=dict)
     has_strict_order: bool = False  # whether a call for resources holds up all later ones
-    products: dict[str, str] = field(default_factory=dict)  # each product's share of the mix
+    products: dict[str, LineProduct] = field(default_factory=dict)
+    orders: tuple[WrittenOrder, ...] = ()
+    order_count: str | None = None  # of parts, after which no more come
+    demand: str | None = None  # the time between customers, as `arrivals`
+    stock: dict[str, str] = field(default_factory=dict)  # the cards of each product
+    loses_demand: bool = False  # whether a customer who finds no part is lost
+    first_name: str = ""  # of the first station, or with routes of the first that some product begins at
     names: Sections = field(default_factory=lambda: {"variables": {}, "constants": {}})  # its declarations
     numbers: list[Number] = field(default_factory=list)
     purchases: dict[str, Purchase] = field(default_factory=dict)  # by variable
@@ -141,4 +221,37 @@ class Line:
 
     @property
     def first(self) -> Station:
-        return next(iter(self.stations.values()))
+        return self.stations[self.first_name]
+
+    @cached_property
+    def is_open(self) -> bool:
+        """Whether parts come from outside, whatever the line holds."""
+        has_streams = any(product.arrivals is not None for product in self.products.values())
+        return has_streams or not self.keys.keys().isdisjoint(("arrivals", "orders", "demand"))
+
+    @cached_property
+    def has_routes(self) -> bool:
+        return any(product.route for product in self.products.values())
+
+    @property
+    def reloads(self) -> bool:
+        """Whether a finished part's pallet goes straight back to the first station, with a new part."""
+        return self.pallets is not None and not self.has_routes
+
+    @cached_property
+    def has_identity(self) -> bool:
+        """Whether any key tells one part from another. If none does, the net is a plain one."""
+        if self.variant.identity or self.orders or len(self.stock) > 1:
+            return True
+        return any(product.keys.keys() - {"share"} for product in self.products.values()) or any(
+            station.tells_products_apart or station.keys.keys() & {"dispatch", "holds", "batch_timeout"}
+            or station.skills or station.preempts
+            for station in self.stations.values()
+        )  # fmt: skip
+
+    def has_patience(self, station: Station) -> bool:
+        return station.patience is not None or any(product.patience for product in self.products.values())
+
+    def held_until(self, resource: str) -> set[str]:
+        """The names of the stations after which a part gives this resource back."""
+        return {station.holds[resource] for station in self.stations.values() if resource in station.holds}

@@ -6,28 +6,41 @@ from dataclasses import replace
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Row, mapping_under
 from jaxteg.model.errors import shorten, suggest
-from jaxteg.model.templates.line.plant import PLAIN_KEYS, Line, Product, Station, Variant, VariedKeys
-from jaxteg.model.templates.line.values import Values, is_range, literal, rest_of
+from jaxteg.model.products.handling import Step
+from jaxteg.model.products.reader import changeover_entries, dispatch_rules, is_true, listed_shares, product_named
+from jaxteg.model.templates.line.plant import PLAIN_KEYS, Choice, Line, Station, Variant, VariedKeys
+from jaxteg.model.templates.line.products import (
+    is_transition,
+    read_choice,
+    read_needs,
+    read_orders,
+    read_products,
+    station_named,
+)
+from jaxteg.model.templates.line.values import Values, is_range, literal, rest_of, variable_name
 
 # These may be given once for all stations.
 SHARED_KEYS = (
     "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr", *PLAIN_KEYS, "rework", "needs", "calendar",
-    "changeover",
+    "changeover", "dispatch", "preempt",
 )  # fmt: skip
-_STATION_ONLY = ("name", "delay", "delays", "next", "assembles")
+_STATION_ONLY = ("name", "delay", "delays", "next", "assembles", "holds")
 _LINE_ONLY = (
     "stations", "blocking", "conwip", "pallets", "arrivals", "when_full", "resources", "resource_order", "products",
+    "routes", "orders", "demand", "stock", "when_empty",
 )  # fmt: skip
 STATION_KEYS, LINE_KEYS = (*_STATION_ONLY, *SHARED_KEYS), (*_LINE_ONLY, *SHARED_KEYS)
-TIME_KEYS = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover")
+TIME_KEYS = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover", "batch_timeout")
 
 # A station that gives one key of a pair takes neither from the line.
 _ALTERNATIVES = (("buffer", "kanbans"), ("uptime", "mtbf"), ("repair", "mttr"))
 _UNLIMITED = ("infinite", "unlimited", "inf", "∞")
+_SHORTEST = "shortest_queue"
 _EXITS = ("exit", "leave", "out", "end", "done", "finished", "sink")
 
 
-def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[str]) -> Line:
+def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[str], rules: Mapping[str, str]) -> Line:
+    """`rules` has the option of each `dispatch` that is a choice, by the name of that choice."""
     keys = entry.fields("`line`", LINE_KEYS, station=_STATION_ONLY[1:], model=model_keys)
     line = Line(entry, keys, entry.value.variant if isinstance(entry.value, VariedKeys) else Variant())
     _read_supply(line)
@@ -40,17 +53,22 @@ def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[s
         if not line.resources:
             raise keys["resource_order"].error("`resource_order` says who gets the `resources`, but the line has none.")
         line.has_strict_order = keys["resource_order"].word("`resource_order`", ("first_fit", "strict")) == "strict"
-    for name, share in _shares(keys["products"], "`products`").items() if "products" in keys else ():
-        line.products[name] = values.text(share, "share", "share", name)
     listed = _listed_stations(line)
+    read_products(line, listed)
+    read_orders(line, listed)
+    _read_stock(line)
     routes = {name: _next(station_keys.get("next"), listed) for name, (_, station_keys) in listed.items()}
     _follow_the_list(listed, routes)
-    reached = {target for targets in routes.values() for target in targets}
-    for index, (name, (at, station_keys)) in enumerate(listed.items()):
-        is_head = not index or name not in reached
-        never_waits = is_head and line.arrivals is None and (index > 0 or line.pallets is None)
-        station = line.stations[name] = Station(name, at, _with_shared(line, station_keys, never_waits))
-        _StationReader(line, station, listed, calendars).read(routes[name])
+    firsts = [product.route[0].at.stations[0] if product.route else None for product in line.products.values()]
+    line.first_name = (None not in firsts and next(iter(firsts), None)) or next(iter(listed))
+    reached = {name for targets in routes.values() for choice in filter(None, targets) for name in choice.stations}
+    delays = _delays_by_step(line)
+    for name, (at, station_keys) in listed.items():
+        is_first = name == line.first_name
+        is_head = is_first or (name not in reached and not line.has_routes)
+        is_gated = line.is_open or (is_first and line.pallets is not None) or (line.has_routes and "conwip" in keys)
+        station = line.stations[name] = Station(name, at, _with_shared(line, station_keys, is_head and not is_gated))
+        _StationReader(line, station, listed, calendars).read(routes[name], delays.get(name, {}), rules)
     if "conwip" in keys:
         line.conwip = values.one_more(values.text(keys["conwip"], "conwip", "count"), "conwip")
     _add_totals(line)
@@ -65,26 +83,62 @@ def _read_supply(line: Line) -> None:
         if keys.keys() & {"arrivals", "conwip"}:
             raise keys["pallets"].error("a line with `pallets` is closed, so it takes no `conwip` or `arrivals`.")
         line.pallets = values.one_more(values.text(keys["pallets"], "pallets", "count"), "pallets")
-    if "arrivals" in keys:
-        at = keys["arrivals"]
-        line.arrivals = (
-            "" if isinstance(at.value, Mapping) and not is_range(at) else values.text(at, "arrivals", "delay")
-        )
+    for key in keys.keys() & {"arrivals", "demand"}:
+        setattr(line, key, "" if is_transition(keys[key]) else values.text(keys[key], key, "delay"))
     if "when_full" in keys:
-        if line.arrivals is None:
-            raise keys["when_full"].error("`when_full` says what an arrival does, but the line has no `arrivals`.")
         line.loses = keys["when_full"].word("`when_full`", ("wait", "lose")) == "lose"
 
 
-def _shares(entry: Entry, subject: str) -> dict[str, Entry]:
-    """The share of each name in a mapping or a list. The names of a list get equal shares."""
-    if isinstance(entry.value, Mapping):
-        return entry.mapping(subject)
-    items = entry.items()
-    shares = {item.name(f"a name in {subject}"): replace(item, value=f"1/{len(items)}") for item in items}
-    if len(shares) < len(items):
-        raise entry.error(f"{subject} has a name twice. Give shares, as in {{a: 70%, b: 30%}}.")
-    return shares
+def _read_stock(line: Line) -> None:
+    """Check what brings parts to the line, now that its products are known, and read the keys of a stock."""
+    keys, values = line.keys, Values(line)
+    streams = [product for product in line.products.values() if product.arrivals is not None]
+    if "when_full" in keys and (not line.is_open or "demand" in keys):
+        raise keys["when_full"].error("`when_full` says what an arrival does, but the line has no `arrivals`.")
+    if line.pallets and line.is_open:
+        raise keys["pallets"].error("a line with `pallets` is closed, so it takes no `arrivals`, `orders` or `demand`.")
+    if streams and (len(streams) < len(line.products)) != (line.arrivals is not None):
+        own_arrivals = streams[0].keys["arrivals"]
+        raise own_arrivals.error(
+            "the line's `arrivals` are for the products that have none of their own. So give each product `arrivals` "
+            "and the line none, or give the line `arrivals` and some product a `share`."
+        )
+    for key in keys.keys() & {"stock", "when_empty"} if "demand" not in keys else ():
+        raise keys[key].error(f"`{key}` is for a line that makes to stock. Add `demand`, the time between customers.")
+    if "demand" not in keys:
+        return
+    if streams or "stock" not in keys or keys.keys() & {"arrivals", "orders"}:
+        raise keys["demand"].error(
+            "with `demand`, sales release the parts. Give a `stock`, and no `arrivals` or `orders`."
+        )
+    if isinstance(keys["stock"].value, Mapping) and not is_range(keys["stock"]):
+        cards = keys["stock"].mapping("`stock`")
+        line.stock = {
+            product_named(at, k, line.products): values.text(at, "stock", "count", k) for k, at in cards.items()
+        }
+        for name in line.products.keys() - cards.keys():
+            raise keys["stock"].error(f'`stock` has no cards for "{shorten(name)}". Give it some.')
+    else:
+        line.stock = dict.fromkeys(line.products or [""], values.text(keys["stock"], "stock", "count"))
+    line.stock = {
+        name: values.one_more(count, "stock", name if len(line.stock) > 1 else "") for name, count in line.stock.items()
+    }
+    line.loses_demand = "when_empty" in keys and keys["when_empty"].word("`when_empty`", ("wait", "lose")) == "lose"
+
+
+def _delays_by_step(line: Line) -> dict[str, dict[Step, str | None]]:
+    """By station: each step of a route or an order that is done there, with its own delay if it has one."""
+    delays: dict[str, dict[Step, str | None]] = {}
+    for product in line.products.values():
+        for number, step in enumerate(product.route):
+            for name in step.at.stations:
+                delays.setdefault(name, {})[Step(product.name, number)] = step.delay
+    for order in line.orders:
+        route = line.products[order.step.product].route if line.products else []
+        for name, time in order.times.items():
+            numbers = [number for number, step in enumerate(route) if name in step.at.stations] or [0]
+            delays.setdefault(name, {}).update({order.step._replace(number=number): time for number in numbers})
+    return delays
 
 
 ListedStations = dict[str, tuple[Entry, dict[str, Entry]]]  # each station's entry and own keys
@@ -112,26 +166,29 @@ def _listed_stations(line: Line) -> ListedStations:
     return stations
 
 
-def _station_named(entry: Entry, name: str, key: str, listed: ListedStations) -> str:
-    if name not in listed:
-        raise entry.error(f'`{key}` names "{shorten(name)}", which is not a station. {suggest(name, listed)}')
-    return name
+def station_names(entry: Entry) -> list[str]:
+    """Those of the `line` in this entry."""
+    return list(_listed_stations(Line(entry, entry.mapping("`line`"), Variant())))
 
 
-def _next(entry: Entry | None, listed: ListedStations) -> dict[str | None, Entry]:
-    shares: dict[str | None, Entry] = {}
-    for name, share in _shares(entry, "`next`").items() if entry is not None else ():
+def _next(entry: Entry | None, listed: ListedStations) -> dict[Choice | None, Entry]:
+    shares: dict[Choice | None, Entry] = {}
+    for name, share in listed_shares(entry, "`next`").items() if entry is not None else ():
+        if name == _SHORTEST and name not in listed:
+            if len(share.items()) < 2 or len(entry.value if entry else ()) > 1:
+                raise share.error(f"write `next: {{{_SHORTEST}: [a, b]}}`, with two or more stations and nothing else.")
+            return {read_choice(share, _SHORTEST, listed, prefers_idle=False): replace(share, value=1)}
         is_exit = name not in listed and name.lower() in _EXITS
-        shares[None if is_exit else _station_named(share, name, "next", listed)] = share
+        shares[None if is_exit else Choice((station_named(share, name, "next", listed),))] = share
     return shares
 
 
 def _feeders(keys: dict[str, Entry], listed: ListedStations) -> tuple[str, ...]:
     items = keys["assembles"].items() if "assembles" in keys else []
-    return tuple(_station_named(item, item.name("a name in `assembles`"), "assembles", listed) for item in items)
+    return tuple(station_named(item, item.name("a name in `assembles`"), "assembles", listed) for item in items)
 
 
-def _follow_the_list(listed: ListedStations, routes: dict[str, dict[str | None, Entry]]) -> None:
+def _follow_the_list(listed: ListedStations, routes: dict[str, dict[Choice | None, Entry]]) -> None:
     """Without `next`, parts go to the station that assembles them, and else to the next in the list."""
     assemblers: dict[str, list[str]] = {}
     for name, (_, keys) in listed.items():
@@ -143,7 +200,8 @@ def _follow_the_list(listed: ListedStations, routes: dict[str, dict[str | None, 
             raise listed[targets[1]][1]["assembles"].error(
                 f'the parts of station "{shorten(name)}" are assembled twice. Name it in one `assembles`, once.'
             )
-        routes[name] = routes[name] or {targets[0] if targets else following: replace(entry, value=1)}
+        target = targets[0] if targets else following
+        routes[name] = routes[name] or {Choice((target,)) if target else None: replace(entry, value=1)}
 
 
 def _with_shared(line: Line, keys: dict[str, Entry], never_waits: bool) -> dict[str, Entry]:
@@ -167,12 +225,16 @@ class _StationReader:
         self.line, self.station, self.keys, self.listed, self.calendars = line, station, station.keys, listed, calendars
         self.values = Values(line, str(station), station.name)
 
-    def read(self, targets: dict[str | None, Entry]) -> None:
+    def read(
+        self, targets: dict[Choice | None, Entry], steps: dict[Step, str | None], rules: Mapping[str, str]
+    ) -> None:
         station = self.station
         for pair in (*_ALTERNATIVES, ("delay", "delays")):
             if set(pair) <= self.keys.keys():
                 raise station.entry.error("{} has both `{}` and `{}`. Keep one.".format(station, *pair))
-        self._read_times()
+        self._read_times(steps)
+        self._read_changeover()
+        self._read_order(rules)
         self._read_sizes()
         self._read_plain_keys()
         self._read_routing(targets)
@@ -189,18 +251,20 @@ class _StationReader:
     def _delay(self, key: str) -> str | None:
         return self.values.text(self.keys[key], key, "delay") if key in self.keys else None
 
-    def _work(self) -> dict[Product, str]:
+    def _work(self, steps: dict[Step, str | None]) -> dict[Step | str | None, str]:
+        """The delay of a pass: the station's under None, and that of each product or step that has another."""
+        line, work = self.line, dict[Step | str | None, str]()
         if (delay := self._delay("delay")) is not None:
-            return {None: delay}
-        if "delays" not in self.keys:
+            work[None] = delay
+        elif "delays" in self.keys:
+            self._require_products("delays")
+            for name, entry in self.keys["delays"].mapping("`delays`").items():
+                work[product_named(entry, name, line.products)] = self.values.text(entry, "delay", "delay", name)
+            for name in (name for name, product in line.products.items() if name not in work and not line.has_routes):
+                raise self.keys["delays"].error(f'{self.station} has no delay for "{shorten(name)}". Give one, or 0.')
+        elif not steps and not line.has_routes:
             raise self.station.entry.error(f"{self.station} has no `delay`. Give it one.")
-        self._require_products("delays")
-        products, entries = self.line.products, self.keys["delays"].mapping("`delays`")
-        for name in (name for name in entries if name not in products):
-            raise entries[name].error(f'"{shorten(name)}" is not one of the `products`. {suggest(name, products)}')
-        for name in (name for name in products if name not in entries):
-            raise self.keys["delays"].error(f'{self.station} has no delay for "{shorten(name)}". Give one, or 0.')
-        return {name: self.values.text(entries[name], "delay", "delay", name) for name in products}
+        return work | {step: delay for step, delay in steps.items() if delay is not None}
 
     def _require_products(self, key: str) -> None:
         if not self.line.products:
@@ -214,21 +278,47 @@ class _StationReader:
             raise self.keys[mean].error(f"{self.station} has an `mtbf` of 0. If it never fails, give it none.")
         return "0" if literal(text) == 0 else f"exponential(mean={text})"
 
-    def _read_times(self) -> None:
-        station, work = self.station, self._work()
-        station.delays = dict(zip(work, self.values.shorter(list(work.values()), "delay"), strict=True))
+    def _read_times(self, steps: dict[Step, str | None]) -> None:
+        station, work = self.station, self._work(steps)
+        work = dict(zip(work, self.values.shorter(list(work.values()), "delay"), strict=True))
         uptime, repair = self._failure_time("uptime", "mtbf"), self._failure_time("repair", "mttr")
         if (uptime is None) != (repair is None):
             pair = "`mtbf` and `mttr`" if self.keys.keys() & {"mtbf", "mttr"} else "`uptime` and `repair`"
             raise station.entry.error(f"{station} needs both {pair} to fail, or neither.")
         if repair is not None:
             (repair,) = self.values.shorter([repair], "repair")
-            station.delays = {
-                name: f"failing({delay}, uptime={uptime}, repair={repair})" for name, delay in station.delays.items()
-            }
-        if (changeover := self._delay("changeover")) is not None and literal(changeover) != 0:
+            work = {key: f"failing({delay}, uptime={uptime}, repair={repair})" for key, delay in work.items()}
+        station.delay, station.delays = work.get(None), {key: delay for key, delay in work.items() if key is not None}
+
+    def _read_changeover(self) -> None:
+        if (entry := self.keys.get("changeover")) is None:
+            return
+        if isinstance(entry.value, Mapping) and not is_range(entry):
             self._require_products("changeover")
-            (station.changeover,) = self.values.shorter([changeover], "changeover")
+            self.line.notes += entry.value.notes if isinstance(entry.value, Row) else ()
+            pairs = changeover_entries(entry, self.line.products)
+            times = [self.values.text(time, "changeover", "delay", *pair or ()) for pair, time in pairs.items()]
+            table: dict[str, dict[str, str]] = {}
+            for (before, after), time in zip(
+                filter(None, pairs), self.values.shorter(times, "changeover"), strict=True
+            ):
+                table.setdefault(before, {})[after] = time
+            self.station.changeover = table if any(literal(time) != 0 for time in times) else None
+        elif literal(changeover := self.values.text(entry, "changeover", "delay")) != 0:
+            self._require_products("changeover")
+            (self.station.changeover,) = self.values.shorter([changeover], "changeover")
+
+    def _read_order(self, rules: Mapping[str, str]) -> None:
+        """Which part goes first."""
+        station, keys = self.station, self.keys
+        if entry := keys.get("dispatch"):
+            choice = "dispatch" if entry is self.line.keys.get("dispatch") else variable_name("dispatch", station.name)
+            station.dispatch = dispatch_rules(
+                replace(entry, value=rules[choice].split(", ")) if choice in rules else entry
+            )
+            if "same_product" in station.dispatch:
+                self._require_products("dispatch")
+        station.preempts = "preempt" in keys and is_true(keys["preempt"], "preempt")
 
     def _is_unlimited(self, key: str) -> bool:
         return key in self.keys and str(self.keys[key].value).strip().lower() in _UNLIMITED
@@ -241,8 +331,7 @@ class _StationReader:
                 "a loop write `servers: pallets`."
             )
         servers = values.text(keys["servers"], "servers", "size") if "servers" in keys else "1"
-        may_mix_batches = "batch" in keys and self.line.products  # which takes a single machine
-        station.servers = servers if may_mix_batches else values.one_more(servers, "servers")
+        station.servers = values.one_more(servers, "servers")
         for key in ("buffer", "kanbans"):
             if key in keys and not self._is_unlimited(key):
                 setattr(station, key, values.one_more(values.text(keys[key], key, "count"), key))
@@ -257,7 +346,7 @@ class _StationReader:
         text = self.values.text(entry, key, "share", *suffixes)
         return None if literal(text) == 0 else text
 
-    def _read_routing(self, targets: dict[str | None, Entry]) -> None:
+    def _read_routing(self, targets: dict[Choice | None, Entry]) -> None:
         station, keys = self.station, self.keys
         if "rework" in keys:
             is_plain = is_range(keys["rework"]) or not isinstance(keys["rework"].value, Mapping)
@@ -266,24 +355,28 @@ class _StationReader:
                 raise keys["rework"].error("`rework` has no `share`. Write `rework: {share: 8%, to: mill}`.")
             station.rework = self._share(rework["share"], "rework")
             if "to" in rework:
-                station.rework_to = _station_named(rework["to"], rework["to"].name("`to`"), "rework", self.listed)
-        shares = {target: self._share(entry, "next", target or "exit") for target, entry in targets.items()}
+                station.rework_to = station_named(rework["to"], rework["to"].name("`to`"), "rework", self.listed)
+        shares = {
+            target: self._share(entry, "next", *(target.stations if target else ["exit"]))
+            for target, entry in targets.items()
+        }
         station.next = {target: share for target, share in shares.items() if target is not None and share}
         if rest := rest_of(*station.next.values()):
             station.next[None] = rest
         station.named_shares = tuple(filter(None, shares.values()))
 
     def _read_needs(self) -> None:
-        if (entry := self.keys.get("needs")) is None:
-            return
-        wanted = entry.mapping("`needs`") if isinstance(entry.value, Mapping) else _shares(entry, "`needs`")
-        for name, count in wanted.items():
-            if name not in self.line.resources:
-                known = self.line.resources
-                hint = suggest(name, known) if known else f"Give the line `resources: {{{shorten(name)}: 1}}`."
-                raise count.error(f'{self.station} needs "{shorten(name)}", which is not a resource. {hint}')
-            is_counted = isinstance(entry.value, Mapping)
-            self.station.needs[name] = self.values.text(count, "needs", "size", name) if is_counted else "1"
+        station, resources = self.station, self.line.resources
+        if "needs" in self.keys:
+            counts, station.skills = read_needs(self.keys["needs"], self.values)
+            station.needs = dict(counts)
+        for name, until in mapping_under(self.keys, "holds").items():
+            if name not in resources:
+                hint = suggest(name, resources) if resources else f"Give the line `resources: {{{shorten(name)}: 1}}`."
+                raise until.error(f'{station} holds "{shorten(name)}", which is not a resource. {hint}')
+            last = until.name("a station in `holds`")
+            is_exit = last not in self.listed and last.lower() in _EXITS
+            station.holds[name] = "" if is_exit else station_named(until, last, "holds", self.listed)
 
 
 def _add_totals(line: Line) -> None:
@@ -301,6 +394,7 @@ def _share_patience(line: Line, reached: Collection[str | None]) -> None:
     """Drop the first station's buffer if arrivals wait before it too, so that all lose patience in one queue."""
     first = line.first
     is_only_route = first.name not in {*reached, *(station.rework_to for station in line.stations.values())}
+    is_only_route &= not line.has_routes
     if first.patience and first.buffer is not None and line.arrivals is not None and not line.loses and is_only_route:
         line.notes.append(
             f'{first.at("buffer").where}: arrivals that find "{shorten(first.name)}" full wait all the same, so its '
@@ -311,12 +405,15 @@ def _share_patience(line: Line, reached: Collection[str | None]) -> None:
 
 def _note_unused(line: Line) -> None:
     stations, first = line.stations.values(), line.first
-    for name in (name for name in line.resources if not any(name in station.needs for station in stations)):
+    steps = [step.needs for product in line.products.values() for step in product.route if step.needs]
+    used = {name for station in stations for name in (*station.needs, *station.skills, *station.holds)}
+    used |= {name for needs in steps for name in (*dict(needs.counts), *needs.any_of)}
+    for name in (name for name in line.resources if name not in used):
         line.notes.append(
             f'{line.keys["resources"].where}: no station needs "{shorten(name)}", so it has no effect. Add '
             f"`needs: {shorten(name)}` to those that do."
         )
-    if line.products and not any(station.tells_products_apart for station in stations):
+    if line.products and not line.has_identity:
         line.notes.append(
             f"{line.keys['products'].where}: no station has `delays` or a `changeover`, so the products are all alike."
         )
@@ -326,3 +423,27 @@ def _note_unused(line: Line) -> None:
             'place "waiting", whatever its buffer. Add `when_full: lose` to turn them away, or `when_full: wait` if '
             "that is meant."
         )
+
+
+def dispatch_choices(entry: Entry) -> dict[str, Entry]:
+    """Each `dispatch` that lists its `values`, as a choice of the model. An option says only which rules it is."""
+    line = Line(entry, entry.mapping("`line`"), Variant())
+    entries = {"dispatch": line.keys.get("dispatch")}
+    if "dispatch" in repr(entry.value):
+        entries |= {
+            variable_name("dispatch", name): keys.get("dispatch") for name, (_, keys) in _listed_stations(line).items()
+        }
+    choices = {}
+    for name, rules in entries.items():
+        if rules is not None and isinstance(rules.value, Mapping):
+            keys = rules.fields("a `dispatch` that is a variable", ("values", "default"))
+            if "values" not in keys:
+                raise rules.error("a `dispatch` that is a variable lists its rules, as in {values: [fifo, due]}.")
+            options = [
+                ", ".join(dispatch_rules(item))
+                for key in ("default", "values")
+                if key in keys
+                for item in ([keys[key]] if key == "default" else keys[key].items())
+            ]
+            choices[name] = replace(rules, value={option: {"dispatch": {name: option}} for option in options})
+    return choices

@@ -15,12 +15,19 @@ def slow_keys(plan: Plan) -> Iterator[str]:
         yield from (f"{station} has `{key}`" for key, value in keys.items() if value is not None)
         if station.needs and plan.competes(station):
             yield f"{station} shares what it `needs` with another"
-        if station.tells_products_apart:
-            yield f"{station} has `delays` by product"
+        if station.delays:
+            yield f"{station} has delays by product"
+        yield from (
+            f"{station} has `{key}`" for key in ("dispatch", "preempt", "holds", "batch_timeout") if key in station.keys
+        )
         if station.rework_to:
             yield f"{station} sends its `rework` back"
+    if line.has_identity:
+        yield "the line's parts have an identity, for their products, orders or measures"
+    if line.loses_demand:
+        yield "the line has `when_empty: lose`"
     for station in stations:
-        if len(station.next) > 1:
+        if len(plan.routes.following(station)) > 1 or len(station.next) > 1:
             yield f"{station} has several ways under `next`"
     for scrapping in (station for station in stations if station.scrap):
         if line.pallets:

@@ -20,6 +20,10 @@ def is_range(entry: Entry) -> bool:
     return isinstance(entry.value, Mapping) and bool(entry.value) and entry.value.keys() <= _RANGE_KEYS
 
 
+def variable_name(*words: str) -> str:
+    return "".join(letter if letter.isalnum() else "_" for letter in "_".join(filter(None, words)))
+
+
 def literal(text: str) -> float | None:
     """The value of a text that holds no name. A time comes in seconds, so only its being zero means anything."""
     with contextlib.suppress(InputError):
@@ -65,7 +69,7 @@ class Values:
             hint = "For an availability of 95%, write `mtbf` as 19 times `mttr`." if key == "uptime" else "Give a time."
             raise entry.error(f"the {key} of {self.owner} is {entry.shown}, but a percentage is no time. {hint}")
         if isinstance(entry.value, Mapping):
-            text = self._declared(entry, "_".join(filter(None, (key, self.station, *suffixes))))
+            text = self._declared(entry, variable_name(key, self.station, *suffixes))
         else:
             with entry.about(f"{key} of {self.owner}"):
                 parsed(entry.value)
@@ -75,7 +79,7 @@ class Values:
         return text
 
     def _declared(self, entry: Entry, name: str) -> str:
-        name, variables = "".join(c if c.isalnum() else "_" for c in name), self.line.names["variables"]
+        variables = self.line.names["variables"]
         if name in variables:
             raise entry.error(f'the line would have two variables "{shorten(name)}". Rename a station.')
         variables[name] = entry

@@ -1,4 +1,4 @@
-"""Simulates a model with alternative structures, each of which has a max-plus recursion."""
+"""Simulates a model with alternative structures, where no one net can stand for all of them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,33 +8,32 @@ import numpy as np
 from jaxteg.analysis.event_graphs.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.kernels.interface import RunOptions, Setup, Simulator, Totals, absent_ratio
-from jaxteg.kernels.maxplus.execution.placement import placement_cautions
-from jaxteg.kernels.maxplus.simulator import MaxPlusSimulator
 from jaxteg.kernels.split import SplitRun, joined_totals
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
 
 class AlternativesSimulator(Simulator):
-    """Gives each design to a `MaxPlusSimulator` of its own structure."""
+    """Gives each design to a simulator of its own structure, which `make` makes and whose class is `kernel`."""
 
-    name, speed, budget = MaxPlusSimulator.name, MaxPlusSimulator.speed, MaxPlusSimulator.budget
-    cheap_replications = MaxPlusSimulator.cheap_replications
-
-    def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator]) -> None:
-        self.setup, self._fallback = setup, fallback
+    def __init__(self, setup: Setup, kernel: type[Simulator], make: Callable[[Setup], Simulator]) -> None:
+        self.setup, self._make = setup, make
+        self.name, self.speed, self.budget = kernel.name, kernel.speed, kernel.budget
+        self.cheap_replications, self.runs_one_by_one = kernel.cheap_replications, kernel.runs_one_by_one
         self.is_random = has_chance(setup.model)
         self.is_finite = setup.until is not None or setup.model.runs_out
-        self._simulators: dict[Model, MaxPlusSimulator] = {}
+        self._simulators: dict[Model, Simulator] = {}
 
-    def _parts(self, designs: Designs) -> Iterator[tuple[MaxPlusSimulator, np.ndarray]]:
-        for model, rows in self.setup.model.parts(designs):
-            if model not in self._simulators:
-                setup = replace(self.setup, model=model, measures=model.own_measures(self.setup.measures))
-                self._simulators[model] = MaxPlusSimulator(setup, self._fallback, one_of_many=True)
-            yield self._simulators[model], rows
+    def _simulator(self, model: Model) -> Simulator:
+        if model not in self._simulators:
+            setup = replace(self.setup, model=model, measures=model.own_measures(self.setup.measures))
+            self._simulators[model] = self._make(setup)
+        return self._simulators[model]
 
-    def _per_design(self, designs: Designs, value: Callable[[MaxPlusSimulator, np.ndarray], np.ndarray]) -> np.ndarray:
+    def _parts(self, designs: Designs) -> Iterator[tuple[Simulator, np.ndarray]]:
+        return ((self._simulator(model), rows) for model, rows in self.setup.model.parts(designs))
+
+    def _per_design(self, designs: Designs, value: Callable[[Simulator, np.ndarray], np.ndarray]) -> np.ndarray:
         values = np.zeros(len(designs))
         for simulator, rows in self._parts(designs):
             values[rows] = value(simulator, rows)
@@ -77,7 +76,7 @@ class AlternativesSimulator(Simulator):
         )
 
     def gpu_lanes(self) -> int:
-        return self.setup.hardware.gpu_lanes
+        return self._simulator(self.setup.model.structures[0]).gpu_lanes()
 
     def cautions(self) -> list[str]:
-        return placement_cautions(self.setup)
+        return self._simulator(self.setup.model.structures[0]).cautions()

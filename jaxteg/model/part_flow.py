@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from jaxteg.analysis.connectivity import reachable
+from jaxteg.model.connectivity import reachable
 from jaxteg.model.expressions.tree import ZERO, Expr, apply
 from jaxteg.model.model import Model
 

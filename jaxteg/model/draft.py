@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import shorten
+from jaxteg.model.products.handling import Step
+from jaxteg.model.products.reader import Written, WrittenCase
 
 Arcs = dict[str, str]  # by place: the weight
 
@@ -40,6 +43,19 @@ class DraftTransition:
     gives: Arcs
     keys: dict[str, object] = field(default_factory=dict)
     unless: Arcs = field(default_factory=dict)
+    written: Written = field(default_factory=Written)
+
+    def take_only(self, parts: Iterable[Step | str]) -> None:
+        """Let it take no parts but those at these steps, or of these products."""
+        self.written.only = True
+        for key in parts:
+            self.written.cases.setdefault(key, WrittenCase())
+
+    def frees(self, resources: Iterable[str]) -> None:
+        """Let it give back what its part holds of these."""
+        for name in resources:
+            self.gives = self.gives | {name: "1"}
+            self.keys["frees"] = [*cast(list[str], self.keys.get("frees", [])), name]
 
 
 @dataclass
@@ -48,7 +64,7 @@ class DraftPlace:
 
     at: Entry
     position: int
-    tokens: str = "0"
+    tokens: str | dict[str, str] = "0"  # a number, or one for each product
     holds_parts: bool = False
 
 
@@ -65,18 +81,14 @@ class NetDraft:
             raise at.error(f'the line would have two transitions "{shorten(name)}". Rename a station.')
         if len(self.steps) >= limits.TRANSITIONS:
             raise at.error(
-                f"the line's net is past the limit of {limits.TRANSITIONS:,} transitions. Join stations, or products."
+                f"the line's net is past the limit of {limits.TRANSITIONS:,} transitions. Join some stations."
             )
         settings = {key: value for key, value in keys.items() if value is not None}
         return self.steps.setdefault(
             name, DraftTransition(name, at, self.position, takes, gives, {"delay": 0} | settings)
         )
 
-    def choice(self, name: str, at: Entry, takes: Arcs, gives: Arcs, share: str, **keys: object) -> DraftTransition:
-        """Add one branch of a random choice. With one server it would leave a second part to the other branches."""
-        return self.step(name, at, takes, gives, weight=share, servers="infinite", **keys)
-
-    def store(self, name: str, at: Entry, tokens: str = "0", holds_parts: bool = False) -> str:
+    def store(self, name: str, at: Entry, tokens: str | dict[str, str] = "0", holds_parts: bool = False) -> str:
         if name in self.stores:
             raise at.error(f'the line would have two places "{shorten(name)}". Rename a station or a resource.')
         self.stores[name] = DraftPlace(at, self.position, tokens, holds_parts)
@@ -103,6 +115,7 @@ class NetDraft:
         parts = {name: place.at for name, place in stores.items() if place.holds_parts}
         return {
             "transitions": {s.name: replace(s.at, value=s.keys if len(s.keys) > 1 else s.keys["delay"]) for s in steps},
+            "written": {step.name: replace(step.at, value=step.written) for step in steps if step.written != Written()},
             "places": places,
             "parts": parts,
             "releases": {name: self.steps[name].at for name in self.releases},

@@ -1,0 +1,39 @@
+"""Draws that belong to a part. They depend on its product, step and serial number, and not on when it is served."""
+
+from jaxteg.kernels.events.arrays import LaneState, NetTables
+from jaxteg.kernels.events.parts.arrays import Lottery, PartTables
+from jaxteg.kernels.random.single_draws import SCATTERED, summed, variate_in_any_order
+from jaxteg.runtime.numba_loops.loops import inlined
+from jaxteg.runtime.numba_loops.records import NONE
+
+_MULTIPLIER, _INCREMENT = 1103515245, 12345  # of a congruential sequence that runs through all numbers of 31 bits
+
+
+@inlined
+def after_lap(serial: int) -> int:
+    """The serial number for a part that comes round again. It lies apart from those of new parts."""
+    return (serial * _MULTIPLIER + _INCREMENT) & (SCATTERED - 1) | SCATTERED
+
+
+@inlined
+def delay(net: NetTables, parts: PartTables, lane: LaneState, row: int, serial: int) -> float:
+    """Row `row` of `delays`, for the part with this serial number."""
+    drawn, timing, replication = parts.delays[row], parts.timings[row], lane.clock.replication
+    if drawn.term != NONE:
+        return timing.shift + timing.scale * variate_in_any_order(net.draws, drawn.term, serial, replication)
+    if drawn.sum != NONE:
+        return timing.shift + timing.scale * summed(net.draws, lane.wear, drawn.sum, serial, replication)
+    return timing.shift
+
+
+@inlined
+def outcome(net: NetTables, parts: PartTables, lane: LaneState, lottery: Lottery, index: int) -> int:
+    """The row that draw number `index` of a lottery picks. One with a weight of 0 is never picked."""
+    if lottery.term == NONE:
+        return lottery.rows.first
+    sums, count = parts.chances + lottery.chances, lottery.rows.last - lottery.rows.first
+    point, low = sums[count - 1] * variate_in_any_order(net.draws, lottery.term, index, lane.clock.replication), 0
+    while count > 1:
+        half = count // 2
+        low, count = low + half * (sums[low + half - 1] < point), count - half
+    return lottery.rows.first + low

@@ -1,0 +1,191 @@
+"""Lines whose parts have an identity: against closed forms, a published shop, SimPy, and runs worked out by hand."""
+
+import numpy as np
+import pytest
+
+import jaxteg
+from scripts.references import priorities
+from scripts.references.random_lines import SUSPECT, as_model, batch_means
+from scripts.references.routed_shop import RoutedShop, random_shop
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
+
+CLASSES = "rush", "normal", "filler"
+KNOWN = {
+    "Cobham": (priorities.PRIORITY_DESK, 1, {f"wait(desk, {c})": priorities.cobham_wait(1, c) for c in CLASSES}),
+    "pre-emptive resume": (
+        priorities.PREEMPTING_DESK,
+        1,
+        {f"lead_time({c})": priorities.preemptive_lead_time(1, c) for c in CLASSES},
+    ),
+    "shortest first": (priorities.SHORTEST_FIRST, 1, {"wait(desk)": priorities.shortest_first_wait(1)}),
+    "Kelly": (
+        priorities.KELLY_NETWORK,
+        1.2,
+        {f"lead_time({p})": priorities.kelly_lead_time(1.2, p) for p in ("gear", "pin")},
+    ),
+    "base stock": (priorities.BASE_STOCK, 5, priorities.base_stock(5)),
+}
+
+
+def one_run(line, *measures):
+    result = jaxteg.simulate(jaxteg.load({"line": line}), measures=measures, replications=2)
+    return pytest.approx([result[name].mean[0] for name in measures])
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_closed_forms(name):
+    keys, x, exact = KNOWN[name]
+    model = jaxteg.load(keys | {"constants": {"x": x}})
+    result = jaxteg.simulate(model, measures=list(exact), engine="event", cycles=20_000, warmup=1000, replications=64)
+    for measure, value in exact.items():
+        estimate = result[measure][0]
+        assert abs(estimate.mean - value) < estimate.high - estimate.low < 0.1 * value, measure
+
+
+def test_rossettis_shop_lies_within_its_published_intervals():
+    published = {"lead_time": (352.5, 14.3), "within(lead_time, 480)": (0.817, 0.028), "wait(diagnosis)": (37.0, 2.0)}
+    published |= {"wait(test1)": (57.7, 4.7), "wait(test2)": (41.3, 3.1), "wait(test3)": (51.3, 5.2)}
+    published |= {"wait(repair)": (24.7, 2.3)}
+    model = jaxteg.load(priorities.repair_shop())
+    result = jaxteg.simulate(model, measures=list(published), until=249_600, warmup=0, replications=64)
+    for measure, (mean, half_width) in published.items():
+        assert result[measure].mean[0] == pytest.approx(mean, abs=half_width), measure
+
+
+def distances(line, result, duration):
+    shop = RoutedShop(line, seed=0)
+    theirs = batch_means(shop.measured, duration / 20)
+    ours = {name: result[name][0] for name in theirs if name in result.measures}
+    errors = {name: np.hypot(theirs[name][1], (e.high - e.low) / 4) + 5 / duration for name, e in ours.items()}
+    return {name: (estimate.mean - theirs[name][0]) / errors[name] for name, estimate in ours.items()}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_shops_agree_with_simpy_and_obey_littles_law(seed):
+    line = random_shop(seed)
+    visits = {f"wait({step['at']}, a)" for step in line["products"]["a"]["route"]}
+    asked = [*visits, *(f"tardiness({name})" for name in line["products"])]
+    result = jaxteg.simulate(jaxteg.load(as_model(line)), measures=asked, cycles=4000, warmup=300, replications=16)
+    assert result.status[0] == "ok"
+    actual = distances(line, result, 6000)
+    assert len(actual) > 15
+    if max(map(abs, actual.values())) > SUSPECT:  # a short run can understate its own error
+        assert not {name: score for name, score in distances(line, result, 60_000).items() if abs(score) > SUSPECT}
+    gives_up = any("patience" in station for station in line["stations"].values())
+    for name, product in line["products"].items():
+        if not gives_up and not any("scrap" in step for step in product["route"]):
+            wip, throughput, lead_time = (
+                result[f"{kind}({name})"].mean[0] for kind in ("wip", "throughput", "lead_time")
+            )
+            assert wip == pytest.approx(throughput * lead_time, rel=0.01)
+            assert throughput == pytest.approx(product["share"] / 1.4, rel=0.04)
+
+
+def test_an_order_keeps_its_times_when_it_is_overtaken():
+    orders = [{"a": 100, "b": 100}, {"a": 1, "b": 1}]
+    assert one_run({"orders": orders, "stations": {"a": {"servers": 2}, "b": {}}}, "makespan", "lead_time") == [
+        200,
+        101,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("rule", "ends"), [("fifo", [5, 6, 9]), ("lifo", [9, 4, 3]), ("shortest", [9, 1, 4]), ("due", [5, 9, 8])]
+)
+def test_each_rule_orders_three_jobs_as_by_hand(rule, ends):
+    orders = [{"saw": 5, "due": 4}, {"saw": 1, "due": 20}, {"saw": 3, "due": 5.5}]
+    late = [max(end - order["due"], 0) for end, order in zip(ends, orders, strict=True)]
+    line = {"orders": orders, "stations": {"saw": {"dispatch": rule}}}
+    assert one_run(line, "lead_time", "tardiness") == [np.mean(ends), np.mean(late)]
+
+
+def test_a_rush_order_interrupts_and_the_rest_resumes():
+    orders = [{"product": "slow", "saw": 10}, {"product": "rush", "saw": 2, "release": 3, "priority": 1}]
+    line = {"orders": orders, "products": ["slow", "rush"], "stations": {"saw": {"preempt": True}}}
+    assert one_run(line, "lead_time(rush)", "lead_time(slow)") == [2, 12]
+
+
+def test_a_short_batch_starts_when_its_oldest_part_has_waited():
+    line = {
+        "orders": [{"release": 1}, {"release": 3}],
+        "stations": {"oven": {"delay": 5, "batch": 4, "batch_timeout": 6}},
+    }
+    assert one_run(line, "makespan", "wait(oven)") == [12, 5]
+
+
+def test_two_rules_see_the_same_jobs():
+    station = {"delay": "exponential(mean=1)", "dispatch": {"values": ["fifo", "shortest"]}}
+    model = jaxteg.load({"line": {"orders": 50, "stations": {"saw": station}}})
+    result = jaxteg.simulate(model, {"dispatch_saw": ["fifo", "shortest"]}, measures=["makespan"], replications=8)
+    assert result["makespan"].mean[0] == pytest.approx(result["makespan"].mean[1])
+    assert result["lead_time"].mean[1] < 0.7 * result["lead_time"].mean[0]
+
+
+def test_the_exact_engine_unfolds_products_or_says_why_not():
+    stations = {"saw": {"delays": {"a": "exponential(mean=1)", "b": "exponential(mean=3)"}}}
+    line = {"products": {"a": 0.5, "b": 0.5}, "stations": stations, "conwip": 3}
+    assert jaxteg.simulate(jaxteg.load({"line": line}), engine="exact")["cycle_time"].mean[0] == pytest.approx(2)
+    with pytest.raises(jaxteg.InputError, match="`dispatch`"):
+        jaxteg.simulate(jaxteg.load({"line": line | {"dispatch": "shortest"}}), engine="exact")
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"products": {"a": {"route": ["saw", "mil"]}}}, '"mil", which is not a station'),
+        ({"products": {"a": {"route": ["saw", {"at": "mill", "scrap": 1}]}}}, "scrapped"),
+        ({"products": {"saw": {"route": ["saw", "mill"]}}}, "both a station and a product"),
+        ({"arrivals": None, "products": ["a"], "orders": [{"product": "b"}]}, '"b" is not one of the `products`'),
+        (
+            {
+                "resources": {"jig": 1, "cart": 1},
+                "stations": {
+                    "saw": {"delay": 1, "holds": {"jig": "exit"}},
+                    "mill": {"delay": 1, "holds": {"cart": "exit"}},
+                },
+                "products": {"a": {"route": ["saw", "mill"]}, "b": {"route": ["mill", "saw"]}},
+            },
+            "jig.*cart|cart.*jig",
+        ),
+    ],
+)
+def test_bad_routes_are_named(keys, message):
+    with pytest.raises(jaxteg.InputError, match=message):
+        jaxteg.load({"line": {"arrivals": 5, "stations": {"saw": 1, "mill": 1}} | keys})
+
+
+MIXED_MILL = {"products": {"a": 0.25, "b": 0.75}, "stations": {"mill": {"delays": {"a": 2, "b": 6}}}}
+
+
+def test_a_products_copy_of_a_station_can_be_measured_and_overridden():
+    result = jaxteg.simulate(jaxteg.load({"line": MIXED_MILL}), measures=["utilization(mill_a)"], rtol=0.01)
+    assert result["utilization(mill_a)"].mean[0] == pytest.approx(0.1, rel=0.03)
+    faster = jaxteg.load({"line": MIXED_MILL, "transitions": {"mill_b": {"delay": 2}}})
+    assert jaxteg.simulate(faster, rtol=0.01)["cycle_time"].mean[0] == pytest.approx(2)
+
+
+def test_each_product_replays_its_own_trace():
+    line = MIXED_MILL | {"products": {"a": 1, "b": 0}, "stations": {"mill": {"delays": {"a": "trace([1, 5])", "b": 9}}}}
+    assert one_run(line, "cycle_time") == [3]
+
+
+def test_a_line_with_products_and_choices_is_solved_exactly():
+    delays = {"a": "exponential(mean=fast)", "b": "exponential(mean=6)"}
+    choices = {"tool": {"old": {"constants": {"fast": 6}}, "new": {"constants": {"fast": 2}}}}
+    model = jaxteg.load({"line": MIXED_MILL | {"stations": {"mill": {"delays": delays}}}, "choices": choices})
+    result = jaxteg.simulate(model, {"tool": ["old", "new"]}, engine="exact")
+    assert result["cycle_time"].mean == pytest.approx([6, 5])
+
+
+def test_a_hand_written_net_has_priorities_too():
+    keys = {
+        "products": {"rush": {"share": 0.4, "priority": 1}, "normal": {"share": 0.6}},
+        "transitions": {"arrive": "exponential(rate=0.5)", "serve": {"delay": 1, "delays": {"rush": 0.5}}},
+        "places": {"queue": {"from": "arrive", "to": "serve"}},
+        "parts": ["queue"],
+    }
+    residual = (0.2 * 0.5**2 + 0.3) / 2
+    result = jaxteg.simulate(jaxteg.load(keys), measures=["lead_time(rush)", "lead_time(normal)"], rtol=0.005)
+    assert result["lead_time(rush)"].mean[0] == pytest.approx(0.5 + residual / 0.9, rel=0.01)
+    assert result["lead_time(normal)"].mean[0] == pytest.approx(1 + residual / 0.9 / 0.6, rel=0.01)
