@@ -6,6 +6,7 @@ from jaxteg.model.build import top_level
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import shorten
 from jaxteg.model.model import Model
+from jaxteg.model.net import Constraint, Objective
 from jaxteg.model.products.unfolding import NoPlainNetError, unfolded
 from jaxteg.model.templates.sections import SECTIONS, gather_sections
 
@@ -13,7 +14,7 @@ from jaxteg.model.templates.sections import SECTIONS, gather_sections
 def flat_keys(model: Model, unfolds: bool = True) -> dict[str, Any]:
     """The model's keys, with a line or an import replaced by its net. Products stay unless it `unfolds` them."""
     if model.products and unfolds:
-        aims = [*model.constraints, *filter(None, [model.objective])]
+        aims: list[Constraint | Objective] = [*model.constraints, *filter(None, [model.objective])]
         for aim in (aim for aim in aims if any(model.follows_parts(name) for name in aim.spoken)):
             raise NoPlainNetError(f"{shorten(aim.text)} needs each part's identity", aim.where)
         if model.choices and not model.line:

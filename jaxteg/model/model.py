@@ -267,8 +267,11 @@ class Model:
         watchers = asks_of_blocking(texts) and any(map(line.needs_watcher, line.routes.stations))
         identity = not self.products and asks_of_identity(texts, line.products)
         unfolded = names_a_copy(texts, self.products, {*self.transitions, *self.places})
-        needs = {"watchers": watchers, "identity": identity, "unfolded": unfolded}
-        variant = line.variant._replace(**{name: True for name, is_needed in needs.items() if is_needed})
+        variant = line.variant._replace(
+            watchers=watchers or line.variant.watchers,
+            identity=identity or line.variant.identity,
+            unfolded=unfolded or line.variant.unfolded,
+        )
         return self if variant == line.variant else self.varied(variant)
 
     def number(self, name: str, setting: object, power: int | None = None) -> object:

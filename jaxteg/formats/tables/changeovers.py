@@ -3,18 +3,26 @@
 from collections.abc import Collection
 
 from jaxteg.formats.tables.keyed_rows import KeyedTable, TableSource
-from jaxteg.formats.tables.sheet import cell_at, folded
+from jaxteg.formats.tables.sheet import cell_at
 from jaxteg.formats.tables.station_cells import column_values
 from jaxteg.model.document import Row
 from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.synonyms import squeezed
 
-_OF_PAIRS = {"from": (), "to": (), "time": ("delay", "changeover", "changeovertime", "setup", "setuptime", "duration")}
+_OF_PAIRS = {
+    "from": ("fromproduct", "frompart"),
+    "to": ("toproduct", "topart"),
+    "time": ("delay", "changeover", "changeovertime", "setup", "setuptime", "duration"),
+}
 
 
 def read_changeovers(source: TableSource, products: Collection[str]) -> Row:
     """The times by the product before, and then by the product after."""
-    rows = (set(map(folded, row)) for sheet in source.sheets for _, row in sheet.rows)
-    is_by_pair = any({"from", "to"} <= row for row in rows) or "to" in dict(source.file.columns).values()
+    if not products:
+        raise InputError("a table of changeovers needs a mix. Give the line `products`.", source.where)
+    words = {squeezed(str(cell)) for sheet in source.sheets for _, row in sheet.rows for cell in row}
+    words |= {meaning for _, meaning in source.file.columns}
+    is_by_pair = all(words & {key, *_OF_PAIRS[key]} for key in ("from", "to"))
     keyed = KeyedTable(source, "changeover", _OF_PAIRS if is_by_pair else dict.fromkeys(products, ()))
     times = Row()
     times.where, times.cells = keyed.table.where(), {}

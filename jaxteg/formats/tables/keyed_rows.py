@@ -16,6 +16,8 @@ from jaxteg.model.plant import TIME_KEYS
 from jaxteg.model.synonyms import squeezed
 from jaxteg.model.table_file import TableFile
 
+AS_A_COUNT = "batch"  # for `KeyedTable.read`: a key of a station that holds a whole number
+
 
 class TableSource(NamedTuple):
     """A table that a model names."""
@@ -50,6 +52,8 @@ class KeyedTable:
             row.where, row.cells = table.where(line), {}
 
     def _key_of(self, column: Reading) -> str | None:
+        if column.title in self.headings:  # two names may differ only in their case or their signs
+            return column.title
         return self._keys.get(_word(column.title)) or self._keys.get(_word(column.text))
 
     def _score(self, readings: list[Reading]) -> int:
@@ -83,7 +87,10 @@ class KeyedTable:
 
     def put(self, line: int, key: str, value: object) -> None:
         row = self.rows[line]
-        row[key], row.cells[key] = value, f"{row.where}, {called(self.columns[key])}"
+        row[key], row.cells[key] = value, self.where(key, line)
+
+    def where(self, key: str, line: int) -> str:
+        return f"{self.table.where(line)}, {called(self.columns[key])}"
 
     def notes(self) -> tuple[str, ...]:
         """The warnings, once all has been read."""

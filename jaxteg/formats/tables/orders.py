@@ -1,10 +1,10 @@
 """A line's orders, from a table with a row for each."""
 
 from collections.abc import Collection, Mapping
-from datetime import time, timedelta
+from datetime import timedelta
 
 from jaxteg.formats.tables.dates import DATE_ORDERS, is_date, parsed_dates
-from jaxteg.formats.tables.keyed_rows import KeyedTable, TableSource
+from jaxteg.formats.tables.keyed_rows import AS_A_COUNT, KeyedTable, TableSource
 from jaxteg.formats.tables.routes import PRODUCT_HEADINGS
 from jaxteg.formats.tables.sheet import Cell
 from jaxteg.formats.tables.station_cells import is_blank
@@ -21,7 +21,7 @@ _HEADINGS = {
     "due": ("duedate", "duetime", "dueby", "deadline", "deliverydate"),
     "priority": ("prio",),
 }
-_READ_LIKE = {"order": "name", "product": "name", "quantity": "batch", "priority": "batch"}  # the rest are times
+_READ_LIKE = {"order": "name", "product": "name", "quantity": AS_A_COUNT, "priority": AS_A_COUNT}  # the rest are times
 
 DatedCells = dict[str, dict[int, Cell]]  # by key, and then by line
 
@@ -38,7 +38,7 @@ def read_orders(source: TableSource, stations: Collection[str], settings: Mappin
             keyed.read(key, _READ_LIKE.get(key, "delay"))
     if dated:
         _put_dates(keyed, dated, settings)
-    for key in settings.keys() & set(SETTINGS) if not dated else ():
+    elif key := next((key for key in SETTINGS if key in settings), ""):
         raise settings[key].error(f"`{key}` is for orders with dates, but these have none. Remove it.")
     orders = list(keyed.rows.values())
     orders[0].notes = keyed.notes()
@@ -47,25 +47,28 @@ def read_orders(source: TableSource, stations: Collection[str], settings: Mappin
 
 def _put_dates(keyed: KeyedTable, dated: DatedCells, settings: Mapping[str, Entry]) -> None:
     """Due dates that all lack a time of day mean the end of their days."""
-    table = keyed.table
-
-    def where(key: str, line: int) -> str:
-        return f"{table.where(line)}, {called(keyed.columns[key])}"
-
+    table, where = keyed.table, keyed.where
     for key, cells in dated.items():
         for line in (line for line, cell in cells.items() if not is_date(cell)):
             raise table.error(f"{called(keyed.columns[key])} holds a number among dates. Write a date.", line)
-    if "release" not in dated and "start" not in settings:
-        fix = table.file.how_to_give("start", "2026-03-02 06:00")
-        raise table.error(f"the orders have due dates, but none of release. Say when the run starts, as in {fix}.")
     written = {where(key, line): cell for key, cells in dated.items() for line, cell in cells.items()}
     written |= {settings["start"].where: settings["start"].value} if "start" in settings else {}
     order = settings["dates"].word("`dates`", DATE_ORDERS) if "dates" in settings else None
     dates = parsed_dates(written, order, table.file.how_to_give("dates", "day_first"))
-    releases = (dates[where("release", line)] for line in dated.get("release", ()))
-    start = dates[settings["start"].where] if "start" in settings else min(releases)
-    for key, cells in dated.items():
-        is_by_day = key == "due" and all(dates[where(key, line)].time() == time() for line in cells)
-        for line in cells:
-            seconds = (dates[where(key, line)] + timedelta(days=is_by_day) - start).total_seconds()
-            keyed.put(line, key, f"{max(seconds, 0) if key == 'release' else seconds:.15g} s")
+    releases = {line: dates[where("release", line)].moment for line in dated.get("release", ())}
+    if not releases and "start" not in settings:
+        fix = table.file.how_to_give("start", "2026-03-02 06:00")
+        raise table.error(f"the orders are due on dates, but no release is one. Say when the run starts, as in {fix}.")
+    start = dates[settings["start"].where].moment if "start" in settings else min(releases.values())
+    for line, release in releases.items():
+        keyed.put(line, "release", _seconds(max(release, start) - start))
+    dues = {line: dates[where("due", line)] for line in dated.get("due", ())}
+    rest_of_day = timedelta(days=0 if any(due.has_time for due in dues.values()) else 1)
+    for line, due in dues.items():
+        if not due.has_day and due.moment + rest_of_day < releases.get(line, start):
+            raise table.error("this order is due on a weekday before its release. Write full dates.", line)
+        keyed.put(line, "due", _seconds(due.moment + rest_of_day - start))
+
+
+def _seconds(span: timedelta) -> str:
+    return f"{span.total_seconds():.15g} s"

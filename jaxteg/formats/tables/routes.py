@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from jaxteg.formats.tables.keyed_rows import KeyedTable, TableSource
+from jaxteg.formats.tables.keyed_rows import AS_A_COUNT, KeyedTable, TableSource
 from jaxteg.formats.tables.quantities import parse_cell
 from jaxteg.model.document import Row
 from jaxteg.model.errors import InputError, shorten
@@ -19,7 +19,7 @@ _HEADINGS = {
     "needs": ("resource",),
     "scrap": (),
 }
-_READ_LIKE = {"time": "delay", "priority": "batch", "needs": "needs", "scrap": "scrap"}  # the rest are names
+_READ_LIKE = {"time": "delay", "priority": AS_A_COUNT, "needs": "needs", "scrap": "scrap"}  # the rest are names
 
 
 def read_routes(source: TableSource, stations: Collection[str]) -> dict[str, list[Row]]:

@@ -246,6 +246,10 @@ def check_products(model: Model) -> None:
     if not model.part_places:
         raise InputError("`products` needs to know which tokens are parts. List their places in `parts`.", model.source)
     graph = part_graph(model)
+    made = {node.step.product for node in graph.nodes}
+    for name, product in model.products.items() if model.line is None else ():
+        if name not in made and not product.has_share:
+            raise InputError(f'nothing makes product "{shorten(name)}". Give it a `share`, or a source.', model.source)
     for place in (model.places[name] for name in graph.labelled):
         graph.dispatch(place.name)
         if place.delay != ZERO:

@@ -24,6 +24,7 @@ class Step(NamedTuple):
 class Product:
     name: str
     share: Expr  # of the parts from a source that makes any product
+    has_share: bool  # whether that was written
     priority: Expr = ZERO
     due: Expr | None = None  # the time after its birth by which a part should leave
     step_priorities: Mapping[int, Expr] = field(default_factory=dict, hash=False)  # by `Step.number`, where they differ
@@ -51,7 +52,7 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True)
 class Handling:
-    """A transition's keys that concern the identity of parts. docs/reference/model-file.md explains each."""
+    """A transition's keys that concern the identity of parts. docs/reference/products.md explains each."""
 
     cases: Mapping[Step | str, Case] = field(default_factory=dict, hash=False)  # by step, or else by product
     only: bool = False  # whether it takes no parts but those of the `cases`

@@ -88,12 +88,16 @@ def read_products(
         products[name] = Product(
             name,
             reader.number(keys["share"], subject, rules.share, "share") if "share" in keys else ZERO,
+            "share" in keys,
             _priority(reader, keys["priority"], name) if "priority" in keys else ZERO,
             reader.number(keys["due"], subject, rules.not_negative, "due", power=TIME) if "due" in keys else None,
             by_step.get(name, {}),
         )
     if not shared:
-        return {name: replace(product, share=number(1 / len(products))) for name, product in products.items()}
+        return {
+            name: replace(product, share=number(1 / len(products)), has_share=True)
+            for name, product in products.items()
+        }
     total = apply("+", ZERO, *(product.share for product in products.values()))
     adds_up = apply("<=", apply("abs", total - number(1)), number(_MIX_ROUNDING))
     message = "the shares of the `products` add up to {}%, but must add up to 100%."

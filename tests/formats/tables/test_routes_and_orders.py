@@ -66,6 +66,8 @@ def test_dates_as_people_write_them(tmp_path, rows):
 
 def test_a_due_day_lasts_until_its_end_and_weekdays_are_of_one_week(tmp_path):
     assert dated(tmp_path, "1;2026-03-02;2026-03-02", start="2026-03-02 06:00") == [(0, 18)]
+    assert dated(tmp_path, "1;20260302;20260303") == [(0, 48)]
+    assert dated(tmp_path, "1;2026-03-02 00:00+01:00;2026-03-03 00:00Z") == [(0, 25)]
     assert dated(tmp_path, "1;Mon 06:00;Wed 14:00") == [(0, 56)]
 
 
@@ -84,6 +86,13 @@ def test_where_day_and_month_could_be_swapped_it_asks(tmp_path):
         ("1;2026-03-02;soon", '"soon" is no date'),
         ("1;2026-03-02;4 March", "has a year"),
         ("1;2026-03-02;2026-03-04\n2;5;2026-03-04", "a number among dates"),
+        ("1;1h30m;5h10m", "is no date"),
+        ("1;2026-03-02;2026-04", "is no date"),
+        ("1;26-03-02;26-03-03", "is no date"),
+        ("1;2026-03-02 06:00 EST;2026-03-02 08:00 PST", "is no date"),
+        ("1;30 Dec;4 Jan", "different years"),
+        ("1;Fri 08:00;Mon 12:00", "weekday before its release"),
+        ("1;02 03 2026;04 03 2026", "could be swapped"),
         ("1;;2026-03-04", "Say when the run starts"),
     ],
 )
@@ -101,7 +110,8 @@ def test_a_workbook_has_orders_with_times_of_their_own(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["from/to [min],a,b\na,-,30\nb,120,-\n", ",a,b\na,0,0.5\nb,2,0\n", "From,To,Time\na,b,30 min\nb,a,2 h\n"]
+    "text",
+    ["from/to [min],a,b\na,-,30\nb,120,-\n", ",a,b\na,0,0.5\nb,2,0\n", "From product,To,Time\na,b,30 min\nb,a,2 h\n"],
 )
 def test_changeovers_as_a_matrix_or_by_pair(tmp_path, text):
     orders = [{"product": name, "release": 10 * index} for index, name in enumerate("abab")]

@@ -135,6 +135,10 @@ def test_the_exact_engine_unfolds_products_or_says_why_not():
     [
         ({"products": {"a": {"route": ["saw", "mil"]}}}, '"mil", which is not a station'),
         ({"products": {"a": {"route": ["saw", {"at": "mill", "scrap": 1}]}}}, "scrapped"),
+        ({"routes": {"a": []}}, "is empty"),
+        ({"arrivals": None, "demand": 5, "stock": {}}, "`stock` is empty"),
+        ({"resources": {"crew": 1}, "needs": {"any": []}}, "`any` .* is empty"),
+        ({"arrivals": None, "stations": {"release": 1}, "orders": [{"release": 7}]}, "a station and a key of an order"),
         ({"products": {"saw": {"route": ["saw", "mill"]}}}, "both a station and a product"),
         ({"arrivals": None, "products": ["a"], "orders": [{"product": "b"}]}, '"b" is not one of the `products`'),
         (
@@ -185,6 +189,8 @@ def test_a_hand_written_net_has_priorities_too():
         "places": {"queue": {"from": "arrive", "to": "serve"}},
         "parts": ["queue"],
     }
+    with pytest.raises(jaxteg.InputError, match='nothing makes product "normal"'):
+        jaxteg.load(keys | {"products": {"rush": 1, "normal": None}})
     residual = (0.2 * 0.5**2 + 0.3) / 2
     result = jaxteg.simulate(jaxteg.load(keys), measures=["lead_time(rush)", "lead_time(normal)"], rtol=0.005)
     assert result["lead_time(rush)"].mean[0] == pytest.approx(0.5 + residual / 0.9, rel=0.01)

@@ -36,7 +36,7 @@ class Machines:
         if plan.starts_apart(station):
             starts = [self._load(loading) for loading in loadings]
             if station.changeover:
-                self._takes_short_lots(self._timed(self._name("setup"), "", self._lot("picked"), self._lot("loaded")))
+                self._takes_short_lots(self._changeover())
             self._takes_short_lots(self._work(self._lot("loaded")))
         else:
             starts = [self._work({})]
@@ -64,9 +64,12 @@ class Machines:
         for inlet in plan.inlets(station):
             for number, (needs, parts) in enumerate(by_needs.items(), 1):
                 for held in (held for size in sizes for held in combinations(station.holds, size)):
-                    label = named(inlet.label, str(number) if len(by_needs) > 1 else None, *(held and ("with", *held)))
+                    label = named(
+                        inlet.label, str(number) if len(by_needs) > 1 else None, "with" if held else None, *held
+                    )
                     loading = Loading(inlet, label, dict(needs.counts), (), parts if len(by_needs) > 1 else None, held)
-                    yield from _by_skill(loading, needs) if inlet.queues or not held else ()
+                    if inlet.queues or not held:  # a raw part holds nothing
+                        yield from _by_skill(loading, needs)
 
     def _seize(self, loading: Loading, step: DraftTransition) -> None:
         """Let the step take its parts and all that they need at once, so that nothing is held while it waits."""
@@ -96,7 +99,7 @@ class Machines:
             if queue.feeder in plan.routes.told_apart
         ]
         must_match = len(queues) > 1 and len(told) > 1
-        settings: dict[str, object] = {"holds": holds, "dispatch": queues and list(station.dispatch)}
+        settings: dict[str, object] = {"holds": holds, "dispatch": list(station.dispatch) if queues else []}
         settings["unmixed"] = must_match or bool(station.batch and station.tells_products_apart)
         step.keys |= {key: value for key, value in settings.items() if value}
         step.written.holding = loading.holding
@@ -125,24 +128,24 @@ class Machines:
         if self.station.batch_timeout is not None:
             step.keys["batch_timeout"] = 0
 
-    def _timed(self, name: str, delay: str, takes: Arcs, gives: Arcs) -> DraftTransition:
-        """Add the work, or with no `delay` the changeover."""
-        station = self.station
-        speed = station.calendar if not delay or station.delays or literal(delay) != 0 else None
-        step = self.draft.step(name, self.at, takes, gives, delay=delay, servers=station.servers, speed=speed)
-        if not delay:
-            del step.keys["delay"]
-            step.at, step.keys["changeover"] = station.at("changeover"), station.changeover
+    def _changeover(self) -> DraftTransition:
+        station, at = self.station, self.station.at("changeover")
+        keys = {"servers": station.servers, "speed": station.calendar, "changeover": station.changeover}
+        step = self.draft.step(self._name("setup"), at, self._lot("picked"), self._lot("loaded"), **keys)
+        del step.keys["delay"]
         return step
+
+    def _timed(self, delay: str, takes: Arcs, gives: Arcs) -> DraftTransition:
+        station = self.station
+        speed = station.calendar if station.delays or literal(delay) != 0 else None
+        return self.draft.step(station.name, self.at, takes, gives, delay=delay, servers=station.servers, speed=speed)
 
     def _work(self, takes: Arcs) -> DraftTransition:
         plan, station = self.plan, self.station
         skills = each(plan.resources_of(station)) if plan.needs_vary(station) else {}
         released = [name for name in plan.routes.held_at(station) if station.name in plan.line.held_until(name)]
         done = self._lot("worked" if station.preempts else "done")
-        work = self._timed(
-            station.name, self._passes(station.delay or "0"), takes, joined(done, skills or station.needs)
-        )
+        work = self._timed(self._passes(station.delay or "0"), takes, joined(done, skills or station.needs))
         for key, delay in station.delays.items():
             work.written.cases[key] = WrittenCase(replace(self.at, value=self._passes(delay)))
         work.frees(skills)

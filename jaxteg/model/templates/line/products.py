@@ -11,7 +11,7 @@ from jaxteg.model.products.reader import ANY_PRODUCT, WrittenOrder, listed_share
 from jaxteg.model.templates.line.plant import Choice, Line, LineProduct, Needs, RouteStep, ValueKind
 from jaxteg.model.templates.line.values import Values, is_range, literal
 
-PRODUCT_KEYS = ("share", "arrivals", "route", "priority", "due", "patience")
+_PRODUCT_KEYS = ("share", "arrivals", "route", "priority", "due", "patience")
 STEP_KEYS = ("at", "delay", "priority", "needs", "scrap")
 ORDER_KEYS = ("order", "product", "quantity", "release", "due", "priority")
 
@@ -38,12 +38,14 @@ def read_needs(entry: Entry, values: Values, *suffixes: str) -> Needs:
     wanted = listed_shares(entry, "`needs`")
     if "any" in wanted and "any" not in resources and isinstance(entry.value, Mapping):
         skills = wanted.pop("any").items()
+        if not skills:
+            raise entry.error(f"`any` in the `needs` of {values.owner} is empty. List some resources.")
     for name, at in [*wanted.items(), *((skill.name("a resource in `any`"), skill) for skill in skills)]:
         if name not in resources:
             hint = suggest(name, resources) if resources else f"Give the line `resources: {{{shorten(name)}: 1}}`."
             raise at.error(f'{values.owner} needs "{shorten(name)}", which is not a resource. {hint}')
+    is_counted = isinstance(entry.value, Mapping)
     for name, count in wanted.items():
-        is_counted = isinstance(entry.value, Mapping)
         counts[name] = values.text(count, "needs", "size", *suffixes, name) if is_counted else "1"
     any_of = tuple(skill.name("a resource") for skill in skills)
     if len({*any_of, *counts}) < len(any_of) + len(counts):
@@ -51,22 +53,26 @@ def read_needs(entry: Entry, values: Values, *suffixes: str) -> Needs:
     return Needs(tuple(counts.items()), any_of)
 
 
-def read_products(line: Line, stations: Collection[str]) -> None:
+def read_line_products(line: Line, stations: Collection[str]) -> None:
     """Fill in the line's products: those that it lists, and those that only its table of `routes` names."""
     keys = line.keys
     listed = listed_shares(keys["products"], "`products`") if "products" in keys else {}
     routes = keys["routes"].mapping("`routes`") if "routes" in keys else {}
     for name, route in routes.items():
         line.notes += (note for step in route.items() if isinstance(step.value, Row) for note in step.value.notes)
-        product_named(route.items()[0], name, listed or routes)
+        product_named(next(iter(route.items()), route), name, listed or routes)
     for name, entry in (listed or {name: replace(route, value=None) for name, route in routes.items()}).items():
         subject = f'product "{shorten(name)}"'
         is_plain = entry.value is not None and (is_range(entry) or not isinstance(entry.value, Mapping))
-        fields = {"share": entry} if is_plain else entry.fields(subject, PRODUCT_KEYS)
+        fields = {"share": entry} if is_plain else entry.fields(subject, _PRODUCT_KEYS)
         if name in routes and "route" in fields:
             raise fields["route"].error(f"{subject} has a `route`, and one in the table of `routes`. Keep one.")
         if {"share", "arrivals"} <= fields.keys():
             raise entry.error(f"{subject} has both `share` and `arrivals`. Keep one.")
+        if routes and name not in routes and "route" not in fields:
+            line.notes.append(
+                f"{entry.where}: {subject} is not in `routes`, so its parts follow the stations' `next`. Add its steps."
+            )
         fields |= {"route": routes[name]} if name in routes else {}
         line.products[name] = _product(line, name, entry, fields, stations)
     _share_the_rest(line)
@@ -79,7 +85,8 @@ def _product(line: Line, name: str, entry: Entry, keys: dict[str, Entry], statio
     for key, kind in _PRODUCT_VALUES.items():
         if key in keys and not (key == "arrivals" and is_transition(keys[key])):
             setattr(product, key, values.text(keys[key], key, kind, name))
-    product.arrivals = "" if "arrivals" in keys and product.arrivals is None else product.arrivals
+    if "arrivals" in keys and is_transition(keys["arrivals"]):
+        product.arrivals = ""  # it has a stream, but no delay that the line writes
     steps = keys["route"].items() if "route" in keys else []
     if "route" in keys and not steps:
         raise keys["route"].error(f"the `route` of {values.owner} is empty. List its stations.")
@@ -115,7 +122,7 @@ def _share_the_rest(line: Line) -> None:
             product.share = f"1/{len(unshared)}"
 
 
-def read_orders(line: Line, stations: Collection[str]) -> None:
+def read_line_orders(line: Line, stations: Collection[str]) -> None:
     """A number of orders, or their list."""
     if (entry := line.keys.get("orders")) is None:
         return
@@ -134,6 +141,8 @@ def read_orders(line: Line, stations: Collection[str]) -> None:
 def _order(line: Line, number: int, entry: Entry, stations: Collection[str]) -> WrittenOrder:
     keys = entry.fields("an order", (*ORDER_KEYS, *stations))
     line.notes += entry.value.notes if isinstance(entry.value, Row) else ()
+    for key in keys.keys() & ORDER_KEYS & set(stations):
+        raise keys[key].error(f'"{key}" is both a station and a key of an order. Rename the station.')
     name = keys["order"].name("`order`") if "order" in keys else str(number)
     if "product" in keys:
         product = product_named(keys["product"], keys["product"].name("`product`"), line.products)
@@ -147,6 +156,7 @@ def _order(line: Line, number: int, entry: Entry, stations: Collection[str]) -> 
     if quantity is None or quantity < 1 or not quantity.is_integer():
         raise keys["quantity"].error(f"`quantity` is {keys['quantity'].shown}, but must be a whole number from 1.")
     route = line.products[product].route if line.products else []
-    for station in times.keys() - {name for step in route for name in step.at.stations} if route else ():
+    visited = {name for step in route for name in step.at.stations} or set(stations)
+    for station in times.keys() - visited:
         raise keys[station].error(f'{values.owner} has a time at "{shorten(station)}", which is not on its route.')
     return WrittenOrder(keys, Step(product, 0, f"{number} {name}" if times else ""), int(quantity), times)

@@ -12,9 +12,9 @@ from jaxteg.model.templates.line.plant import PLAIN_KEYS, Choice, Line, Station,
 from jaxteg.model.templates.line.products import (
     is_transition,
     read_choice,
+    read_line_orders,
+    read_line_products,
     read_needs,
-    read_orders,
-    read_products,
     station_named,
 )
 from jaxteg.model.templates.line.values import Values, is_range, literal, rest_of, variable_name
@@ -54,8 +54,8 @@ def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[s
             raise keys["resource_order"].error("`resource_order` says who gets the `resources`, but the line has none.")
         line.has_strict_order = keys["resource_order"].word("`resource_order`", ("first_fit", "strict")) == "strict"
     listed = _listed_stations(line)
-    read_products(line, listed)
-    read_orders(line, listed)
+    read_line_products(line, listed)
+    read_line_orders(line, listed)
     _read_stock(line)
     routes = {name: _next(station_keys.get("next"), listed) for name, (_, station_keys) in listed.items()}
     _follow_the_list(listed, routes)
@@ -112,7 +112,8 @@ def _read_stock(line: Line) -> None:
             "with `demand`, sales release the parts. Give a `stock`, and no `arrivals` or `orders`."
         )
     if isinstance(keys["stock"].value, Mapping) and not is_range(keys["stock"]):
-        cards = keys["stock"].mapping("`stock`")
+        if not (cards := keys["stock"].mapping("`stock`")):
+            raise keys["stock"].error("`stock` is empty. Give the number of cards.")
         line.stock = {
             product_named(at, k, line.products): values.text(at, "stock", "count", k) for k, at in cards.items()
         }

@@ -58,7 +58,7 @@ def _add_demand(plan: Plan) -> None:
     line, draft, at = plan.line, plan.draft, plan.line.keys["demand"]
     by_product = len(line.stock) > 1
     draft.store(STORE, line.keys["stock"], line.stock if by_product else next(iter(line.stock.values())))
-    for place in (CUSTOMERS, REORDERS):
+    for place in (CUSTOMERS, REORDERS):  # tokens that are given by product, even none, make a place's tokens carry one
         draft.store(place, at, {next(iter(line.stock)): "0"} if by_product else "0")
     _stream(plan, "demand", at, line.demand, {CUSTOMERS: "1"})
     draft.step("sell", at, each([CUSTOMERS, STORE]), {REORDERS: "1"}, unmixed=by_product or None)

@@ -11,12 +11,7 @@ from jaxteg.runtime.numba_loops.records import NONE
 def sort_key(net: NetTables, parts: PartTables, lane: LaneState, rule: int, part: Part) -> float:
     if rule == SortKey.shortest:
         return _shortest(net, parts, lane, part)
-    return _due(part) if rule == SortKey.due else 0.0
-
-
-@inlined
-def _due(part: Part) -> float:
-    return part.due
+    return part.due if rule == SortKey.due else 0.0
 
 
 @inlined

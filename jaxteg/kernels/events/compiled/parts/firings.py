@@ -1,5 +1,7 @@
 """What the start and the finish of a carrier do to labelled tokens. A firing keeps its lot as a chain of parts."""
 
+import math
+
 from jaxteg.kernels.events.arrays import LaneState, NetTables, Part
 from jaxteg.kernels.events.compiled import conditions
 from jaxteg.kernels.events.compiled.counters import change_counters
@@ -126,7 +128,7 @@ def _begin_lot(net: NetTables, parts: PartTables, lane: LaneState, activity: int
             order = parts.orders[carrier.orders.first + index % (carrier.orders.last - carrier.orders.first)]
             part = lane.parts[lane.clock.free_part]
             parts.lot[position] = queues.begin(net, parts, lane, order.node)
-            part.order_priority, part.due = order.priority, order.due if order.due == order.due else part.due
+            part.order_priority, part.due = order.priority, part.due if math.isnan(order.due) else order.due
         else:
             node = parts.births[draws.outcome(net, parts, lane, carrier.source, index)]
             parts.lot[position] = queues.begin(net, parts, lane, node)

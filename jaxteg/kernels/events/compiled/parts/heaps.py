@@ -2,6 +2,7 @@
 
 A part that joins is hung below the last one of its priority, if it goes after that. So a queue in order of arrival is
 a plain chain, and joining and leaving it take the same time however long it is.
+`LaneState.tails` has one more than the row of each such last part, and 0 for none.
 """
 
 from jaxteg.kernels.events.arrays import HeapState, LaneState

@@ -55,8 +55,8 @@ def enter(net: NetTables, parts: PartTables, lane: LaneState, row: int, node_row
         part.way = node.resumption
     else:
         part.way = draws.outcome(net, parts, lane, node.ways, part.serial)
-    is_ordered = part.order_priority == part.order_priority and not node.is_step_priority  # NaN without an order's
-    part.priority = round(part.order_priority if is_ordered else net.numbers[node.priority]) * node.is_part
+    is_by_order = not (math.isnan(part.order_priority) or node.is_step_priority)
+    part.priority = round(part.order_priority if is_by_order else net.numbers[node.priority]) * node.is_part
     part.first_key = dispatch.sort_key(net, parts, lane, node.first_key, part) if node.first_key else 0.0
     part.second_key = dispatch.sort_key(net, parts, lane, node.second_key, part) if node.second_key else 0.0
     clock.last_order = max(clock.last_order + 1, clock.iterations << ORDER_BITS)
