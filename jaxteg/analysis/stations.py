@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -82,6 +83,19 @@ def route_shares(model: Model, design: Mapping[str, float]) -> dict[tuple[str, s
             if target is not None and flow > 0:
                 shares[station.name, target.name] = flow / sum(onward.values())
     return shares
+
+
+def entry_shares(model: Model, design: Mapping[str, float]) -> dict[str, float]:
+    """By the name of a station: the share of all parts whose route begins there. Empty for a line without routes."""
+    assert model.line is not None
+    if not model.line.routes.routed:
+        return {}
+    traffic, flows = PartTraffic(part_graph(model), design), defaultdict[str, float](float)
+    firsts = {name: choice.stations for choice, names in model.line.routes.entrances.items() for name in names}
+    for node, _, flow in (birth for source in traffic.graph.births for birth in traffic.takings[source]):
+        for station in firsts[node.step.product]:
+            flows[station] += flow / len(firsts[node.step.product])
+    return {station: flow / sum(flows.values()) for station, flow in flows.items() if flow}
 
 
 class _TrafficEquations:

@@ -17,7 +17,7 @@ from jaxteg.model.model import Model, Said
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
 from jaxteg.model.plant import Plant
-from jaxteg.model.products.graph import check_products
+from jaxteg.model.products.graph import check_products, uncounted_products
 from jaxteg.model.products.reader import read_products
 from jaxteg.model.products.unfolding import NoPlainNetError, unfolded
 from jaxteg.model.space.variables import read_names
@@ -154,6 +154,7 @@ def build_alternative(
     _check_time_passes(model, top.get("transitions", root))
     if products and may_unfold:  # else it is about to be unfolded
         check_products(model)
+        model = replace(model, notes=(*model.notes, *uncounted_products(model)))
     return model
 
 

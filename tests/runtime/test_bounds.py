@@ -12,6 +12,7 @@ PROPERTIES = [
     "events/test_kernel.py",
     "exact/test_exact.py::test_the_exact_engine_a_plain_chain_and_the_event_kernel_agree",
     "exact/test_exact.py::test_the_lead_time_of_a_fork_and_join_is_the_mean_of_a_maximum",
+    "../model/templates/test_line_routes.py::test_random_shops_agree_with_simpy_and_obey_littles_law",
     "maxplus/test_maxplus.py::test_the_table_kernel_equals_a_plain_recursion",
     "maxplus/test_maxplus.py::test_the_unrolled_kernel_equals_a_plain_recursion",
     "maxplus/test_forms.py::test_random_nets_equal_the_event_kernel_path_by_path[batches and scrap]",

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate
-from jaxteg.model.moments import moments
+from jaxteg.model.moments import moments, repair_share
 from jaxteg.model.products.graph import PartGraph, PartNode, Taking
 
 _LEAK = 1e-9  # of the flow at each step, so that a closed loop has a solution too
@@ -106,6 +106,15 @@ class PartTraffic:
         mean = sum(share * float(delay.mean) for delay, share in shares)
         square = sum(share * float(delay.variance + delay.mean**2) for delay, share in shares)
         return mean, max(square - mean**2, 0.0)
+
+    def repair_share(self, name: str) -> float:
+        """The share of a transition's busy time that goes to repairs, over its mix."""
+        busy, down = 0.0, 0.0
+        for _, taking, flow in self.takings[name]:
+            delay = taking.case.delay or taking.transition.delay
+            time = flow * float(self._moments(delay).mean)
+            busy, down = busy + time, down + time * float(repair_share(delay, self.design))
+        return down / (busy or 1)
 
     def holding(self, place: str, name: str) -> tuple[float, float]:
         """For a part at a transition: the tokens of a place that it holds, and those times its delay, as means."""

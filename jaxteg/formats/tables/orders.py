@@ -5,6 +5,7 @@ from datetime import timedelta
 
 from jaxteg.formats.tables.dates import DATE_ORDERS, is_date, parsed_dates
 from jaxteg.formats.tables.keyed_rows import AS_A_COUNT, KeyedTable, TableSource
+from jaxteg.formats.tables.quantities import parse_cell
 from jaxteg.formats.tables.routes import PRODUCT_HEADINGS
 from jaxteg.formats.tables.sheet import Cell
 from jaxteg.formats.tables.station_cells import is_blank
@@ -22,6 +23,7 @@ _HEADINGS = {
     "priority": ("prio",),
 }
 _READ_LIKE = {"order": "name", "product": "name", "quantity": AS_A_COUNT, "priority": AS_A_COUNT}  # the rest are times
+_DAYS_OF_A_SPREADSHEET = range(36_526, 55_000)  # the years 2000 to 2050
 
 DatedCells = dict[str, dict[int, Cell]]  # by key, and then by line
 
@@ -40,9 +42,25 @@ def read_orders(source: TableSource, stations: Collection[str], settings: Mappin
         _put_dates(keyed, dated, settings)
     elif key := next((key for key in SETTINGS if key in settings), ""):
         raise settings[key].error(f"`{key}` is for orders with dates, but these have none. Remove it.")
+    _check_rows(keyed)
     orders = list(keyed.rows.values())
     orders[0].notes = keyed.notes()
     return orders
+
+
+def _check_rows(keyed: KeyedTable) -> None:
+    for line, row in keyed.rows.items():
+        if "quantity" in keyed.columns and "quantity" not in row:
+            fix = f"Give it one, or leave the row out with {keyed.table.how_to_skip([line])}."
+            raise keyed.table.error(f"this order has no quantity. {fix}", line)
+    for key in ("release", "due"):
+        numbers = [parse_cell(row[key]) for row in keyed.rows.values() if key in row]
+        if numbers and all(n and not n.unit and int(n.value()) in _DAYS_OF_A_SPREADSHEET for n in numbers):
+            cause = f"{called(keyed.columns[key])} could hold a spreadsheet's numbers for dates"
+            fix = (
+                f"Format it as dates, or give its unit, as in {keyed.table.how_to_mean(keyed.columns[key], key, 's')}."
+            )
+            raise keyed.table.error(f"{cause}. {fix}")
 
 
 def _put_dates(keyed: KeyedTable, dated: DatedCells, settings: Mapping[str, Entry]) -> None:

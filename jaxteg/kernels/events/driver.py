@@ -170,6 +170,10 @@ class Driver:
     def output_has_stopped(self) -> np.ndarray:
         return np.logical_and.reduce(self.stopped()[self.wiring.net.named(self.wiring.net.output)])
 
+    def has_ended(self) -> np.ndarray:
+        """Which lanes have ended by themselves, and were not cut short."""
+        return (self.state.clock["status"] == Status.IDLE) | self.output_has_stopped()
+
     def to_period_end(self, periods: np.ndarray, began: np.ndarray) -> None:
         """Go on to just after the next multiple of each lane's period that is at least half a period past `began`.
 

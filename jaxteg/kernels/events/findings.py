@@ -7,9 +7,11 @@ import numpy as np
 from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.analysis.general_nets.deadlock import describe_marking
 from jaxteg.analysis.general_nets.event_net import EventNet
+from jaxteg.kernels.events.arrays import Status
 from jaxteg.kernels.events.driver import Driver
 from jaxteg.kernels.interface import Totals
 from jaxteg.model.model import Model
+from jaxteg.model.part_flow import part_flow
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import Memory, compare_with_copy
@@ -87,6 +89,16 @@ class Halt(NamedTuple):
     going: tuple[str, ...]  # the activities that still run
 
 
+def strands_orders(driver: Driver) -> np.ndarray:
+    """The lanes of a line with `orders` in which nothing can fire any more, though some parts have not left."""
+    model, places = driver.setup.model, driver.wiring.net.places
+    if not any(structure.line and structure.line.has_orders for structure in model.structures):
+        return np.zeros(len(driver.now), bool)
+    inside = {places[name] for structure in model.structures for name in part_flow(structure).places}
+    has_halted = (driver.state.clock["status"] == Status.IDLE) | driver.stopped().all(0)
+    return has_halted & marking(driver)[:, sorted(inside)].any(1)
+
+
 def halts(driver: Driver) -> np.ndarray:
     """A `Halt` for each lane whose output has stopped, and None for the others."""
     by_lane, state, net = np.full(len(driver.now), None), driver.state, driver.wiring.net
@@ -109,6 +121,8 @@ def deadlocks(model: Model, by_lane: np.ndarray) -> dict[int, str]:
         what = what if first.is_certain else f'"{model.output}" has not fired in millions of firings of the others'
         going = next((name for name in first.going if name in model.transitions and model.guesses_output), None)
         hint = f'. "{going}" runs on: if that is meant, set `output: {going}`' if going else ""
+        if model.line and model.line.has_orders:
+            hint = ". If the last batch of the orders cannot fill, give its station a `batch_timeout`"
         reasons[design] = (
             f"in {len(halted):,} of {replications:,} replications ({len(halted) / replications:.0%}) {what}; "
             f"the earliest by time {first.time:.6g}, after {first.cycles:,} cycles, with the marking "

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.analysis.general_nets.event_net import EventNet
+from jaxteg.analysis.general_nets.part_traffic import PartTraffic
 from jaxteg.kernels.events.driver import Driver
 from jaxteg.kernels.events.layout import Layout, Subject, TallySpec
 from jaxteg.kernels.interface import Ratio
@@ -101,8 +102,9 @@ class MeasureSums:
         totals = driver.state.totals[:, [driver.wiring.layout.rows[spec] for spec in self.tally_specs]]
         if self.base.kind == "makespan":  # one observation, once the run has begun
             limit = time if self.argument is None else columns([self.argument], driver.designs)[driver.rows, 0]
-            has_run = 1.0 * (driver.state.clock["iterations"] > 0)
-            return has_run * (time <= driver.end_of_instant(limit)) if self.kind == "within" else time, has_run
+            has_run, is_in_time = driver.state.clock["iterations"] > 0, time <= driver.end_of_instant(limit)
+            is_unknown = has_run & is_in_time & ~driver.has_ended()  # a run that was cut short has no makespan
+            return np.where(is_unknown, np.nan, has_run & is_in_time if self.kind == "within" else time), 1.0 * has_run
         if self.kind in OF_OUTPUT:
             whole = totals["level"] if self.product else progress["finished"][:, self.activities]
             count = (totals["count"] if self.stretch else whole).sum(1, float)
@@ -111,8 +113,7 @@ class MeasureSums:
             return totals["within" if self.kind == "within" else "sum"].sum(1, float), totals["count"].sum(1, float)
         areas = totals["sum"] + totals["level"] * (time[:, None] - totals["since"])
         for column, a in enumerate(self.activities if self.kind == "down" else ()):
-            shares = repair_share(self.net.activities[a].delay, driver.designs.columns)
-            areas[:, column] *= np.broadcast_to(shares, len(driver.designs))[driver.rows]
+            areas[:, column] *= _repair_shares(driver, a)[driver.rows]
         area = areas.sum(1)
         if self.by_little:
             takes = [amounts.takes.get(self.net.places[self.base.subject], 0.0) for amounts in driver.wiring.numbers]
@@ -129,7 +130,8 @@ class MeasureSums:
         assert self.argument is not None
         if self.base.kind == "makespan":
             levels = columns([self.argument], driver.designs)[driver.rows, 0] / 100
-            return quantiles.condensed(driver.now[:, None], np.ones((len(levels), 1)), levels)
+            lengths = np.where(driver.has_ended(), driver.now, np.nan)
+            return quantiles.condensed(lengths[:, None], np.ones((len(levels), 1)), levels)
         first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.tally_specs[0]]]
         bins, levels = driver.state.bins[:, first : first + quantiles.BINS], columns([self.argument], driver.designs)
         return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
@@ -159,3 +161,13 @@ class EventMeasures:
             ratios[name], earlier[name] = (gained, bottom - earlier[name][1]), (top, bottom)
         driver.state.bins["count"] = 0
         return ratios
+
+
+def _repair_shares(driver: Driver, a: int) -> np.ndarray:
+    """For each design, the share of an activity's busy time that goes to repairs."""
+    activity, graph, designs = driver.wiring.net.activities[a], driver.wiring.net.parts, driver.designs
+    cases = graph.model.transitions[activity.name].handling.delays if graph else []
+    shares = [np.broadcast_to(repair_share(d, designs.columns), len(designs)) for d in {activity.delay, *cases}]
+    if graph is None or np.allclose(shares, shares[0]):
+        return shares[0]
+    return np.array([PartTraffic(graph, designs[row]).repair_share(activity.name) for row in range(len(designs))])

@@ -25,6 +25,7 @@ from jaxteg.kernels.events.findings import (
     marking,
     memory,
     seen_growing,
+    strands_orders,
 )
 from jaxteg.kernels.events.finite import finite_run
 from jaxteg.kernels.events.layout import DesignRows
@@ -224,9 +225,8 @@ class EventRun:
             driver, observed = work(driver, design)
             done.append((LaneBlock(numbers[share], driver.state._replace(bins=state.bins) if keep else None), observed))
 
-        if (
-            has_products := bool(simulator.net.parts)
-        ) not in _loaded:  # in this thread, where Ctrl-C can interrupt a first compilation
+        has_products = bool(simulator.net.parts)
+        if has_products not in _loaded:  # in this thread, where Ctrl-C can interrupt a first compilation
             simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.substream).step(0)
             _loaded.add(has_products)
         in_parallel(task, self._tasks(), cores())
@@ -288,6 +288,7 @@ class EventRun:
     def finish(self, cycles: int | None) -> Totals:
         def work(driver: Driver, _: np.ndarray) -> tuple[Driver, Arrays]:
             sums, driver = self.simulator.measured.sums(driver), finite_run(driver, cycles, self.options.until)
+            driver.stuck |= strands_orders(driver)
             return driver, _by_side(0, self.simulator.measured.since(driver, sums)) | {"halts": halts(driver)}
 
         return self._totals(self._each_block(work, keep=False), 1)

@@ -205,7 +205,7 @@ class Scope:
         if product is not None and not (kind == "wait" and subject in self.places):
             return self._of_product(whole, product)
         if kind in (*OF_DUE_DATES, "time_to") and not self.products:
-            raise InputError(f"{kind} needs parts with an identity. Give the model `products`; one is enough.")
+            raise InputError(f"{kind} needs parts with an identity. Give the model a product with a `due`.")
         if kind == "on_time" and not subject:
             return Expr("measure", value="within(tardiness, 0)")
         plain = OF_OUTPUT + self.plain_measures + _ADDED

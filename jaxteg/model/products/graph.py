@@ -15,6 +15,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.net import Transition
+from jaxteg.model.part_flow import part_flow
 from jaxteg.model.products.handling import Case, Step
 
 if TYPE_CHECKING:
@@ -258,6 +259,20 @@ def check_products(model: Model) -> None:
     for transition in model.transitions.values():
         for cause in _faults(graph, transition):
             raise InputError(f'transition "{shorten(transition.name)}" {cause}', transition.where)
+
+
+def uncounted_products(model: Model) -> Iterator[str]:
+    """A warning for each product of a hand-written net that never comes to an exit, and so has no throughput."""
+    graph, exits = part_graph(model), part_flow(model).exits
+    if model.line or not exits:
+        return
+    nodes = [(row, node) for row, node in enumerate(graph.nodes) if node.place in graph.parts]
+    leaving = {node.step.product for row, node in nodes if any(t.transition.name in exits for t in graph.takings(row))}
+    for product in dict.fromkeys(node.step.product for _, node in nodes if node.step.product not in leaving):
+        yield (
+            f'{model.source}: product "{shorten(product)}" never passes the output "{shorten(model.output)}", so its '
+            "parts count as lost. Let all routes end in one transition, and make that the `output`."
+        )
 
 
 def _faults(graph: PartGraph, transition: Transition) -> Iterator[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -178,6 +180,8 @@ def _order(reader: NetReader, written: WrittenOrder) -> Order:
     values: dict[str, float] = {}
     for key in written.keys.keys() & {"release", "due", "priority"}:
         entry = written.keys[key]
+        if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", str(entry.value)):
+            raise entry.error("dates are only for a table of orders. Give a time from the start, such as 8 h.")
         if key == "priority":
             value = reader.number(entry, "an order", rules.whole, key, -PRIORITIES, PRIORITIES)
         else:  # an order may be overdue from the start
@@ -187,6 +191,9 @@ def _order(reader: NetReader, written: WrittenOrder) -> Order:
         if not value.is_number:
             raise entry.error(f"an order's `{key}` cannot depend on a variable. Give a number.")
         values[key] = value.value
+    if values.get("due", math.inf) < values.get("release", 0.0) != 0:
+        where = written.keys["due"].where
+        reader.notes.append(f"{where}: this order is due before its release. Both count from the start of the run.")
     return Order(written.step, written.quantity, values.get("release", 0.0), values.get("due"), values.get("priority"))
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxteg.analysis.stations import Load, bottleneck, route_shares, station_loads
+from jaxteg.analysis.stations import Load, bottleneck, entry_shares, route_shares, station_loads
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import STATES, measure_key
 from jaxteg.model.model import Model
@@ -42,6 +42,21 @@ class LineView:
     def loads(self) -> list[Load]:
         return station_loads(self.model, self.design)
 
+    @cached_property
+    def _route_shares(self) -> dict[tuple[str, str], float]:
+        return route_shares(self.model, self.design)
+
+    @cached_property
+    def _entry_shares(self) -> dict[str, float]:
+        return entry_shares(self.model, self.design)
+
+    def _ends_of_routes(self, name: str) -> list[str]:
+        """Notes on the routes that begin and end at a station, which its place in the picture does not show."""
+        entering = self._entry_shares.get(name, 0)
+        leaving = 1 - sum(share for (source, _), share in self._route_shares.items() if source == name)
+        shares = {"start here": entering, "then leave": leaving} if self._entry_shares else {}
+        return [f"{share:.0%} {words}" for words, share in shares.items() if round(share, 6)]
+
     @property
     def _plant(self) -> Plant:
         if self.model.line is None or not self.loads:
@@ -66,6 +81,7 @@ class LineView:
         rework_route = f"back to {station.rework_to}" if station.rework_to else "redone"
         notes += [f"{100 * value(station.rework):.2g}% {rework_route}"] if station.rework else []
         notes += [f"needs {resource}" for resource in self._plant.resources_of(station)]
+        notes += self._ends_of_routes(name)
         notes += ["BOTTLENECK"] if is_bottleneck else []
         size = station.kanbans if station.buffer is None else station.buffer
         has_queue = self._plant.has_queue(station)
@@ -79,7 +95,7 @@ class LineView:
             self._drawn(station, load) for station, load in zip(plant.stations.values(), self.loads, strict=False)
         ]
         routes = []
-        for (source, target), share in route_shares(self.model, self.design).items():
+        for (source, target), share in self._route_shares.items():
             # Without a label of its own, a way back would be drawn on top of the way there.
             label = f"{share:.0%}" if round(share, 9) != 1 or positions[target] < positions[source] else ""
             routes += [(positions[source], positions[target], label)] if source != target else []

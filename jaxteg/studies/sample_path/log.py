@@ -48,6 +48,7 @@ class EventLog:
         seed: The seed of the random numbers.
         warnings: Cautions about the model.
         timed_out: Whether the time limit ended the log early.
+        markings: By iteration, the marking as it begins. It is empty where the net's arcs alone give that.
     """
 
     model: Model
@@ -61,6 +62,7 @@ class EventLog:
     replication: int = 0
     until: float | None = None
     timed_out: bool = False
+    markings: Mapping[int, list[int]] = field(default_factory=dict)
 
     @property
     def end(self) -> float:
@@ -88,7 +90,7 @@ class EventLog:
                 {
                     "iteration": k,
                     "clock": clock,
-                    "marking": dict(zip(self.model.places, marking, strict=False)),
+                    "marking": dict(zip(self.model.places, self.markings.get(k, marking), strict=False)),
                     "starts": sorted(activities[f.activity].label for f in starts[k]),
                     "finishes": finishes,
                     "finish_time": time,
@@ -120,15 +122,20 @@ class EventLog:
 
 
 def record_firings(
-    setup: Setup, design: Designs, events: int, replication: int = 0
+    setup: Setup, design: Designs, events: int, replication: int = 0, markings: dict[int, list[int]] | None = None
 ) -> tuple[list[PathFiring], int, dict[int, float]]:
-    """Run up to `events` iterations. Gives the `firings`, `iterations` and `turns` of an `EventLog`."""
+    """Run up to `events` iterations. Gives the `firings`, `iterations` and `turns` of an `EventLog`.
+
+    If `markings` is given, the run goes step by step, and fills it in.
+    """
     driver = EventSimulator(setup, logs=True).driver(design, np.zeros(1, int), np.array([replication]))
     driver.state, clock = with_log(driver.state, events), driver.state.clock
     driver.aim_at(UNLIMITED, driver.end_of_instant(np.array([setup.until or np.inf])))
     with suppress(OutOfTimeError):
         while clock["status"][0] == Status.RUNNING and (left := events - int(clock["iterations"][0])):
-            driver.step(left)  # an iteration takes at least one unit of effort
+            if markings is not None:
+                markings.setdefault(events - left, driver.state.counters["tokens"][0].tolist())
+            driver.step(left if markings is None else 1)  # an iteration takes at least one unit of effort
     entries = [PathFiring(*row) for row in driver.state.log[0, : clock["logged"][0]].tolist()]
     firings = [f._replace(finished_in=None) if f.finished_in == NONE else f for f in entries if f.activity != NONE]
     return firings, int(clock["iterations"][0]), {f.started_in: f.due for f in entries if f.activity == NONE}
@@ -152,7 +159,8 @@ def event_log(
     assert isinstance(simulator, EventSimulator)
     events = whole_setting("events", events, 1, limits.LOGGED_EVENTS)
     replication = whole_setting("replication", replication, 0, limits.REPLICATIONS)
-    firings, done, turns = record_firings(simulator.setup, batch, events, replication)
-    return EventLog(
-        model, batch[0], simulator.net, tuple(firings), done, seed, (), turns, replication, simulator.setup.until
-    )
+    handlings = (transition.handling for transition in model.transitions.values())
+    markings = dict[int, list[int]]() if any(h.frees or h.batch_timeout is not None for h in handlings) else None
+    firings, done, turns = record_firings(simulator.setup, batch, events, replication, markings)
+    run = turns, replication, simulator.setup.until
+    return EventLog(model, batch[0], simulator.net, tuple(firings), done, seed, (), *run, markings=markings or {})

@@ -124,6 +124,8 @@ class Sensitivity:
 
 def require_paths(model: Model, what: str) -> None:
     """Refuse a model whose sample paths the recursion does not give."""
+    if model.line and model.line.has_orders:
+        raise InputError(f"{what} needs a run that goes on, but this one ends with its `orders`. Use compare.")
     if (obstacle := maxplus_obstacle(model)) is not None:
         raise InputError(
             f"{what} needs a net without conflicts, but {obstacle.cause}. Compare designs with simulate.",

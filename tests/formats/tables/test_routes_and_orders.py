@@ -86,6 +86,7 @@ def test_where_day_and_month_could_be_swapped_it_asks(tmp_path):
         ("1;2026-03-02;soon", '"soon" is no date'),
         ("1;2026-03-02;4 March", "has a year"),
         ("1;2026-03-02;2026-03-04\n2;5;2026-03-04", "a number among dates"),
+        ("1;46083,25;46085,5", "numbers for dates"),
         ("1;1h30m;5h10m", "is no date"),
         ("1;2026-03-02;2026-04", "is no date"),
         ("1;26-03-02;26-03-03", "is no date"),
@@ -99,6 +100,11 @@ def test_where_day_and_month_could_be_swapped_it_asks(tmp_path):
 def test_doubtful_dates_are_refused(tmp_path, rows, message):
     with pytest.raises(jaxteg.InputError, match=message):
         dated(tmp_path, rows)
+
+
+def test_an_order_without_its_quantity_is_refused(tmp_path):
+    with pytest.raises(jaxteg.InputError, match="no quantity"):
+        load(tmp_path, "orders", "order,qty\nA,4\nB,n/a\n", {"stations": {"saw": 1}})
 
 
 def test_a_workbook_has_orders_with_times_of_their_own(tmp_path):

@@ -195,3 +195,43 @@ def test_a_hand_written_net_has_priorities_too():
     result = jaxteg.simulate(jaxteg.load(keys), measures=["lead_time(rush)", "lead_time(normal)"], rtol=0.005)
     assert result["lead_time(rush)"].mean[0] == pytest.approx(0.5 + residual / 0.9, rel=0.01)
     assert result["lead_time(normal)"].mean[0] == pytest.approx(1 + residual / 0.9 / 0.6, rel=0.01)
+
+
+def test_the_log_shows_what_short_batches_and_held_resources_really_move():
+    stations = {"ward": {"delay": 1, "holds": {"bed": "ward"}}, "oven": {"delay": 2, "batch": 3, "batch_timeout": 5}}
+    log = jaxteg.event_log(jaxteg.load({"line": {"orders": 2, "resources": {"bed": 1}, "stations": stations}}))
+    counts = {place: {row["marking"][place] for row in log.rows()} for place in ("bed", "queue_oven", "done_oven")}
+    assert counts == {"bed": {0, 1}, "queue_oven": {0, 1, 2}, "done_oven": {0, 1, 2}}
+
+
+def test_down_counts_the_repairs_of_the_one_product_that_breaks_the_machine():
+    delays = {"a": "failing(2, uptime=exponential(mean=2), repair=3)", "b": 1}
+    model = jaxteg.load({"line": MIXED_MILL | {"stations": {"mill": {"delays": delays}}}})
+    assert jaxteg.simulate(model, rtol=0.01)["down(mill)"].mean[0] == pytest.approx(0.75 / 2, rel=0.02)
+
+
+@pytest.mark.parametrize("orders", [10, [{"quantity": 10}]])
+def test_orders_that_are_stranded_in_a_short_batch_are_a_deadlock(orders):
+    model = jaxteg.load({"line": {"orders": orders, "stations": {"oven": {"delay": 5, "batch": {"min": 4, "max": 6}}}}})
+    result = jaxteg.simulate(model, {"batch_oven": [4, 5, 6]}, replications=2)
+    assert list(result.status) == ["deadlock", "finished", "deadlock"]
+    assert result["makespan"].mean[1] == pytest.approx(10)
+
+
+def test_a_run_that_is_cut_short_has_no_makespan():
+    asked = ["makespan", "within(makespan, 20)", "percentile(makespan, 50)", "within(makespan, 8)"]
+    model = jaxteg.load({"line": {"orders": 5, "stations": {"saw": 5}}})
+    result = jaxteg.simulate(model, measures=asked, until=12, replications=2)
+    assert [result[name].mean[0] for name in asked] == pytest.approx([np.nan, 0, np.nan, 0], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("keys", "note"),
+    [
+        ({"dispatch": "due"}, "no part has a `due`"),
+        ({"preempt": True}, "no part has a `priority`"),
+        ({"orders": [{"release": 60, "due": 30}]}, "due before its release"),
+    ],
+)
+def test_keys_that_are_seldom_meant_get_a_warning(keys, note):
+    assert any(note in text for text in jaxteg.load({"line": {"orders": 3, "stations": {"saw": 1}} | keys}).notes)

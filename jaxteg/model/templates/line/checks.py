@@ -163,10 +163,7 @@ def _clashes_of_order(routes: Routes, station: Station) -> Iterator[tuple[str, s
     """As `_clashes`, for the keys that say who goes first and what a part keeps."""
     line = routes.line
     if station.batch_timeout is not None and (not station.batch or station.assembles):
-        if not station.batch and station.at("batch_timeout") is line.keys.get("batch_timeout"):
-            station.batch_timeout = None  # the line's key is for the stations that have batches
-        else:
-            yield "batch_timeout", "has `batch_timeout`, which needs a `batch` and no `assembles`."
+        yield "batch_timeout", "has `batch_timeout`, which needs a `batch` and no `assembles`."
     if station.preempts and station.batch:
         yield "preempt", "has `preempt` and a `batch`, but the parts of a batch have no one priority. Keep one."
     if station.preempts and station.keys.keys() & {"mtbf", "uptime"}:

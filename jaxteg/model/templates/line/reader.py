@@ -342,6 +342,8 @@ class _StationReader:
             text, neutral = self.values.text(self.keys[key], key, PLAIN_KEYS[key]["kind"]), PLAIN_KEYS[key]["neutral"]
             if neutral is None or literal(text) != neutral:
                 setattr(self.station, key, text)
+        if not self.station.batch and self.keys.get("batch_timeout") is self.line.keys.get("batch_timeout"):
+            self.station.batch_timeout = None  # the line's key is for the stations that have batches
 
     def _share(self, entry: Entry, key: str, *suffixes: str) -> str | None:
         text = self.values.text(entry, key, "share", *suffixes)
@@ -414,6 +416,18 @@ def _note_unused(line: Line) -> None:
             f'{line.keys["resources"].where}: no station needs "{shorten(name)}", so it has no effect. Add '
             f"`needs: {shorten(name)}` to those that do."
         )
+    given = {key for product in line.products.values() for key in product.keys}
+    given |= {key for product in line.products.values() for step in product.route for key in step.keys}
+    given |= {key for order in line.orders for key in order.keys}
+    for station in stations:
+        for key, is_used, needed in (
+            ("dispatch", "due" in station.dispatch, "due"),
+            ("preempt", station.preempts, "priority"),
+        ):
+            if is_used and needed not in given:
+                line.notes.append(
+                    f"{station.at(key).where}: no part has a `{needed}`, which this `{key}` goes by. Add some."
+                )
     if line.products and not line.has_identity:
         line.notes.append(
             f"{line.keys['products'].where}: no station has `delays` or a `changeover`, so the products are all alike."
