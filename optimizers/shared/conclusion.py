@@ -61,13 +61,20 @@ class _Objection:
 def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort) -> EndedSearch:
     """Search, and estimate the pick anew. A search that the estimate contradicts goes on, or loses its claim."""
     ended = search(problem, method, path)
-    while (final := _estimated_picks(problem, ended, effort)) is not None:
-        objection = _objection(problem, ended, final)
-        can_go_on = ended.status == "done" and len(problem.overruled) < _MOST_OVERRULINGS
-        if objection is None or ended.outcome.for_one_sample or not can_go_on:
-            return _reconciled(problem, ended, final, objection)
-        ended = search(problem, method, path, reopened=(ended.state, objection.overruling))
-    return _unanswered(problem, ended)
+    while True:
+        try:
+            if (final := _estimated_picks(problem, ended, effort)) is None:
+                return _unanswered(problem, ended)
+            objection = _objection(problem, ended, final)
+            can_go_on = ended.status == "done" and len(problem.overruled) < _MOST_OVERRULINGS
+            if objection is None or ended.outcome.for_one_sample or not can_go_on:
+                return _reconciled(problem, ended, final, objection)
+        except KeyboardInterrupt:  # the first Ctrl-C must not lose the pick
+            if ended.status == "interrupted":
+                raise
+            ended.status, ended.is_hurried = "interrupted", True
+        else:
+            ended = search(problem, method, path, reopened=(ended.state, objection.overruling))
 
 
 def _unanswered(problem: Problem, ended: EndedSearch) -> EndedSearch:

@@ -95,7 +95,8 @@ def test_help_does_not_import_jax():
 
 
 def test_ctrl_c_prints_the_best_so_far_and_a_kill_loses_nothing(run):
-    arguments = ["optimize", str(jaxteg.example("flow_line")), "--tolerance", "0.002", "--json", "--rtol", "0.1"]
+    model = Path(__file__).parents[1] / "cases" / "six_machines.yaml"  # whose search outlasts its second checkpoint
+    arguments = ["optimize", str(model), "--json", "--rtol", "0.1"]
     whole = strict(run(*arguments)[1])
     for stop in (signal.SIGKILL, signal.SIGINT):
         saved = Path(f"{stop.name}.ckpt")
