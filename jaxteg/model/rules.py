@@ -6,6 +6,8 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 
+_MIX_ROUNDING = 0.002  # so that three times 33.3% is a mix
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -59,3 +61,9 @@ def share(value: Expr, name: str) -> Rule:
 
 def ordered(small: Expr, large: Expr, small_name: str, large_name: str) -> Rule:
     return Rule(apply("<=", small, large), small, f"{small_name} is {{}}, but must not exceed {large_name}.")
+
+
+def whole_mix(total: Expr) -> Rule:
+    """That the `total` of the products' shares is 100%."""
+    holds = apply("<=", apply("abs", total - number(1)), number(_MIX_ROUNDING))
+    return Rule(holds, total * number(100), "the shares of the `products` add up to {}%, but must add up to 100%.")

@@ -90,7 +90,7 @@ class KeyedTable:
         row[key], row.cells[key] = value, self.where(key, line)
 
     def where(self, key: str, line: int) -> str:
-        return f"{self.table.where(line)}, {called(self.columns[key])}"
+        return self.table.cell_where(line, self.columns[key])
 
     def notes(self) -> tuple[str, ...]:
         """The warnings, once all has been read."""

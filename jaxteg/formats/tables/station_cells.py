@@ -54,7 +54,7 @@ def column_values(
         elif isinstance(cell, Mapping | list):  # a DataFrame may hold any value
             yield line, cell
         else:
-            with located(f"{table.where(line)}, {called(column)}"):
+            with located(table.cell_where(line, column)):
                 yield line, _from_text(key, _as_text(cell), written or WrittenUnit(None))
 
 

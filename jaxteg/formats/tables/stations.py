@@ -51,7 +51,7 @@ def read_stations(
     units = {key: _unit_of(table, column, key, time_unit) for key, column in columns.items()}
     for key, column in columns.items():
         for number, value in column_values(table, column, key, units[key]):
-            rows[number][key], rows[number].cells[key] = value, f"{rows[number].where}, {called(column)}"
+            rows[number][key], rows[number].cells[key] = value, table.cell_where(number, column)
     for number, row in rows.items():
         fix = f"Give it one, or leave the row out with {table.how_to_skip([number])}."
         if "name" in columns and "name" not in row:

@@ -48,6 +48,10 @@ class InputTable:
         """A line of the table as a message names it. Here and in `error` and `warn` the default is the header."""
         return f"{self.sheet.name}:{self.header_line if line is None else line}"
 
+    def cell_where(self, line: int, column: Reading) -> str:
+        """A cell as a message names it."""
+        return f"{self.where(line)}, {called(column)}"
+
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(cause, self.where(line))
 

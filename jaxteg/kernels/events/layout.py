@@ -108,7 +108,7 @@ class Layout:
         for (what, subject), span in self.spans.items():
             if isinstance(subject, Expr):
                 self._formula(subject, tallies=span, is_amount=what == "amount")
-        self.parts = net.parts and PartLayout(self, net.parts)
+        self.parts = PartLayout(self, net.parts) if net.parts else None
 
     def span(self, what: str, subject: Subject) -> tuple[int, int]:
         """The rows of the tallies of this kind and subject, if any."""

@@ -27,8 +27,6 @@ PRODUCT_KEYS = ("share", "priority", "due")
 ANY_PRODUCT = "part"  # the one product of a net that tells its parts apart in other ways
 PRIORITIES = 10**6  # either side of 0
 
-_MIX_ROUNDING = 0.002  # so that three times 33.3% is a mix
-
 
 @dataclass
 class WrittenCase:
@@ -101,9 +99,7 @@ def read_products(
             for name, product in products.items()
         }
     total = apply("+", ZERO, *(product.share for product in products.values()))
-    adds_up = apply("<=", apply("abs", total - number(1)), number(_MIX_ROUNDING))
-    message = "the shares of the `products` add up to {}%, but must add up to 100%."
-    reader.require(shared[0], "", rules.Rule(adds_up, total * number(100), message))
+    reader.require(shared[0], "", rules.whole_mix(total))
     return products
 
 

@@ -21,8 +21,6 @@ from jaxteg.model.templates.line.plant import Line, Station
 from jaxteg.model.templates.line.routes import Routes
 from jaxteg.model.units import TIME
 
-_MIX_ROUNDING = 0.002  # so that three times 33.3% is a mix
-
 
 def check_routes(routes: Routes) -> None:
     """Refuse the faults that show without any number. The net is only written for a line that passes."""
@@ -191,11 +189,7 @@ class NumberCheck:
         self._each_number()
         if shares := [product.share for product in self.line.products.values() if product.share]:
             total = self._value(" + ".join(shares))
-            holds = apply("<=", apply("abs", total - number(1)), number(_MIX_ROUNDING))
-            message = "the shares of the `products` add up to {}%, but must add up to 100%."
-            self.reader.require(
-                self.line.keys.get("products", self.line.entry), "", rules.Rule(holds, total * number(100), message)
-            )
+            self.reader.require(self.line.keys.get("products", self.line.entry), "", rules.whole_mix(total))
         for station in self.line.stations.values():
             self._sums(station)
             self._batch(station)
