@@ -88,7 +88,8 @@ class ActivityRow:
     is_output: bool  # whether each of its finishes counts as a cycle
     is_contested: bool  # whether it can matter if it starts before another activity or after
     is_tracked: bool  # whether its firings are listed one by one, for a log, a speed, a race or the births of parts
-    is_watched: bool  # whether its firings also affect tallies, formulas, the ages of tokens or rivals' clocks
+    is_watched: bool  # whether its firings also affect further tallies, formulas, the ages of tokens or rivals' clocks
+    busy_tally: int = NONE  # in `tallies`: that of its firings in progress over all time, unless it is watched
     races: bool  # whether it is under `race`, and takes its tokens only at the finish
     is_carrier: bool  # whether it takes or gives labelled tokens: see `parts/arrays.py`
     is_exit: bool  # whether finished parts leave through it
@@ -167,6 +168,7 @@ class Outline(Record):
     cohorts_per_step: int  # the most free cohorts that one start or finish can use up
     lead_times: RowRange  # in `tallies`
     has_first_come: bool  # whether any activity has `first_come` places
+    has_rivals: bool  # whether the order of two starts can matter, once nothing is left to finish at their instant
 
 
 class DelayRow:
@@ -214,7 +216,9 @@ class NetTables(NamedTuple):
     draws: DrawTables  # the distributions of delays and tie-breaks
     stack: Rows[float]  # working space for a formula
     birth_times: Rows[Moment]  # working space: when each part of the firing at hand was born
-    has_extras: bool  # whether anything is tracked, watched or on a calendar
+    # Each copy of the kernel's loop has its own constants for the last two, and so lacks the code that it never needs.
+    has_extras: bool  # whether anything is watched or on a calendar, or is tracked for more than moving one part
+    tracks_firings: bool = True  # whether anything may be tracked, or have a `busy_tally`
 
 
 class Clock(Record):
@@ -243,7 +247,7 @@ class Clock(Record):
     spare_cohorts: int  # how many are unused
     free_part: int = NONE  # the first of the chain of unused `parts`
     spare_parts: int  # how many are unused
-    last_order: Count  # the latest `Part.order`, without its sign
+    last_entry: Count  # the latest `Part.entry_number`, without its sign
     is_stocked: bool  # whether the labelled tokens of the initial marking have been made
     lacks_slots: bool  # whether the host must add slots and rows of the log for time-outs
     logged: int  # the rows of `log` in use
@@ -327,7 +331,7 @@ class Part:
     work_left: float  # while it is interrupted
     first_key: float  # from the dispatch rules of its place
     second_key: float
-    order: Count  # rises with each entry into a place; negated where the last goes first
+    entry_number: Count  # rises with each entry into a place; negated where the last goes first
     serial: Word  # which picks its draws
     priority: int  # at its present step
     order_priority: Single  # that of its order; NaN if that has none

@@ -14,6 +14,8 @@ from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, Moment, NetTables
 from jaxteg.kernels.events.layout import DesignRows, DrawRows, Layout, TallySpec
 from jaxteg.kernels.events.parts.arrays import PartTables
+from jaxteg.kernels.events.parts.passing import passable_places
+from jaxteg.kernels.events.parts.short_cuts import needs_extras
 from jaxteg.kernels.events.parts.wiring import PartWiring
 from jaxteg.kernels.random.terms import DrawTables
 from jaxteg.model.expressions.tree import evaluate
@@ -40,7 +42,8 @@ class Wiring:
         ]
         self.flow = part_flow(structure)
         self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
-        self.carriers = layout.parts and PartWiring(layout.parts, design)
+        self.exits = [activity.name in self.flow.exits and not activity.is_hold for activity in self.activities]
+        self.carriers = layout.parts and PartWiring(layout.parts, design, self.exits)
         self.labelled = self.carriers.labelled if self.carriers else set()  # places whose tokens keep their own ages
         has_births = ("lead_times", None) in layout.spans and not self.carriers
         self.aging = set(self.parts if has_births else ())  # places that keep birth times
@@ -57,7 +60,16 @@ class Wiring:
             for counter in (c for effect in effects for c in self._lowered(effect)):
                 self.lowerers[counter].add(a)
         self.racers = {c: [a for a in users if self._can_lose(a, c)] for c, users in self.users.items()}
+        self.rivals = self._contested(self.carriers.contested() if self.carriers else set())
+        self.passable = passable_places(self)
+        self.passed = {c for c, takers in self.passable.items() if not logs and not self._times_waits(c, takers)}
         self.tables = self._tables(self._ranks(design, [rows.ticket for rows in draws]), draws, logs)
+
+    def _times_waits(self, place: int, takers: list[int]) -> bool:
+        """Whether a measure needs to see each token leave this place."""
+        of_takers = (key for key in self.layout.spans if key[0] in ("waits", "times_to"))
+        timed = {subject[0] if isinstance(subject, tuple) else subject for _, subject in of_takers}
+        return ("stays", place) in self.layout.spans or not timed.isdisjoint(takers)
 
     def _first_come(self, a: int) -> dict[int, int]:
         """The tokens that activity `a` takes from each of its `first_come` places, by counter."""
@@ -155,10 +167,8 @@ class Wiring:
         only_by_itself = self.lowerers[counter] <= {a} and self.needs[a][counter].get("each")
         return self.activities[a].races and not only_by_itself and not (self.carriers and self.carriers.is_timeout(a))
 
-    def _contested(self) -> set[int]:
-        """The activities whose start can prevent another's, and those whose start can enable such an activity."""
-        contested = {a for a in range(len(self.activities)) if self._first_come(a)}
-        contested |= self.carriers.contested() if self.carriers else set()
+    def _contested(self, contested: set[int]) -> set[int]:
+        """These activities, those whose start can prevent another's, and those whose start can enable any of them."""
         for a, (at_start, _) in enumerate(self.effects):
             for rivals in ({a, *self.users[counter]} for counter in self._lowered(at_start)):
                 contested |= rivals if len(rivals) > 1 else set()
@@ -174,13 +184,16 @@ class Wiring:
 
         Under `race` a start takes nothing, so it comes last, and immediate transitions finish before timed ones.
         """
-        starts, finishes, contested, has_racers = [], [], self._contested(), any(self.racers.values())
+        starts, finishes, has_racers = [], [], any(self.racers.values())
+        contested = self._contested(self.rivals | {a for a in range(len(self.activities)) if self._first_come(a)})
+        passers = {a for takers in self.passable.values() for a in takers}
+        self.has_rivals = bool(self.rivals) or any(self.activities[a].delay.is_zero for a in contested)
         priorities = [float(evaluate(activity.priority, design)) for activity in self.activities]
         stages = finishing_stages(self.net, self.numbers, priorities)
         for a, (activity, priority) in enumerate(zip(self.activities, priorities, strict=True)):
             races, by_name = activity.races, 0 if activity.races and has_racers else -a
             starts.append((not races, priority, not activity.first_come, -a if races else 0))
-            finishes.append((stages[a], races and activity.delay.is_zero, priority, not races, by_name))
+            finishes.append((a in passers, stages[a], races and activity.delay.is_zero, priority, not races, by_name))
         start, finish = ({key: rank for rank, key in enumerate(sorted(set(keys)))} for keys in (starts, finishes))
         starting, finishing = Counter(starts[a] for a in contested), Counter(finishes)
         return [
@@ -189,7 +202,7 @@ class Wiring:
                 "start_rank": start[starts[a]],
                 "finish_rank": finish[finishes[a]],
                 "finishes_late": stages[a] != FinishOrder.WORK,
-                "start_ticket": ticket if a in contested and starting[starts[a]] > 1 else NONE,
+                "start_ticket": ticket if self.has_rivals and a in contested and starting[starts[a]] > 1 else NONE,
                 "finish_ticket": ticket if finishing[finishes[a]] > 1 else NONE,
             }
             for a, ticket in enumerate(tickets)
@@ -203,7 +216,7 @@ class Wiring:
             return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers.get(counter, ()))
 
         arcs = []
-        for counter, change in effect.items():
+        for counter, change in (arc for arc in effect.items() if arc[0] not in self.passed):
             tally = self.layout.rows.get(self._level_spec(counter), NONE)
             arc: Fields = {"counter": counter, "change": change, "ousts": ousts(counter, change), "tally": tally}
             arcs.append(arc | self._owner(counter))
@@ -241,7 +254,9 @@ class Wiring:
         takes, gives = self._moves(amounts.takes, self.layout.span("waits", a)), self._moves(amounts.gives)
         tallies = {what: self.layout.span(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
-        is_tallied = any(span != _NO_ROWS for span in tallies.values())
+        busy_tally = NONE if activity.speed else self.layout.rows.get(TallySpec("working", a), NONE)
+        is_tallied = sum(last - first for first, last in tallies.values()) > (busy_tally != NONE)
+        is_watched = bool(is_followed or lot or takes or gives or is_tallied)
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
         # An activity sleeps on the first counter that it lacks, so those that few others wait for come first.
         in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
@@ -269,9 +284,10 @@ class Wiring:
             "speed": self.layout.speeds.get(a, NONE),
             "races": activity.races,
             "is_output": activity.name == self.net.output and not activity.is_hold,
-            "is_exit": activity.name in self.flow.exits and not activity.is_hold,
+            "is_exit": self.exits[a],
             "is_tracked": bool(logs or is_carrier or can_lose or activity.speed or lot or (activity.races and takes)),
-            "is_watched": bool(is_followed or lot or takes or gives or is_tallied),
+            "is_watched": is_watched,
+            "busy_tally": NONE if is_watched else busy_tally,
         }
 
     def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:
@@ -294,17 +310,19 @@ class Wiring:
         for counter in self.queues:
             stamped.add(counter=counter, stays=self.layout.span("stays", counter))
         if self.carriers:
-            self._part_tables = self.carriers.tables(lambda a, effect: arcs.span(self._arcs(a, self._mirrored(effect))))
+            self._part_tables = self.carriers.tables(
+                lambda a, effect: arcs.span(self._arcs(a, self._mirrored(effect))), self.passed
+            )
         for builder in (needs, arcs):  # a spare row, since the kernel takes the next before it knows if there is any
             builder.add()
         named = {"activities": activities, "formulas": layout.formulas, "calendars": calendars, "stamped": stamped}
         named |= {"needs": needs, "arcs": arcs, "moves": moves, "dependants": dependants}
         tables = {name: table.array() for name, table in (named | {"program": layout.program}).items()}
+        rows = tables["activities"]
         for copy, span, table in (("first_need", "shared_needs", "needs"), ("first_at_finish", "at_finish", "arcs")):
-            rows = tables["activities"]
             has_any = rows[span]["first"] < rows[span]["last"]
             rows[copy][has_any] = tables[table][rows[span]["first"][has_any]]
-        lot, gives = tables["activities"]["lot"], tables["activities"]["gives"]
+        lot, gives = rows["lot"], rows["gives"]
         outline = blank(
             arrays.Outline,
             (),
@@ -312,8 +330,10 @@ class Wiring:
             counters=layout.counters,
             cohorts_per_step=max((np.maximum(lot, 1) * (gives["last"] - gives["first"]) + lot).max(), len(stamped)),
             lead_times=self.layout.span("lead_times", None),
+            has_rivals=self.has_rivals,
             has_first_come=any(activity.first_come for activity in self.activities),
         )
-        flags = tables["activities"][["is_tracked", "is_watched"]].tolist()
-        tables["has_extras"] = bool(layout.turning) or any(map(any, flags))
+        is_extra = rows["is_watched"] | (rows["is_tracked"] & ~rows["is_carrier"]) | (rows["speed"] != NONE)
+        has_more = needs_extras(self._part_tables) if self.carriers else (rows["busy_tally"] != NONE).any()
+        tables["has_extras"] = bool(logs or self.net.calendars or is_extra.any() or has_more)
         return tables | {"outline": outline, "readers": np.array(readers, np.int32), "tallies": layout.tallies.array()}

@@ -58,27 +58,25 @@ def _may_be_due(lane: LaneState) -> bool:
 
 
 @inlined
-def move_on(net: NetTables, lane: LaneState, time: Moment) -> int:
+def move_on(net: NetTables, lane: LaneState, time: Moment) -> tuple[int, int]:
     """Move the clock to `time`, which is the earliest event but for a few bits, and end every firing that is due.
 
-    If just one is due, and it is not tracked, it skips `lane.finishing` and its activity is returned. Otherwise NONE.
+    If just one is due, it skips `lane.finishing`, and its activity and its slot are returned. Otherwise both are NONE.
     """
     set_time(net, lane, time)
     if net.has_extras and lane.clock.next_turn.real <= lane.clock.instant_end:
         _end_close_ones(net, lane)
-        return NONE
+        return NONE, NONE
     slot = _first_slot(lane)
     set_due(lane, slot, NEVER)
     activity = lane.firings[slot].activity
     if rarely(_may_be_due(lane)):
         set_due(lane, slot, time)
         _end_close_ones(net, lane)
-    elif net.has_extras and net.activities[activity].is_tracked:
-        end(lane, activity, slot)
-    else:
+        return NONE, NONE
+    if not (net.tracks_firings and net.activities[activity].is_tracked):
         _free(lane, slot)
-        return activity
-    return NONE
+    return activity, slot
 
 
 @inlined
@@ -107,7 +105,7 @@ def _end_close_ones(net: NetTables, lane: LaneState) -> None:
 @inlined
 def _end_slot(net: NetTables, lane: LaneState, slot: int) -> None:
     activity = lane.firings[slot].activity
-    if net.has_extras and net.activities[activity].is_tracked:
+    if net.tracks_firings and net.activities[activity].is_tracked:
         end(lane, activity, slot)
     else:
         end(lane, activity, NONE)
@@ -130,17 +128,15 @@ def _free(lane: LaneState, slot: int) -> None:
 
 
 @inlined
-def track(lane: LaneState, activity: int, work: float) -> int:
+def track(net: NetTables, lane: LaneState, activity: int, work: float) -> int:
     """A slot for a new firing, at the end of its activity's list."""
     progress, clock, slot = lane.progress[activity], lane.clock, claim(lane, activity)
     firing = lane.firings[slot]
+    is_alone = progress.newest == NONE  # then the firing stands in for its neighbour, which saves a jump
+    lane.firings[select(is_alone, slot, progress.newest)].next = slot
     firing.previous, firing.next, firing.has_ended, firing.work_left = progress.newest, NONE, False, work
-    if progress.newest == NONE:
-        progress.oldest = slot
-    else:
-        lane.firings[progress.newest].next = slot
-    progress.newest = slot
-    if clock.log_rows:
+    progress.oldest, progress.newest = select(is_alone, slot, progress.oldest), slot
+    if net.has_extras and clock.log_rows:
         firing.row = add_to_log(lane, activity, clock.now.real + work)
     return slot
 
@@ -156,20 +152,17 @@ def add_to_log(lane: LaneState, activity: int, due: float) -> int:
 
 
 @inlined
-def release(lane: LaneState, slot: int, has_finished: bool) -> None:
+def release(net: NetTables, lane: LaneState, slot: int, has_finished: bool) -> None:
     """Take a tracked firing, which is no longer due, off its activity's list."""
     firing = lane.firings[slot]
     progress = lane.progress[firing.activity]
-    if firing.previous == NONE:
-        progress.oldest = firing.next
-    else:
-        lane.firings[firing.previous].next = firing.next
-    if firing.next == NONE:
-        progress.newest = firing.previous
-    else:
-        lane.firings[firing.next].previous = firing.previous
+    older, newer = firing.previous, firing.next
+    lane.firings[select(older == NONE, slot, older)].next = newer
+    lane.firings[select(newer == NONE, slot, newer)].previous = older
+    progress.oldest = select(older == NONE, newer, progress.oldest)
+    progress.newest = select(newer == NONE, older, progress.newest)
     progress.last_ended = NONE
-    if lane.clock.log_rows:
+    if net.has_extras and lane.clock.log_rows:
         entry = lane.log[firing.row]
         entry.due, entry.finished_in = lane.clock.now.real, lane.clock.iterations - 1 if has_finished else NONE
     _free(lane, slot)

@@ -80,7 +80,7 @@ def drop(net: NetTables, lane: LaneState, slot: int) -> None:
         agenda.count_off(lane, activity, position)
     else:
         agenda.set_due(lane, slot, NEVER)
-    agenda.release(lane, slot, False)
+    agenda.release(net, lane, slot, False)
     agenda.free_server(net, lane, activity)
     note_work(net, lane, activity)
 

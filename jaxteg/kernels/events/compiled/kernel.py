@@ -15,7 +15,7 @@ from jaxteg.kernels.events.compiled import agenda, conditions, selection, tokens
 from jaxteg.kernels.events.compiled.counters import change_counters, changed
 from jaxteg.kernels.events.compiled.exact_time import after
 from jaxteg.kernels.events.compiled.parts import firings, preemption, queues
-from jaxteg.kernels.events.compiled.tallies import note_level
+from jaxteg.kernels.events.compiled.tallies import note_level, set_level
 from jaxteg.kernels.events.parts.arrays import PartTables
 from jaxteg.kernels.random.single_draws import summed, variate
 from jaxteg.runtime.numba_loops.loops import compiled, each, entry_point, inlined, view
@@ -39,24 +39,34 @@ def advance_parts(nets: NetTables, parts: PartTables, lanes: LaneState, effort: 
     for index in range(len(lanes.clock)):
         lane = view(lanes, index)
         if lane.clock.status == Status.RUNNING:
-            design = lane.clock.design
-            lane.clock.status = _run_parts(view(nets, design), view(parts, design), lane, effort).value
+            net, tables = view(nets, lane.clock.design), view(parts, lane.clock.design)
+            if net.has_extras:
+                lane.clock.status = _run_any_parts(net, tables, lane, effort).value
+            else:
+                lane.clock.status = _run_plain_parts(net, tables, lane, effort).value
 
 
-@partial(compiled, disjoint=True)
-def _run_parts(net: NetTables, parts: PartTables, lane: LaneState, effort: int) -> Status:
-    return run(NetTables(*(*net[:-1], True)), parts, lane, effort)
+# With the last two fields of the net as constants, the compiler makes copies of the loop that have no tests for them.
 
 
 @partial(compiled, disjoint=True)
 def _run_any(net: NetTables, lane: LaneState, effort: int) -> Status:
-    return run(net, None, lane, effort)
+    return run(NetTables(*(*net[:-2], True, True)), None, lane, effort)
 
 
 @partial(compiled, disjoint=True)
 def _run_plain(net: NetTables, lane: LaneState, effort: int) -> Status:
-    """With the last field a constant, the compiler makes a copy of the loop that has no tests for extras."""
-    return run(NetTables(*(*net[:-1], False)), None, lane, effort)
+    return run(NetTables(*(*net[:-2], False, False)), None, lane, effort)
+
+
+@partial(compiled, disjoint=True)
+def _run_any_parts(net: NetTables, parts: PartTables, lane: LaneState, effort: int) -> Status:
+    return run(NetTables(*(*net[:-2], True, True)), parts, lane, effort)
+
+
+@partial(compiled, disjoint=True)
+def _run_plain_parts(net: NetTables, parts: PartTables, lane: LaneState, effort: int) -> Status:
+    return run(NetTables(*(*net[:-2], False, True)), parts, lane, effort)
 
 
 @inlined
@@ -76,25 +86,33 @@ def run(net: NetTables, parts: PartTables | None, lane: LaneState, effort: int) 
         firings.add_stock(net, parts, lane)
     while not rarely(clock.allowance <= 0):
         clock.allowance -= 1
-        activity = _next_to_start(net, parts, lane)
+        activity, slot = _next_to_start(net, parts, lane), NONE
         if activity != NONE:
-            if not _start(net, parts, lane, activity):
+            is_over, slot = _start(net, parts, lane, activity)
+            if not is_over:
                 continue
             if clock.awake | clock.contenders | clock.finishing or clock.cycles >= clock.target:
-                agenda.end(lane, activity, NONE)
+                agenda.end(lane, activity, slot)
                 continue
         elif rarely(clock.cycles >= clock.target):
             return Status.ARRIVED
         elif not clock.finishing:
-            if parts is not None and rarely(parts.outline.interruptions) and preemption.interrupt(net, parts, lane):
+            if (
+                parts is not None
+                and net.has_extras
+                and rarely(parts.outline.interruptions)
+                and preemption.interrupt(net, parts, lane)
+            ):
                 continue
-            status, activity = _pass_time(net, lane)
+            status, activity, slot = _pass_time(net, lane)
             if rarely(status != Status.RUNNING):
                 return status
             if net.has_extras and agenda.has_come(net, lane, clock.next_turn):
                 conditions.turn_calendars(net, lane)
                 continue
-        _finish(net, parts, lane, _next_to_finish(net, lane) if activity == NONE else activity)
+        if activity == NONE:
+            activity, slot = _next_to_finish(net, lane)
+        _finish(net, parts, lane, activity, slot)
     return Status.FULL if _is_full(net, parts, lane) else Status.RUNNING
 
 
@@ -117,14 +135,18 @@ def _next_to_start(net: NetTables, parts: PartTables | None, lane: LaneState) ->
         clock.awake -= 1
         if _can_start(net, lane, lane.awake[clock.awake]):
             return lane.awake[clock.awake]
+    while net.tracks_firings and clock.contenders and not (clock.finishing or net.outline.has_rivals):  # in any order
+        clock.contenders -= 1
+        if _can_start(net, lane, lane.contenders[clock.contenders]):
+            return lane.contenders[clock.contenders]
     if not clock.contenders:
         return NONE
     able = 0
     for position in each(clock.contenders):
         lane.contenders[able] = activity = lane.contenders[position]
         able += _can_start(net, lane, activity)
-    has_claims = net.has_extras and net.outline.has_first_come
-    if parts is not None and able <= 1 and not clock.finishing:  # a lone contender needs no claim
+    has_claims = net.tracks_firings and net.outline.has_first_come and able > 0
+    if has_claims and able == 1 and not clock.finishing:  # a lone contender needs no claim
         rivals = net.activities[lane.contenders[0]].turn_rivals
         has_claims = rivals.first != rivals.last
     tied = selection.first_comers(net, parts, lane, able) if has_claims else able
@@ -151,10 +173,10 @@ def _can_start(net: NetTables, lane: LaneState, activity: int) -> bool:
 
 
 @inlined
-def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: int) -> bool:
+def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: int) -> tuple[bool, int]:
     """Lines 7 to 13: take the tokens, draw the delay, and put the firing on the agenda.
 
-    True if the firing takes no time and has been put on no list, so that the caller has to end it.
+    Gives whether the firing takes no time, so that the caller has to end it, and its slot if it is tracked.
     """
     spec, progress, timing, clock = net.activities[activity], lane.progress[activity], net.timings[activity], lane.clock
     work = timing.shift
@@ -171,23 +193,29 @@ def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: 
     progress.busy += 1
     if spec.start_ticket != NONE:
         conditions.draw_ticket(net, lane, activity, spec.start_ticket, progress.started)
-    is_tracked = net.has_extras and spec.is_tracked
-    slot = agenda.track(lane, activity, work) if is_tracked else NONE
+    is_tracked = net.tracks_firings and spec.is_tracked
+    slot = agenda.track(net, lane, activity, work) if is_tracked else NONE
     if parts is not None and is_tracked:
         lane.firings[slot].parts = lot
-        if rarely(parts.outline.slots_per_step) and queues.lacks_slots(parts, lane):
+        if net.has_extras and rarely(parts.outline.slots_per_step) and queues.lacks_slots(parts, lane):
             clock.allowance = 0
     is_over = work <= net.pace.resolution
-    if is_tracked and spec.speed != NONE:
+    if net.has_extras and spec.speed != NONE:
         conditions.retime_later(lane, activity)
-    elif is_tracked and is_over:
-        agenda.end(lane, activity, slot)
+        is_over = False
     elif not is_over:
         agenda.add(lane, slot if is_tracked else agenda.claim(lane, activity), after(clock.now, work))
     _take(net, lane, activity)
     if net.has_extras and spec.is_watched:
         _after_start(net, lane, activity, slot)
-    return is_over and not is_tracked
+    _note_busy(net, lane, activity)
+    return is_over, slot
+
+
+@inlined
+def _note_busy(net: NetTables, lane: LaneState, activity: int) -> None:
+    if net.tracks_firings and net.activities[activity].busy_tally != NONE:
+        set_level(lane.totals[net.activities[activity].busy_tally], lane.progress[activity].busy, lane.clock.now.real)
 
 
 @inlined
@@ -204,33 +232,52 @@ def _take(net: NetTables, lane: LaneState, activity: int) -> None:
 
 
 @inlined
-def _pass_time(net: NetTables, lane: LaneState) -> tuple[Status, int]:
+def _pass_time(net: NetTables, lane: LaneState) -> tuple[Status, int, int]:
     """Lines 14 and 15: move the clock to the earliest event. Gives a status, and the result of `agenda.move_on`."""
     clock = lane.clock
     if net.has_extras and clock.retimed != NONE and not conditions.apply_speeds(net, lane):
-        return Status.BAD_SPEED, NONE
+        return Status.BAD_SPEED, NONE, NONE
     earliest = agenda.earliest(lane)
     if rarely(earliest.real == math.inf) and conditions.is_idle(net, lane):
-        return Status.IDLE, NONE
+        return Status.IDLE, NONE, NONE
     if net.has_extras and clock.next_turn.real < earliest.real:
         earliest = clock.next_turn
     if rarely(earliest.real > clock.until):
-        return Status.ARRIVED, NONE
-    return Status.RUNNING, agenda.move_on(net, lane, earliest)
+        return Status.ARRIVED, NONE, NONE
+    activity, slot = agenda.move_on(net, lane, earliest)
+    return Status.RUNNING, activity, slot
 
 
 @inlined
-def _next_to_finish(net: NetTables, lane: LaneState) -> int:
+def _next_to_finish(net: NetTables, lane: LaneState) -> tuple[int, int]:
+    """An activity, and the slot of its firing if it is tracked."""
     activity = selection.take_winner(net, lane, lane.finishing, lane.clock.finishing, True)
     agenda.count_off(lane, activity, lane.clock.finishing - 1)
-    return activity
+    is_tracked = net.tracks_firings and net.activities[activity].is_tracked
+    return activity, agenda.oldest_ended(lane, activity) if is_tracked else NONE
 
 
 @inlined
-def _finish(net: NetTables, parts: PartTables | None, lane: LaneState, activity: int) -> None:
+def _finish(net: NetTables, parts: PartTables | None, lane: LaneState, activity: int, slot: int) -> None:
     """Lines 16 to 18: free the server, and release the tokens."""
-    spec, progress, clock = net.activities[activity], lane.progress[activity], lane.clock
+    spec = net.activities[activity]
     agenda.free_server(net, lane, activity)
+    _note_busy(net, lane, activity)
+    _give(net, lane, activity)
+    if parts is not None and net.has_extras and spec.is_carrier and not parts.carriers[activity].moves_one:
+        firings.finish_lot(net, parts, lane, activity, slot)
+    if net.has_extras and spec.is_watched:
+        _after_finish(net, lane, activity, slot)
+    elif net.tracks_firings and spec.is_tracked:
+        agenda.release(net, lane, slot, True)
+    if parts is not None and (parts.carriers[activity].moves_one if net.has_extras else spec.is_carrier):
+        _take_on(net, parts, lane, activity, lane.firings[slot].parts)
+
+
+@inlined
+def _give(net: NetTables, lane: LaneState, activity: int) -> None:
+    """Count a finish, and apply its arcs."""
+    spec, progress, clock = net.activities[activity], lane.progress[activity], lane.clock
     progress.finished += 1
     if rarely(spec.finish_ticket != NONE):
         conditions.draw_ticket(net, lane, activity, spec.finish_ticket, progress.finished)
@@ -238,12 +285,20 @@ def _finish(net: NetTables, parts: PartTables | None, lane: LaneState, activity:
     clock.cycles += spec.is_output
     clock.iterations += 1
     change_counters(net, lane, spec.at_finish, spec.first_at_finish)
-    if parts is not None and spec.is_carrier:
-        firings.finish(net, parts, lane, activity, agenda.oldest_ended(lane, activity))
-    if net.has_extras and spec.is_watched:
-        _after_finish(net, lane, activity)
-    elif net.has_extras and spec.is_tracked:
-        agenda.release(lane, agenda.oldest_ended(lane, activity), True)
+
+
+@inlined
+def _take_on(net: NetTables, parts: PartTables, lane: LaneState, activity: int, row: int) -> None:
+    """Take the one token of a finished firing to its next queue. From a passed place, a second firing takes it on."""
+    row, node, passer = firings.go_on(net, parts, lane, activity, row)
+    if passer != NONE:
+        lane.progress[passer].started += 1
+        _give(net, lane, passer)
+        if net.has_extras and rarely(net.activities[passer].is_watched):
+            _after_finish(net, lane, passer, NONE)
+        row, node = firings.finish_one(net, parts, lane, passer, row)
+    if node != NONE:
+        queues.enter(net, parts, lane, row, node)
 
 
 @inlined
@@ -259,16 +314,15 @@ def _after_start(net: NetTables, lane: LaneState, activity: int, slot: int) -> N
 
 
 @inlined
-def _after_finish(net: NetTables, lane: LaneState, activity: int) -> None:
+def _after_finish(net: NetTables, lane: LaneState, activity: int, slot: int) -> None:
     """The rest of a watched activity's finish: its slot, the ages of its tokens, and tallies, clocks and formulas."""
     spec, older = net.activities[activity], 0
-    if spec.is_tracked:
-        slot = agenda.oldest_ended(lane, activity)
+    if spec.is_tracked and slot != NONE:
         if spec.races:
             older = agenda.older_than(lane, slot) if conditions.order_matters(net, activity) else 0
         elif spec.lot:
             tokens.unpack(net, lane, lane.firings[slot].parts)
-        agenda.release(lane, slot, True)
+        agenda.release(net, lane, slot, True)
     if spec.takes.first < spec.gives.last:
         if spec.races:
             tokens.take(net, lane, activity, older)

@@ -58,7 +58,7 @@ def _claim(net: NetTables, parts: PartTables | None, lane: LaneState, activity: 
                 head = queues.next_part(parts, lane, parts.intakes[row])
                 part = lane.parts[queues.last_of_lot(lane, parts.intakes[row], head)]
                 ready, entered = max(ready, part.entered.real), part.entered.real
-                priority, iteration = part.priority + 0, abs(part.order) >> queues.ORDER_BITS
+                priority, iteration = part.priority + 0, abs(part.entry_number) >> queues.ENTRY_BITS
     return -spec.start_rank, -priority, ready, spec.gives_way, entered, iteration
 
 

@@ -19,7 +19,7 @@ def note_level(net: NetTables, lane: LaneState, tallies: RowRange, level: float)
     """Set the level of these tallies from now on. A negative level, such as a debt of tokens, counts as 0."""
     for row in each(tallies):
         tally, total, time = net.tallies[row], lane.totals[row], lane.clock.now.real
-        if tally.stretch != NONE:
+        if net.has_extras and tally.stretch != NONE:
             time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
             instant_start = 2 * lane.clock.now.real - lane.clock.instant_end
             moment = instant_start if tally.counts_work else lane.clock.instant_end
@@ -56,9 +56,9 @@ def note_time(
     period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
     for row in each(tallies):
         tally, total = net.tallies[row], lane.totals[row]
-        if tally.period != period and tally.period != NONE:
+        if net.has_extras and tally.period != period and tally.period != NONE:
             period, phase = tally.period, _phase(net, tally, end_of_instant(began.real, resolution))
-        if tally.stretch == NONE or _is_inside(net, tally, phase):
+        if not net.has_extras or tally.stretch == NONE or _is_inside(net, tally, phase):
             total.sum += tokens * duration
             total.count += count
             if tally.limit != NONE:

@@ -2,7 +2,11 @@
 
 A place keeps its labelled tokens in *heaps*: one for each set of takers, and for each product if that matters to them.
 A *carrier* is an activity that takes or gives such tokens. Each of its labelled inputs is an *intake*, with a counter
-of the tokens that it could take there. That counter replaces the place's among the activity's needs.
+of the tokens that it could take there. Unless it could take them all, that counter replaces the place's among the
+activity's needs.
+
+A place is *passed* if its tokens always go on at once, by immediate transitions that need nothing else. The kernel
+fires such a transition as the token arrives, and never queues the token. `passing.py` says when that changes nothing.
 """
 
 from enum import IntEnum
@@ -24,6 +28,7 @@ class Lottery:
 
 class NodeRow:
     ways: Lottery
+    is_passed: bool
     resumption: int = NONE  # in `ways`: that of a part whose work was interrupted
     timeouts: RowRange  # in `cases`: those whose clocks start as a token enters
     product: int  # in `products`
@@ -50,7 +55,11 @@ class CaseRow:
 
     activity: int  # in `activities`
     delay: int = NONE  # in `delays`; NONE for the activity's. For a changeover in `changeovers`: the first of a row.
-    targets: int  # in `targets`: the first of those for the carrier's `outputs`
+    targets: int  # in `targets`: the first of those for the carrier's `outputs`; NONE if the token ends
+    plain_target: int = NONE  # in `nodes`, if a finish does nothing but move the token there
+    passer: int = NONE  # in `activities`: the one that then takes it on, if that node is passed and has one way
+    passer_case: int  # in `cases`
+    times_wait: bool  # whether its `waits`, or its intake's `stays` or `waits`, have any rows
     refunds: RowRange  # in `arcs`: what it frees of all that the part holds
     waits: RowRange  # in `tallies`, for this product alone
     times_to: RowRange  # the same
@@ -93,6 +102,8 @@ class Carrier:
 
     lot: int  # the tokens of a firing that go on: those from its first intake, or those that it begins
     intakes: RowRange  # in `intakes`
+    only_heap: int = NONE  # in `heaps`, if a start takes just one token, and always from there
+    moves_one: bool  # whether a finish just moves one token on, or ends it
     machine: int = NONE  # in `intakes`
     outputs: RowRange  # in `outputs`
     source: Lottery  # if it begins its tokens
@@ -164,7 +175,7 @@ class PartTables(NamedTuple):
     ways: Rows[WayRow]
     cases: Rows[CaseRow]
     targets: Rows[Target]
-    heaps: Rows[RowRange]  # in `members`: the intakes that take from each. Heap 0 is always empty.
+    heaps: Rows[RowRange]  # in `members`: the intakes with a counter of its tokens. Heap 0 is always empty.
     members: Rows[int]
     births: Rows[int]  # rows of `nodes`
     changeovers: Rows[int]  # rows of `delays` or NONE, by the product that the machine was set for

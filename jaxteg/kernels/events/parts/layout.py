@@ -143,7 +143,7 @@ class PartLayout:
         transition, step = taking.transition, self.graph.nodes[node].step
         a, delay = self.activity[transition.name], taking.case.delay or transition.delay
         targets = ({"node": output, "is_lap": (node, output) in self.laps} for output in taking.outputs)
-        fields: Fields = {"activity": a, "targets": self.targets.span(targets)[0]}
+        fields: Fields = {"activity": a, "targets": self.targets.span(targets)[0] if taking.outputs else NONE}
         if self._is_part(node):
             fields |= {what: self.layout.span(what, (a, step.product)) for what in ("waits", "times_to")}
         if transition.handling.changeovers:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxteg.kernels.events.parts import arrays
 from jaxteg.kernels.events.parts.layout import Fields, PartLayout
+from jaxteg.kernels.events.parts.short_cuts import add_short_cuts
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.products.graph import Held, PartNode
@@ -24,7 +25,8 @@ _VISITS = 32  # the bits of `Part.visited`
 class PartWiring:
     """Says how parts change an activity's needs and effects, and builds the `PartTables` for one kind of design."""
 
-    def __init__(self, parts: PartLayout, design: Mapping[str, float]) -> None:
+    def __init__(self, parts: PartLayout, design: Mapping[str, float], exits: list[bool]) -> None:
+        self.exits = np.array(exits)  # by activity
         self.parts, self.design, self.graph, self.net = parts, design, parts.graph, parts.layout.net
         self.labelled = {self.net.places[name] for name in self.graph.labelled}
         self.names = {a: name for name, a in parts.activity.items() if name in self.graph.arcs}  # of the carriers
@@ -32,6 +34,9 @@ class PartWiring:
         for (place, takers, group), heap in parts.heaps.items():
             for name in takers:
                 self.heaps.setdefault((name, place), {}).setdefault(group, []).append(heap)
+        self.takers: dict[str, set[tuple[str, ...]]] = {}  # by place: each set of them that some token has
+        for place, takers, _ in parts.heaps:
+            self.takers.setdefault(place or "", set()).add(takers)
 
     def _count(self, weight: Expr) -> int:
         return round(float(evaluate(weight, self.design)))
@@ -53,7 +58,16 @@ class PartWiring:
         arcs = self.graph.arcs[name]
         if self._scans(name, place):
             return self.parts.intakes[name, next(iter(arcs.inputs))], 1
-        return self.parts.intakes[name, place], self._count(arcs.inputs[place])
+        takes_all = self.takers.get(place) == {(name,)}
+        return self.net.places[place] if takes_all else self.parts.intakes[name, place], self._count(arcs.inputs[place])
+
+    def moves_one(self, name: str) -> bool:
+        """As `Carrier.moves_one`."""
+        arcs = self.graph.arcs[name]
+        places = arcs.outputs | ({arcs.lead: arcs.inputs[arcs.lead]} if arcs.lead else {})
+        is_alike = len({place in self.graph.parts for place in places}) == 1 and len(arcs.outputs) <= 1
+        weights = [*arcs.outputs.values(), *places.values()]
+        return is_alike and {*map(self._count, weights)} == {1} and not self.is_timeout(self.parts.activity[name])
 
     def needs(self, a: int) -> dict[int, int]:
         """What replaces the activity's needs of labelled places. A time-out's is never met: it cannot start itself."""
@@ -75,7 +89,7 @@ class PartWiring:
         """The activities that can want the same token as another."""
         return {self.parts.activity[name] for _, takers, _ in self.parts.heaps if len(takers) > 1 for name in takers}
 
-    def tables(self, add_arcs: AddArcs) -> Fields:
+    def tables(self, add_arcs: AddArcs, passed: set[int]) -> Fields:
         """The fields of `PartTables`, but for the draws, the working space and those that differ by design."""
         parts, self._members, self._intake_rows = self.parts, list[int](), dict[tuple[str, str], int]()
         self._intakes, self._outputs = TableBuilder(arrays.Intake), TableBuilder(arrays.Output)
@@ -85,7 +99,9 @@ class PartWiring:
             carriers.add(**(self._carrier(a, add_arcs) if a in self.names else fields))
         heaps, interruptions = TableBuilder(RowRange), TableBuilder(arrays.Interruption)
         for place, takers, _ in parts.heaps:
-            first, last = self._listed([self._intake_rows[name, place] for name in takers if place])
+            first, last = self._listed(
+                self._counting(place, takers) if place and self.net.places[place] not in passed else []
+            )
             heaps.add(first=first, last=last)
         for a, name in self.names.items():
             if work := self.graph.model.transitions[name].handling.interrupts:
@@ -105,17 +121,19 @@ class PartWiring:
         builders |= {name: getattr(parts, name) for name in ("nodes", "ways", "cases", "targets", "products", "stocks")}
         tables = {name: builder.array() for name, builder in builders.items()}
         tables["cases"]["refunds"] = [refund(a, held) if held else (0, 0) for a, held in parts.refunds]
+        tables["nodes"]["is_passed"] = [self.net.places.get(node.place or "") in passed for node in self.graph.nodes]
+        add_short_cuts(tables, self.exits)
         lists = {"members": self._members, "births": parts.births, "changeovers": parts.changeovers}
         tables |= {name: np.array(rows, np.int32) for name, rows in lists.items()}
-        return tables | {"outline": self._outline(tables)}
+        return tables | {"outline": self._outline(tables, passed)}
 
-    def _outline(self, tables: Fields) -> np.ndarray:
+    def _outline(self, tables: Fields, passed: set[int]) -> np.ndarray:
         parts, carriers, timeouts = self.parts, tables["carriers"], tables["nodes"]["timeouts"]
         given = np.append(0, tables["outputs"]["count"].cumsum())
         per_step = int(
             (carriers["lot"] + given[carriers["outputs"]["last"]] - given[carriers["outputs"]["first"]]).max()
         )
-        queues = {(place, takers) for place, takers, _ in parts.heaps if place in self.graph.ordered_places}
+        queues = {place for place, takers in self.takers.items() if len(takers) > 1} & self.graph.ordered_places
         return blank(
             arrays.PartOutline,
             (),
@@ -126,8 +144,13 @@ class PartWiring:
             first_intake=parts.first_intake,
             parts_per_step=per_step,
             slots_per_step=per_step * (timeouts["last"] - timeouts["first"]).max(),
-            shares_queues=len(queues) > len({place for place, _ in queues}),
+            shares_queues=any(self.net.places[place] not in passed for place in queues),
         )
+
+    def _counting(self, place: str, takers: tuple[str, ...]) -> list[int]:
+        """The intakes of these takers that have a counter of their own."""
+        names = (name for name in takers if self._need(name, place)[0] != self.net.places[place])
+        return [self._intake_rows[name, place] for name in names]
 
     def _listed(self, rows: list[int]) -> tuple[int, int]:
         self._members += rows
@@ -144,6 +167,8 @@ class PartWiring:
         fields = {
             "lot": max(self._count(next(iter((arcs.inputs if arcs.lead else arcs.outputs).values()))), 1),
             "intakes": intakes,
+            "only_heap": self._only_heap(name),
+            "moves_one": self.moves_one(name),
             "machine": self._intake_rows[name, arcs.machine] if arcs.machine else NONE,
             "outputs": self._outputs.span(outputs),
             "orders": self._orders.span(self._ordered_parts(name)),
@@ -162,6 +187,12 @@ class PartWiring:
             fields["missing_at_start"] = add_arcs(a, {self.net.places[next(iter(arcs.inputs))]: 1})
             fields["missing_at_finish"] = add_arcs(a, {self.net.places[place]: n for place, n in gains.items()})
         return fields | ({"source": self.parts.sources[name]} if name in self.parts.sources else {})
+
+    def _only_heap(self, name: str) -> int:
+        arcs = self.graph.arcs[name]
+        heaps = [heap for alike in self.heaps.get((name, arcs.lead), {}).values() for heap in alike]
+        takes_one = arcs.lead and [*map(self._count, arcs.inputs.values())] == [1]
+        return heaps[0] if takes_one and len(heaps) == 1 else NONE
 
     def _intakes_of(self, a: int) -> list[Fields]:
         name, layout = self.names[a], self.parts.layout

@@ -27,12 +27,16 @@ def _shortest(net: NetTables, parts: PartTables, lane: LaneState, part: Part) ->
 
 @inlined
 def goes_before(part: Part, other: Part) -> bool:
-    """By priority, then by the rules' numbers, and last by `order`, which is first come or last come."""
+    """By priority, then by the rules' numbers, and last by `entry_number`, which is first come or last come."""
     if part.priority != other.priority:
         return part.priority > other.priority
     if part.first_key != other.first_key:
         return part.first_key < other.first_key
-    return part.second_key < other.second_key if part.second_key != other.second_key else part.order < other.order
+    return (
+        part.second_key < other.second_key
+        if part.second_key != other.second_key
+        else part.entry_number < other.entry_number
+    )
 
 
 @inlined

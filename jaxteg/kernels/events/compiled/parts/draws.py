@@ -4,6 +4,7 @@ from jaxteg.kernels.events.arrays import LaneState, NetTables
 from jaxteg.kernels.events.parts.arrays import Lottery, PartTables
 from jaxteg.kernels.random.single_draws import SCATTERED, summed, variate_in_any_order
 from jaxteg.runtime.numba_loops.loops import inlined
+from jaxteg.runtime.numba_loops.primitives import select
 from jaxteg.runtime.numba_loops.records import NONE
 
 _MULTIPLIER, _INCREMENT = 1103515245, 12345  # of a congruential sequence that runs through all numbers of 31 bits
@@ -35,5 +36,5 @@ def outcome(net: NetTables, parts: PartTables, lane: LaneState, lottery: Lottery
     point, low = sums[count - 1] * variate_in_any_order(net.draws, lottery.term, index, lane.clock.replication), 0
     while count > 1:
         half = count // 2
-        low, count = low + half * (sums[low + half - 1] < point), count - half
+        low, count = select(sums[low + half - 1] < point, low + half, low), count - half
     return lottery.rows.first + low

@@ -29,23 +29,35 @@ def add_stock(net: NetTables, parts: PartTables, lane: LaneState) -> None:
 def start(net: NetTables, parts: PartTables, lane: LaneState, activity: int) -> int:
     """Take or begin a firing's lot, and give its first part; NONE for a source, whose parts begin at its finish."""
     carrier = parts.carriers[activity]
-    inputs = carrier.intakes.last - carrier.intakes.first
+    if carrier.only_heap == NONE:
+        has_lot = carrier.begins_at_start or carrier.intakes.first != carrier.intakes.last
+        return _start_lot(net, parts, lane, activity) if has_lot else NONE
+    heap = carrier.only_heap + 0
+    row = _taken(net, parts, lane, parts.intakes[carrier.intakes.first], heap, lane.heaps[heap].root)
+    lane.parts[row].next = NONE
+    _note_visit(net, parts, lane, carrier, lane.parts[row])
+    return row
+
+
+@compiled
+def _start_lot(net: NetTables, parts: PartTables, lane: LaneState, activity: int) -> int:
+    carrier, chain = parts.carriers[activity], NONE
     size = _begin_lot(net, parts, lane, activity, lane.progress[activity].started) if carrier.begins_at_start else 0
-    if size == 0 and carrier.lot == 1 == inputs:
-        intake = parts.intakes[carrier.intakes.first]
-        heap = parts.members[intake.heaps.first + queues.best_heap(parts, lane, intake)]
-        parts.lot[0], size = _taken(net, parts, lane, intake, heap, lane.heaps[heap].root), 1
-    elif inputs:
+    if carrier.intakes.first != carrier.intakes.last:
         size = _take_several(net, parts, lane, carrier, size)
-    chain = NONE
     for position in range(size - 1, -1, -1):
         part = lane.parts[parts.lot[position]]
         part.next, chain = chain, parts.lot[position] + 0
-        if rarely(carrier.visit & ~part.visited):
-            part.visited |= carrier.visit
-            note_duration(net, lane, carrier.times_to, part.born, 1)
-            note_duration(net, lane, parts.cases[part.case].times_to, part.born, 1)
+        _note_visit(net, parts, lane, carrier, part)
     return chain
+
+
+@inlined
+def _note_visit(net: NetTables, parts: PartTables, lane: LaneState, carrier: Carrier, part: Part) -> None:
+    if net.has_extras and rarely(carrier.visit & ~part.visited):
+        part.visited |= carrier.visit
+        note_duration(net, lane, carrier.times_to, part.born, 1)
+        note_duration(net, lane, parts.cases[part.case].times_to, part.born, 1)
 
 
 @inlined
@@ -53,10 +65,10 @@ def work(net: NetTables, parts: PartTables, lane: LaneState, activity: int, row:
     """The time that a firing takes on the lot whose first part is `row`. `usual` is the activity's own delay."""
     part, carrier = lane.parts[row], parts.carriers[activity]
     delay = parts.cases[part.case].delay
-    if rarely(part.is_interrupted) and carrier.is_interruptible:
+    if net.has_extras and rarely(part.is_interrupted) and carrier.is_interruptible:
         part.is_interrupted = False
         return part.work_left
-    if rarely(carrier.changes_over):
+    if net.has_extras and rarely(carrier.changes_over):
         delay, usual = parts.changeovers[delay + part.setting], 0.0
     return usual if delay == NONE else draws.delay(net, parts, lane, delay, part.serial)
 
@@ -73,7 +85,8 @@ def _case_of(parts: PartTables, cases: RowRange, activity: int) -> int:
 def _taken(net: NetTables, parts: PartTables, lane: LaneState, intake: Intake, heap: int, row: int) -> int:
     """Take this token from its heap, tally its wait, and give its row back."""
     part = lane.parts[row]
-    part.case = _case_of(parts, parts.ways[part.way].cases, intake.activity)
+    if net.has_extras:
+        part.case = _case_of(parts, parts.ways[part.way].cases, intake.activity)
     queues.leave(net, parts, lane, row, heap)
     _note_wait(net, parts, lane, intake, part)
     return row
@@ -83,12 +96,14 @@ def _taken(net: NetTables, parts: PartTables, lane: LaneState, intake: Intake, h
 def _note_wait(net: NetTables, parts: PartTables, lane: LaneState, intake: Intake, part: Part) -> None:
     """The wait after an interruption adds to the time waited, but is no further wait."""
     count, case = 1 - part.is_interrupted, parts.cases[part.case]
-    for tallies in (intake.stays, intake.waits, case.waits):
-        if tallies.first != tallies.last:
-            note_time(net, lane, tallies, part.entered, between(part.entered, lane.clock.now), 1, count)
+    if case.times_wait:
+        waited = between(part.entered, lane.clock.now)
+        note_time(net, lane, intake.stays, part.entered, waited, 1, count)
+        note_time(net, lane, intake.waits, part.entered, waited, 1, count)
+        note_time(net, lane, case.waits, part.entered, waited, 1, count)
 
 
-@compiled
+@inlined
 def _take_several(net: NetTables, parts: PartTables, lane: LaneState, carrier: Carrier, size: int) -> int:
     """Take a batch, an assembly's pieces or a machine for `parts.lot`, which has `size` parts. Gives its new size."""
     lead = parts.intakes[carrier.intakes.first]
@@ -124,17 +139,25 @@ def _begin_lot(net: NetTables, parts: PartTables, lane: LaneState, activity: int
     carrier = parts.carriers[activity]
     for position in each(carrier.lot):
         index = firing if carrier.is_unmixed else firing * carrier.lot + position
-        if rarely(carrier.orders.first != carrier.orders.last):
-            order = parts.orders[carrier.orders.first + index % (carrier.orders.last - carrier.orders.first)]
-            part = lane.parts[lane.clock.free_part]
-            parts.lot[position] = queues.begin(net, parts, lane, order.node)
-            part.order_priority, part.due = order.priority, part.due if math.isnan(order.due) else order.due
-        else:
-            node = parts.births[draws.outcome(net, parts, lane, carrier.source, index)]
-            parts.lot[position] = queues.begin(net, parts, lane, node)
-        part = lane.parts[parts.lot[position]]
-        part.case = parts.ways[parts.nodes[part.node].ways.rows.first].cases.first
+        parts.lot[position] = _begin(net, parts, lane, carrier, index)
     return carrier.lot
+
+
+@inlined
+def _begin(net: NetTables, parts: PartTables, lane: LaneState, carrier: Carrier, index: int) -> int:
+    """A new token, with the product of a source's order or draw with this index."""
+    has_orders = rarely(carrier.orders.first != carrier.orders.last)
+    order = carrier.orders.first + index % (carrier.orders.last - carrier.orders.first) if has_orders else NONE
+    node = (
+        parts.orders[order].node if has_orders else parts.births[draws.outcome(net, parts, lane, carrier.source, index)]
+    )
+    row = queues.begin(net, parts, lane, node)
+    part = lane.parts[row]
+    part.case = parts.ways[parts.nodes[node].ways.rows.first].cases.first
+    if has_orders:
+        due = parts.orders[order].due
+        part.order_priority, part.due = parts.orders[order].priority, part.due if math.isnan(due) else due
+    return row
 
 
 @compiled
@@ -145,43 +168,77 @@ def _apply(net: NetTables, lane: LaneState, activity: int, arcs: RowRange) -> No
 
 
 @inlined
-def finish(net: NetTables, parts: PartTables, lane: LaneState, activity: int, slot: int) -> None:
+def finish_one(net: NetTables, parts: PartTables, lane: LaneState, activity: int, row: int) -> tuple[int, int]:
+    """For a carrier that `moves_one`: the token that goes on and its next node, which is NONE if it has ended."""
+    carrier = parts.carriers[activity]
+    if row != NONE:
+        node = parts.cases[lane.parts[row].case].plain_target + 0
+        if node != NONE:
+            return row, node
+        _note_finish(net, parts, lane, activity, lane.parts[row])
+        if carrier.begins_at_finish or carrier.outputs.first == carrier.outputs.last:
+            queues.end(net, parts, lane, row)
+    if carrier.outputs.first == carrier.outputs.last:
+        return NONE, NONE
+    if carrier.begins_at_finish:
+        row = _begin(net, parts, lane, carrier, lane.progress[activity].finished - 1)
+    return row, _next_node(parts, lane.parts[row], 0)
+
+
+@inlined
+def go_on(net: NetTables, parts: PartTables, lane: LaneState, activity: int, row: int) -> tuple[int, int, int]:
+    """As `finish_one`, and also the activity that takes the token on at once if its next place is passed, or NONE."""
+    if row != NONE and parts.cases[lane.parts[row].case].passer != NONE:
+        case = parts.cases[lane.parts[row].case]
+        lane.parts[row].case = case.passer_case
+        return row, case.plain_target + 0, case.passer + 0
+    row, node = finish_one(net, parts, lane, activity, row)
+    if node == NONE or not parts.nodes[node].is_passed:
+        return row, node, NONE
+    part = lane.parts[row]
+    part.case = parts.ways[queues.way_of(net, parts, lane, part, node)].cases.first
+    return row, node, parts.cases[part.case].activity + 0
+
+
+@compiled
+def finish_lot(net: NetTables, parts: PartTables, lane: LaneState, activity: int, slot: int) -> None:
     """Pass the firing's lot on to its outputs. A token that goes to none ends here."""
     carrier, row, size = parts.carriers[activity], lane.firings[slot].parts + 0, 0
-    if rarely(carrier.is_timeout):
+    if carrier.is_timeout:
         _time_out(net, parts, lane, activity, slot)
         if carrier.ripens:
             return
     while row != NONE:
         part = lane.parts[row]
         parts.lot[size], size, row = row, size + 1, part.next + 0
-        refunds = parts.cases[part.case].refunds
-        if rarely(refunds.first != refunds.last):
-            _apply(net, lane, activity, refunds)
-        if net.activities[activity].is_exit and part.is_part:
-            _note_exit(net, parts, lane, part)
+        _note_finish(net, parts, lane, activity, part)
     if carrier.begins_at_finish:
         for position in each(size):
             queues.end(net, parts, lane, parts.lot[position])
         size = _begin_lot(net, parts, lane, activity, lane.progress[activity].finished - 1)
-    outputs = carrier.outputs
-    if outputs.last - outputs.first == 1 == carrier.lot == parts.outputs[outputs.first].count:
-        part = lane.parts[parts.lot[0]]
-        if part.is_part == parts.outputs[outputs.first].is_part:
-            _move(net, parts, lane, parts.lot[0], parts.cases[part.case].targets)
-            return
     _give_several(net, parts, lane, activity, size)
 
 
 @inlined
-def _move(net: NetTables, parts: PartTables, lane: LaneState, row: int, target_row: int) -> None:
-    part, target = lane.parts[row], parts.targets[target_row]
+def _note_finish(net: NetTables, parts: PartTables, lane: LaneState, activity: int, part: Part) -> None:
+    """Give back what the activity frees of all that the part holds, and tally the part if it leaves."""
+    refunds = parts.cases[part.case].refunds
+    if rarely(refunds.first != refunds.last):
+        _apply(net, lane, activity, refunds)
+    if net.activities[activity].is_exit and part.is_part:
+        _note_exit(net, parts, lane, part)
+
+
+@inlined
+def _next_node(parts: PartTables, part: Part, output: int) -> int:
+    """The node at which the part itself goes on in the output with this position."""
+    target = parts.targets[parts.cases[part.case].targets + output]
     if rarely(target.is_lap) and not part.is_interrupted:
         part.serial = draws.after_lap(part.serial)
-    queues.enter(net, parts, lane, row, target.node)
+    return target.node + 0
 
 
-@compiled
+@inlined
 def _give_several(net: NetTables, parts: PartTables, lane: LaneState, activity: int, size: int) -> None:
     """Share a lot of this size out over each output's tokens. Each part moves on once, and further tokens are new."""
     carrier = parts.carriers[activity]
@@ -193,16 +250,16 @@ def _give_several(net: NetTables, parts: PartTables, lane: LaneState, activity: 
         for token in each(count):
             row = parts.lot[token * size // count] + 0
             part = lane.parts[row]
-            target = parts.cases[part.case].targets + index
             if part.way == NONE and part.is_part == output.is_part:
-                _move(net, parts, lane, row, target)
-                continue
-            row = queues.begin(net, parts, lane, parts.targets[target].node)
-            if part.is_part and output.is_part:
-                copy = lane.parts[row]
-                copy.born, copy.due, copy.visited = part.born, part.due, part.visited
-                copy.order_priority = part.order_priority
-            queues.enter(net, parts, lane, row, parts.targets[target].node)
+                node = _next_node(parts, part, index)
+            else:
+                node = parts.targets[parts.cases[part.case].targets + index].node + 0
+                row = queues.begin(net, parts, lane, node)
+                if part.is_part and output.is_part:
+                    copy = lane.parts[row]
+                    copy.born, copy.due, copy.visited = part.born, part.due, part.visited
+                    copy.order_priority = part.order_priority
+            queues.enter(net, parts, lane, row, node)
     for position in each(size):
         if lane.parts[parts.lot[position]].way == NONE:
             queues.end(net, parts, lane, parts.lot[position])
@@ -210,7 +267,7 @@ def _give_several(net: NetTables, parts: PartTables, lane: LaneState, activity: 
         _apply(net, lane, activity, carrier.missing_at_finish)
 
 
-@compiled
+@inlined
 def _time_out(net: NetTables, parts: PartTables, lane: LaneState, activity: int, slot: int) -> None:
     """Take the part whose time is up out of its queue, or mark it as overdue there."""
     row, carrier = lane.firings[slot].parts + 0, parts.carriers[activity]

@@ -9,6 +9,7 @@ from jaxteg.kernels.events.arrays import HeapState, LaneState
 from jaxteg.kernels.events.compiled.parts.dispatch import goes_before
 from jaxteg.kernels.events.parts.arrays import PartTables
 from jaxteg.runtime.numba_loops.loops import compiled, inlined
+from jaxteg.runtime.numba_loops.primitives import select
 from jaxteg.runtime.numba_loops.records import NONE
 
 
@@ -31,13 +32,16 @@ def remove(parts: PartTables, lane: LaneState, heap: HeapState, row: int) -> Non
     part = lane.parts[row]
     previous, following, heir = part.previous + 0, part.next + 0, part.child + 0
     tail = parts.ways[part.way].tail
-    if lane.tails[tail] == row + 1:
-        is_alike = previous != NONE and parts.ways[lane.parts[previous].way].tail == tail
+    if previous == NONE:
+        lane.tails[tail] = select(lane.tails[tail] == row + 1, 0, lane.tails[tail])
+    elif lane.tails[tail] == row + 1:
+        is_alike = parts.ways[lane.parts[previous].way].tail == tail
         lane.tails[tail] = previous + 1 if is_alike else 0
-    if heir != NONE and lane.parts[heir].next != NONE:
+    part.next = NONE  # the part stands in for an heir that it lacks, which saves two jumps
+    if lane.parts[select(heir == NONE, row, heir)].next != NONE:
         heir = _paired_up(lane, heir)
-    if heir != NONE:
-        lane.parts[heir].previous, lane.parts[heir].next = previous, following
+    moved = lane.parts[select(heir == NONE, row, heir)]
+    moved.previous, moved.next = previous, following
     if following != NONE:
         lane.parts[following].previous = previous if heir == NONE else heir
     if previous == NONE:

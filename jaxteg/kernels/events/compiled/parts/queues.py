@@ -12,7 +12,7 @@ from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE
 
-ORDER_BITS = 18  # the low bits of `Part.order`, which count within one iteration
+ENTRY_BITS = 18  # the low bits of `Part.entry_number`, which count within one iteration
 
 
 @inlined
@@ -47,27 +47,36 @@ def _note_wip(net: NetTables, parts: PartTables, lane: LaneState, part: Part, ch
 
 
 @inlined
+def way_of(net: NetTables, parts: PartTables, lane: LaneState, part: Part, node_row: int) -> int:
+    node = parts.nodes[node_row]
+    if net.has_extras and rarely(part.is_interrupted) and node.resumption != NONE:
+        return node.resumption + 0
+    return draws.outcome(net, parts, lane, node.ways, part.serial)
+
+
+@inlined
 def enter(net: NetTables, parts: PartTables, lane: LaneState, row: int, node_row: int) -> None:
     """Put a token in the node's place: draw its way, queue it by its priority and rules, and start its time-outs."""
     clock, part, node = lane.clock, lane.parts[row], parts.nodes[node_row]
-    part.node, part.entered = node_row, clock.now
-    if rarely(part.is_interrupted) and node.resumption != NONE:
-        part.way = node.resumption
-    else:
-        part.way = draws.outcome(net, parts, lane, node.ways, part.serial)
+    part.node, part.entered, part.way = node_row, clock.now, way_of(net, parts, lane, part, node_row)
     is_by_order = not (math.isnan(part.order_priority) or node.is_step_priority)
     part.priority = round(part.order_priority if is_by_order else net.numbers[node.priority]) * node.is_part
     part.first_key = dispatch.sort_key(net, parts, lane, node.first_key, part) if node.first_key else 0.0
     part.second_key = dispatch.sort_key(net, parts, lane, node.second_key, part) if node.second_key else 0.0
-    clock.last_order = max(clock.last_order + 1, clock.iterations << ORDER_BITS)
+    clock.last_entry = max(clock.last_entry + 1, clock.iterations << ENTRY_BITS)
     # An interrupted part came before all that wait.
-    part.order = -clock.last_order if node.is_lifo != part.is_interrupted else clock.last_order
+    part.entry_number = (
+        -clock.last_entry if node.is_lifo != (net.has_extras and part.is_interrupted) else clock.last_entry
+    )
     way = parts.ways[part.way]
-    part.is_overdue = node.is_overdue
     heaps.push(lane, lane.heaps[way.heap], way.tail, row)
-    recount(net, parts, lane, way.heap, 1, node.is_overdue)
-    if rarely(node.timeouts.first != node.timeouts.last) and not part.is_interrupted:
-        _start_timeouts(net, parts, lane, row)
+    if net.has_extras:
+        part.is_overdue = node.is_overdue
+        recount(net, parts, lane, way.heap, 1, node.is_overdue)
+        if rarely(node.timeouts.first != node.timeouts.last) and not part.is_interrupted:
+            _start_timeouts(net, parts, lane, row)
+    else:
+        part.case = way.cases.first  # of its only taker
 
 
 @inlined
@@ -75,8 +84,9 @@ def leave(net: NetTables, parts: PartTables, lane: LaneState, row: int, heap: in
     """Take a token out of its place, and stop its time-outs."""
     part = lane.parts[row]
     heaps.remove(parts, lane, lane.heaps[heap], row)
-    recount(net, parts, lane, heap, -1, -int(part.is_overdue))
-    while rarely(part.timer != NONE):
+    if net.has_extras:
+        recount(net, parts, lane, heap, -1, -int(part.is_overdue))
+    while net.has_extras and rarely(part.timer != NONE):
         slot, part.timer = part.timer + 0, lane.firings[part.timer].next_timer
         conditions.drop(net, lane, slot)
 
@@ -102,7 +112,7 @@ def _start_timeouts(net: NetTables, parts: PartTables, lane: LaneState, row: int
         progress, time = lane.progress[case.activity], net.timings[case.activity].shift
         if case.delay != NONE:
             time = draws.delay(net, parts, lane, case.delay, part.serial)
-        slot = agenda.track(lane, case.activity, time)
+        slot = agenda.track(net, lane, case.activity, time)
         lane.firings[slot].parts, lane.firings[slot].next_timer, part.timer = row, part.timer, slot
         progress.started, progress.busy = progress.started + 1, progress.busy + 1
         if time <= net.pace.resolution:
@@ -153,7 +163,7 @@ def _has_lot(parts: PartTables, lane: LaneState, activity: int) -> bool:
 def best_heap(parts: PartTables, lane: LaneState, intake: Intake) -> int:
     """The position among an intake's heaps of the one that it would take from next; NONE if that is none."""
     if intake.heaps.last - intake.heaps.first == 1:
-        return 0 if lane.heaps[parts.members[intake.heaps.first]].count else NONE
+        return 0 if lane.heaps[parts.members[intake.heaps.first]].root != NONE else NONE
     return _best_of_several(parts, lane, intake)
 
 
