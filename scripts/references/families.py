@@ -346,6 +346,18 @@ _FAMILIES = (
         lambda x: 1 - priorities.base_stock(x)["fill_rate"], 0.27, also=priorities.base_stock(5),
     ),
     Family(
+        "Due dates", "event", priorities.DUE_DATES, (0.9, 0.97, 1, 1.2), 1, "tardiness",
+        lambda x: priorities.lateness(x)["tardiness"], 0.62, also=priorities.lateness(1),
+    ),
+    Family(
+        "An order book", "event", priorities.ORDER_BOOK, (0.9, 0.97, 1, 1.2), 1, "makespan", lambda x: 8 / x, 8.12,
+        also=priorities.makespans(1),
+    ),
+    Family(
+        "Service level with hang-ups", "event", lines.HELP_LINE, (4, 5, 6, 7), 6, "1 - service_level(agents, 0.2)",
+        lambda x: 1 - lines.served_within(x, 0.2), 0.2,
+    ),
+    Family(
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",
         lambda x: inventory_costs()[int(x), 62], tolerance=0.5,
     ),

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.linalg import expm
 
 from scripts.references.exact import flow_line_throughput, stationary
 from scripts.references.services import Keys
@@ -44,12 +45,29 @@ HELP_LINE: Keys = {
 }
 
 
-def erlang_a(servers: float, arrivals: float = 4, quitting: float = 0.5) -> tuple[float, float]:
-    """The share who hang up, and the mean wait of those who do not. Service takes a mean of 1."""
+def _callers_ahead(servers: float, arrivals: float, quitting: float) -> np.ndarray:
+    """The chances that a caller has to wait, with 0, 1, … others ahead in the queue. Service takes a mean of 1."""
     count = np.arange(1, 400)
     shares = np.cumprod([1, *(arrivals / (np.minimum(count, servers) + quitting * np.maximum(count - servers, 0)))])
-    shares /= shares.sum()
-    waiting = shares[int(servers) :]  # by the number of callers ahead in the queue
+    return shares[int(servers) :] / shares.sum()
+
+
+def served_in_time(places: int, service: float, quitting: float, time: float) -> np.ndarray:
+    """By the number ahead in the queue: the chance to be served within `time`, if all servers have this rate in all."""
+    moving_up = service + quitting * np.arange(places)
+    rates = np.diag(moving_up, -1) - np.diag([0, *(moving_up + quitting)])  # state 0 is to be served
+    return expm(rates * time)[1:, 0]
+
+
+def served_within(servers: float, time: float) -> float:
+    """Of all callers to the help line."""
+    waiting = _callers_ahead(servers, 4, 0.5)[:60]
+    return float(1 - waiting.sum() + waiting @ served_in_time(len(waiting), servers, 0.5, time))
+
+
+def erlang_a(servers: float, arrivals: float = 4, quitting: float = 0.5) -> tuple[float, float]:
+    """The share who hang up, and the mean wait of those who do not."""
+    waiting = _callers_ahead(servers, arrivals, quitting)
     leaving = servers + quitting * np.arange(1, len(waiting) + 1)
     answered = waiting * servers / leaving
     served = 1 - waiting.sum() + answered.sum()

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from scipy import integrate
+from scipy import integrate, stats
 
 Keys = dict[str, Any]
 
@@ -85,6 +85,28 @@ def base_stock(cards: float) -> dict[str, float]:
     load = 0.75
     backlog = load ** (cards + 1) / (1 - load)
     return {"fill_rate": 1 - load**cards, "backlog": backlog, "stock": cards - load / (1 - load) + backlog}
+
+
+DUE_DATES = {
+    "line": {"arrivals": "exponential(rate=0.7)", "products": {"a": {"due": 6}}, "stations": ["exponential(rate=x)"]}
+}
+
+
+def lateness(rate: float) -> dict[str, float]:
+    """The lead time of an M/M/1 queue is exponential."""
+    late = math.exp(-(rate - 0.7) * 6)
+    return {"on_time": 1 - late, "tardiness": late / (rate - 0.7)}
+
+
+ORDER_BOOK = {
+    "line": {"orders": [{"quantity": 5}, {"quantity": 3, "priority": 1}], "stations": ["exponential(rate=x)"]}
+}
+
+
+def makespans(rate: float) -> dict[str, float]:
+    """In whatever order the eight parts go, the makespan is the sum of their times."""
+    total = stats.gamma(8, scale=1 / rate)
+    return {"makespan": total.mean(), "within(makespan, 10)": total.cdf(10), "percentile(makespan, 90)": total.ppf(0.9)}
 
 
 # The share, the tests (station, mean, sd) and the repair's triangle of each plan, in minutes.

@@ -110,7 +110,8 @@ def distances(line: Keys, result: Any, duration: float, seed: int = 0) -> dict[s
     plant, scores = result.model.line, {}
     skipped = {f"blocked({station.name})" for station in plant.routes.stations if plant.needs_watcher(station)}
     skipped |= {f"blocked({station.name})" for station in plant.routes.stations if plant.routes.never_waits(station)}
-    if line.get("when_full") == "wait":  # jaxteg counts those who wait outside as part of the queue
+    is_open = line.keys() & {"arrivals", "demand"}
+    if is_open and line.get("when_full") != "lose":  # jaxteg counts those who wait outside as part of the queue
         skipped |= {
             f"{kind}({head.name})" for head in plant.routes.heads if head.capacity for kind in ("queue", "wait")
         }

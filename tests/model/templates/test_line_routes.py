@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 
 import jaxteg
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.events.arrays import UNLIMITED
+from jaxteg.kernels.events.simulator import EventSimulator
+from jaxteg.model.space.batch import model_and_design
 from scripts.references import priorities
-from scripts.references.random_lines import SUSPECT, as_model, batch_means
-from scripts.references.routed_shop import RoutedShop, random_shop
+from scripts.references.plant import Plant
+from scripts.references.random_lines import SHIFT, SUSPECT, as_model, distances, lasting_differences, steady_result
+from scripts.references.random_shops import random_shop, with_orders
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
 
@@ -53,33 +58,77 @@ def test_rossettis_shop_lies_within_its_published_intervals():
         assert result[measure].mean[0] == pytest.approx(mean, abs=half_width), measure
 
 
-def distances(line, result, duration):
-    shop = RoutedShop(line, seed=0)
-    theirs = batch_means(shop.measured, duration / 20)
-    ours = {name: result[name][0] for name in theirs if name in result.measures}
-    errors = {name: np.hypot(theirs[name][1], (e.high - e.low) / 4) + 5 / duration for name, e in ours.items()}
-    return {name: (estimate.mean - theirs[name][0]) / errors[name] for name, estimate in ours.items()}
+SHOPS = [seed for seed in range(15) if seed != 3]  # that one has a loop that can block itself
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", SHOPS)
 def test_random_shops_agree_with_simpy_and_obey_littles_law(seed):
     line = random_shop(seed)
-    visits = {f"wait({step['at']}, a)" for step in line["products"]["a"]["route"]}
+    visits = {f"wait({step['at']}, a)" for step in line["products"]["a"].get("route", ())}
     asked = [*visits, *(f"tardiness({name})" for name in line["products"])]
-    result = jaxteg.simulate(jaxteg.load(as_model(line)), measures=asked, cycles=4000, warmup=300, replications=16)
-    assert result.status[0] == "ok"
-    actual = distances(line, result, 6000)
-    assert len(actual) > 15
-    if max(map(abs, actual.values())) > SUSPECT:  # a short run can understate its own error
-        assert not {name: score for name, score in distances(line, result, 60_000).items() if abs(score) > SUSPECT}
-    gives_up = any("patience" in station for station in line["stations"].values())
-    for name, product in line["products"].items():
-        if not gives_up and not any("scrap" in step for step in product["route"]):
-            wip, throughput, lead_time = (
-                result[f"{kind}({name})"].mean[0] for kind in ("wip", "throughput", "lead_time")
-            )
-            assert wip == pytest.approx(throughput * lead_time, rel=0.01)
-            assert throughput == pytest.approx(product["share"] / 1.4, rel=0.04)
+    result = steady_result(line, measures=asked, cycles=4000, warmup=300, replications=16)
+    actual = distances(line, result, 2500)
+    assert len(actual) > 30
+    assert not lasting_differences(line, result, actual, 2500)
+    value = {name: estimate.mean[0] for name, estimate in result.measures.items()}
+    loses_none = not any(value.get(loss) for loss in ("lost", "abandoned", "scrapped"))
+    for name, product in line["products"].items() if loses_none else ():
+        assert value[f"wip({name})"] == pytest.approx(value[f"throughput({name})"] * value[f"lead_time({name})"], 0.01)
+        if "arrivals" in line:
+            assert value[f"throughput({name})"] == pytest.approx(product["share"] / 1.6, rel=0.04)
+
+
+@pytest.mark.parametrize("seed", SHOPS[:4])
+def test_random_order_lists_agree_with_simpy(seed):
+    line, runs = with_orders(random_shop(seed), seed), []
+    for replication in range(200):
+        plant = Plant(line, SHIFT, replication)
+        ratios = plant.measured(300)
+        assert not +plant.wip
+        runs.append({"makespan": (plant.last_exit, 1)} | {name: ratios[name] for name in ("tardiness", "lead_time(b)")})
+    result = jaxteg.simulate(jaxteg.load(as_model(line)), measures=list(runs[0]), replications=4000)
+    for name in runs[0]:
+        top, bottom = np.transpose([run[name] for run in runs])
+        mean = top.sum() / bottom.sum()
+        error = (top - mean * bottom).std() * np.sqrt(len(runs)) / bottom.sum()
+        assert abs(result[name].mean[0] - mean) < SUSPECT * error, name
+
+
+def with_constant_times(value):
+    if isinstance(value, tuple):
+        return max(round(4 * value[-1]), 1) / 4
+    if isinstance(value, list):
+        return list(map(with_constant_times, value))
+    return {key: with_constant_times(nested) for key, nested in value.items()} if isinstance(value, dict) else value
+
+
+def test_passing_a_place_changes_nothing_even_where_all_times_tie():
+    passed = 0
+    for seed in SHOPS:
+        model, design = model_and_design(jaxteg.load(as_model(with_constant_times(random_shop(seed)))), None)
+        setup, ends = make_simulator(model, ["lead_time", "wip"], engine="event").setup, []
+        for logs in (False, True):  # with a log, no place is passed
+            driver = EventSimulator(setup, logs).driver(design, np.zeros(4, int), np.arange(4))
+            driver.run(UNLIMITED, 300.1)
+            passed += len(driver.wiring.passed)
+            ends.append((driver.state.progress["finished"].tolist(), driver.state.totals["sum"].round(6).tolist()))
+        assert ends[0] == ends[1], seed
+    assert passed > len(SHOPS)
+
+
+def test_a_short_batch_does_not_block_its_machine_while_it_is_in_work():
+    oven = {"delay": 2, "batch": 4, "batch_timeout": 1}
+    line = {"arrivals": 10, "stations": {"oven": oven, "pack": {"delay": 1, "buffer": 0}}}
+    result = jaxteg.simulate(jaxteg.load({"line": line}), cycles=1000)
+    assert [result[f"{state}(oven)"].mean[0] for state in ("working", "blocked")] == pytest.approx([0.2, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("feeders", [["a"], ["a", "b"]])
+def test_a_blocked_rush_part_goes_before_one_in_the_buffer_however_many_stations_feed_it(feeders):
+    stations = {name: {"delay": 1} for name in feeders} | {"mill": {"delay": 10, "buffer": 1}}
+    products = {"slow": {"route": ["a", "mill"]}, "rush": {"route": [feeders[-1], "mill"], "priority": 1}}
+    orders = [{"product": "slow", "quantity": 2}, {"product": "rush", "release": 5}]
+    assert one_run({"stations": stations, "products": products, "orders": orders}, "lead_time(rush)") == [21 - 5]
 
 
 def test_an_order_keeps_its_times_when_it_is_overtaken():

@@ -61,13 +61,15 @@ class Departures:
     def _add_route(self, route: Exit, is_drawn: bool) -> None:
         """Add the step by which a part takes this route.
 
-        If it may have to wait for room, or picks among stations, a step before that draws the route.
+        If it may have to wait for room, or picks among stations, a step before that draws the route. So the part
+        waits with the priority of the step that it goes to.
         """
         plan, station, draft = self.plan, self.station, self.draft
         at = self._owner(route) if route.share == "1" else station.at(route.kind.replace("exit", "next"))
         draft.position = len(plan.positions) if route.kind == "exit" and route.target is None else self._position(route)
         rooms = plan.rooms(self.routes.queue_of(route)) if self.routes.waits_for_room(route) else {}
-        source = self._drawn_first(route, at) if is_drawn and route.target and (rooms or route.among) else self.done
+        is_apart = route.target and (rooms or route.among) and (is_drawn or plan.line.has_step_priorities)
+        source = self._drawn_first(route, at) if is_apart else self.done
         step = draft.step(self._name(route), at, {source: "1"} | rooms, self._gives(route))
         if source == self.done:
             self._take_share(step, route, is_drawn)

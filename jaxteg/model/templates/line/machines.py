@@ -37,7 +37,9 @@ class Machines:
             starts = [self._load(loading) for loading in loadings]
             if station.changeover:
                 self._takes_short_lots(self._changeover())
-            self._takes_short_lots(self._work(self._lot("loaded")))
+            self._takes_short_lots(work := self._work(self._lot("loaded")))
+            if station.batch_timeout is not None and plan.after_lot(station):
+                work.written.per_missing_part = {plan.cleared(station): 1}
         else:
             starts = [self._work({})]
         for loading, step in zip(loadings, starts, strict=True):
@@ -104,13 +106,14 @@ class Machines:
         step.keys |= {key: value for key, value in settings.items() if value}
         step.written.holding = loading.holding
         step.written.lead = (told or queues)[0] if len(queues) > 1 and not must_match else None
+        if station.capacity and (station.dispatch or "priority" in plan.line.given_keys):
+            step.keys["priority"] = -1  # so that it also picks from the parts that its free room lets in
         if loading.parts is not None:
             step.take_only(loading.parts)
         if station.batch_timeout is not None and queues:
             step.keys["batch_timeout"] = station.batch_timeout
             unused = dict.fromkeys([*plan.rooms_ahead(station), *(name for name in holds if name in station.holds)], 1)
-            cleared = {plan.cleared(station): 1} if plan.after_lot(station) else {}
-            step.written.per_missing_part = unused | cleared | dict.fromkeys(self._freed_slots(), -1)
+            step.written.per_missing_part = unused | dict.fromkeys(self._freed_slots(), -1)
 
     def _freed_slots(self) -> Arcs:
         is_buffered_batch = self.station.batch and self.station.buffer is not None

@@ -249,6 +249,16 @@ class Line:
             for station in self.stations.values()
         )  # fmt: skip
 
+    @cached_property
+    def given_keys(self) -> set[str]:
+        """All the keys that some product, step or order has."""
+        steps = (step for product in self.products.values() for step in product.route)
+        return {key for part in (*self.products.values(), *steps, *self.orders) for key in part.keys}
+
+    @cached_property
+    def has_step_priorities(self) -> bool:
+        return any(step.priority for product in self.products.values() for step in product.route)
+
     def has_patience(self, station: Station) -> bool:
         return station.patience is not None or any(product.patience for product in self.products.values())
 

@@ -416,15 +416,12 @@ def _note_unused(line: Line) -> None:
             f'{line.keys["resources"].where}: no station needs "{shorten(name)}", so it has no effect. Add '
             f"`needs: {shorten(name)}` to those that do."
         )
-    given = {key for product in line.products.values() for key in product.keys}
-    given |= {key for product in line.products.values() for step in product.route for key in step.keys}
-    given |= {key for order in line.orders for key in order.keys}
     for station in stations:
         for key, is_used, needed in (
             ("dispatch", "due" in station.dispatch, "due"),
             ("preempt", station.preempts, "priority"),
         ):
-            if is_used and needed not in given:
+            if is_used and needed not in line.given_keys:
                 line.notes.append(
                     f"{station.at(key).where}: no part has a `{needed}`, which this `{key}` goes by. Add some."
                 )
