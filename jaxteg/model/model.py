@@ -151,6 +151,10 @@ class Model:
 
     def unfolded(self) -> Model:
         """This model as a plain net, whose tokens are all alike. Raises `NoPlainNetError` if there is none."""
+        return self._plain_net
+
+    @cached_property
+    def _plain_net(self) -> Model:
         return self.unfold(self) if self.products and self.unfold else self
 
     def follows_parts(self, text: str) -> bool:

@@ -40,6 +40,9 @@ def condensed(times: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.
     summary, level = np.zeros(len(times), _distribution_dtype(POINTS)), np.nan_to_num(levels)[:, None]
     edges = np.hstack([level * (1 - _OFFSETS[::-1]), level, level + (1 - level) * _OFFSETS]) * below[:, -1:]
     summary["level"], summary["weights"] = levels, np.diff(edges)
+    if len(used) == 1:  # as for a makespan, of which each replication has one
+        summary["times"] = np.where(below > 0, times, 0)
+        return summary
     for row in np.flatnonzero(below[:, -1]):
         # The low digits of the durations are as good as a random number, and the same in any batch.
         present = times[row][np.diff(below[row], prepend=0) > 0].astype(np.float32)

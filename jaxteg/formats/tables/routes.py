@@ -1,6 +1,7 @@
 """The routes of a line's products, from a table with a row for each step."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 
 from jaxteg.formats.tables.keyed_rows import AS_A_COUNT, KeyedTable, TableSource
@@ -29,12 +30,16 @@ def read_routes(source: TableSource, stations: Collection[str]) -> dict[str, lis
     for key in _HEADINGS:
         keyed.read(key, _READ_LIKE.get(key, "name"))
     routes: dict[str, dict[float, Row]] = {}
-    product = None
+    product, spellings = None, dict[str, str]()
     for line, row in keyed.rows.items():
         product = row.pop("product", product)
         if product is None or "station" not in row:
             fix = f"Give it one, or leave the row out with {keyed.table.how_to_skip([line])}."
             raise InputError(f"this step names no {'station' if product else 'product'}. {fix}", row.where)
+        first = spellings.setdefault(unicodedata.normalize("NFKC", product).casefold().strip(" ."), product)
+        if first != product:
+            cause = f'"{shorten(product)}" is spelt nearly as "{shorten(first)}"'
+            raise InputError(f"{cause}. If they are one product, write them alike; if not, rename one.", row.where)
         position = _position(row) if "step" in keyed.columns else line
         if routes.setdefault(product, {}).setdefault(position, row) is not row:
             fix = "For a choice of stations, write them in one cell, as in mill, lathe."

@@ -42,6 +42,7 @@ from jaxteg.runtime.devices import cores, in_parallel
 from jaxteg.runtime.numba_loops.records import blank
 
 _MOST_LANES, _BLOCK_BINS = 128, 2**21  # of one block
+_MOST_FINITE_LANES = 1024  # runs that end are often so short that the host's work on a block outweighs them
 _KEPT_KINDS = 256
 # For sizing batches: roughly the 8-byte numbers that a lane holds for each counter, activity and bin.
 _PER_COUNTER, _PER_ACTIVITY = 3, 18
@@ -199,7 +200,8 @@ class EventRun:
     def _tasks(self) -> Iterator[tuple[LaneBlock, np.ndarray]]:
         """Each block with the positions of a share of its lanes, in enough shares that all cores have work."""
         count = len(self.designs) * self.options.replications
-        size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(self.simulator.layout.bins, 1))
+        most = _MOST_FINITE_LANES if self.simulator.is_finite else _MOST_LANES
+        size = min(count / cores(), most, _BLOCK_BINS / max(self.simulator.layout.bins, 1))
         for block in self.blocks or self._by_kind():
             shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / np.ceil(size)))
             yield from ((block, share) for share in shares)

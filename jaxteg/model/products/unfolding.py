@@ -54,6 +54,9 @@ class _Unfolding:
         self.machines = {arcs.machine for arcs in self.graph.arcs.values() if arcs.machine}
         self.telling = set(filter(self._tells_apart, self.graph.arcs))
         self.split = self._split_places()
+        self.mixing = {name: lead for name in self.graph.arcs if (lead := self._lead(name)) and self._mixes(name, lead)}
+        # These places stay whole for their takers, and their copies only keep the products in order.
+        self.whole = self.machines | set(self.mixing.values())
         self.takers: dict[str, list[str]] = {}  # for each transition that is copied: the copies that take its lot
         self.workers: dict[str, list[str]] = {}  # and those that take its time
 
@@ -87,6 +90,10 @@ class _Unfolding:
         is_picky = transition.handling.only or (transition.races and transition.handling.cases)
         return lead is not None and bool(is_picky or self.graph.matched(name) or lead in self.graph.ordered_places)
 
+    def _mixes(self, name: str, lead: str) -> bool:
+        """Whether the transition takes batches of several products."""
+        return lead in self.split and self.graph.arcs[name].inputs[lead] != ONE and not self._is_unmixed(name)
+
     def _split_places(self) -> set[str]:
         graph, onward, back = self.graph, dict[str, list[str]](), dict[str, list[str]]()
         for name, arcs in graph.arcs.items():
@@ -116,7 +123,9 @@ class _Unfolding:
         for name, entry in self.sections["places"].items():
             self._add_places(name, entry)
         for name, step in self.steps.items():
-            if name in self.graph.arcs and (name in self.telling or self._lead(name) in self.split):
+            if name in self.mixing:
+                self._add_mixed_batch(name)
+            elif name in self.graph.arcs and (name in self.telling or self._lead(name) in self.split):
                 self._add_copies(name)
             else:
                 self._add(step, name, step.takes, self._given(name, None))
@@ -138,11 +147,12 @@ class _Unfolding:
         mix = {product: str(count) for product, count in tokens.items()} if isinstance(tokens, Mapping) else {}
         if name in self.split and place.tokens != ZERO and not mix:
             raise NoPlainNetError(f'place "{shorten(name)}" begins with parts of random products', entry.where)
-        if name not in self.split or name in self.machines:  # a start takes a machine, and a changeover its setting
+        if name not in self.split or name in self.whole:
             self.draft.store(name, entry, " + ".join(mix.values()) or str(tokens), holds_parts)
         for row in self.nodes.get(name, ()) if name in self.split else ():
             step = self.graph.nodes[row].step
-            self.draft.store(self._copy(row), entry, "0" if step.number else mix.get(step.product, "0"), holds_parts)
+            tokens = "0" if step.number else mix.get(step.product, "0")
+            self.draft.store(self._copy(row), entry, tokens, holds_parts and name not in self.whole)
 
     def _add(self, like: DraftTransition, name: str, takes: Arcs, gives: Arcs, **keys: object) -> DraftTransition:
         """Add a transition with the keys of another, and its inhibitor arcs."""
@@ -156,7 +166,7 @@ class _Unfolding:
         return step
 
     def _copies(self, place: str) -> list[str]:
-        is_split = place in self.split and place not in self.machines
+        is_split = place in self.split - self.whole
         return list(dict.fromkeys(map(self._copy, self.nodes.get(place, ())))) if is_split else [place]
 
     def _given(self, name: str, taking: Taking | None) -> Arcs:
@@ -167,13 +177,14 @@ class _Unfolding:
         outputs = dict(zip(graph.arcs[name].outputs, taking.outputs, strict=False)) if taking else {}
         arcs = {place: weight for place, weight in step.gives.items() if place not in transition.handling.frees}
         for place in self.split.intersection(arcs):
-            weight = arcs[place] if place in self.machines else arcs.pop(place)
+            weight = arcs[place] if place in self.whole else arcs.pop(place)
             arcs[self._copy(outputs[place]) if place in outputs else self._entrance(name, place)] = weight
-        for place, count in taking.refunds if taking else ():
-            if not count.is_number:
-                raise self._refusal(name, "frees a number of tokens that is a variable")
-            arcs = joined(arcs, {place: f"{count.value:g}"})
-        return arcs
+        return joined(arcs, self._refunds(name, taking) if taking else {})
+
+    def _refunds(self, name: str, taking: Taking) -> Arcs:
+        if not all(count.is_number for _, count in taking.refunds):
+            raise self._refusal(name, "frees a number of tokens that is a variable")
+        return {place: f"{count.value:g}" for place, count in taking.refunds}
 
     def _entrance(self, feeder: str, place: str) -> str:
         """The place where tokens draw their product before a split place, one at a time so that they stay unsorted."""
@@ -181,7 +192,7 @@ class _Unfolding:
             raise self._refusal(feeder, "begins pieces that have to be of one product")
         if (entrance := named("entering", place)) not in self.draft.stores:
             at = self.sections["places"][place]
-            self.draft.store(entrance, at, holds_parts=place in self.graph.parts)
+            self.draft.store(entrance, at, holds_parts=place in self.graph.parts - self.whole)
             for row, share in self._new_parts(place):
                 keys = {"weight": share, "servers": "infinite", "first_come": [entrance]}
                 self.draft.step(named("draw", self._copy(row)), at, {entrance: "1"}, {self._copy(row): "1"}, **keys)
@@ -226,6 +237,27 @@ class _Unfolding:
             taking = next(taking for taking in self.graph.takings(row) if taking.transition is transition)
             self._add_work(row, taking, drawn, servers, False)
 
+    def _add_mixed_batch(self, name: str) -> None:
+        """The batch goes through as plain tokens. Then each of them gets back the product that has waited longest."""
+        step, transition, lead = self.steps[name], self.model.transitions[name], self.mixing[name]
+        outputs, is_timed = self.graph.arcs[name].outputs, not transition.delay.is_zero
+        is_shared = len(self.model.places[lead].targets) > 1
+        may_overtake = lead in self.graph.ordered_places or (is_timed and (transition.servers != ONE or is_shared))
+        if may_overtake or transition.handling.delays or [*outputs.values()] != [self.graph.arcs[name].inputs[lead]]:
+            raise self._refusal(name, "takes batches of mixed products that do not keep their order")
+        (output,), unsorted = outputs, self.draft.parts(f"unsorted_{name}", step.at)
+        plain = {
+            place: weight for place, weight in step.gives.items() if place not in (output, *transition.handling.frees)
+        }
+        self._add(step, name, step.takes, plain | {unsorted: step.gives[output]})
+        for row in self.nodes[lead]:
+            for taking in (taking for taking in self.graph.takings(row) if taking.transition is transition):
+                gives = joined(
+                    each([self._copy(taking.outputs[0]), *self.whole & {output}]), self._refunds(name, taking)
+                )
+                takes, keys = each([unsorted, self._copy(row)]), {"first_come": [self._copy(row)], "priority": 1}
+                self.draft.step(named("sort", name, self._label(row)), step.at, takes, gives, **keys)
+
     def _is_unmixed(self, name: str) -> bool:
         """Whether the transition's batches are of one product, since it or those before it see to that."""
         if self.model.transitions[name].handling.unmixed:
@@ -244,7 +276,9 @@ class _Unfolding:
             alike = [other for other in self.nodes[place] if self.graph.nodes[other].step.product == node.step.product]
             if place != node.place and (place not in self.graph.matched(name) or len(alike) != 1):
                 raise self._refusal(name, "joins pieces that each have a product")
-            takes[self._copy(row if place == node.place else alike[0])] = takes.pop(place)
+            takes[self._copy(row if place == node.place else alike[0])] = takes[place]
+            if place not in self.whole:
+                del takes[place]
         return takes
 
     def _add_work(self, row: int, taking: Taking, takes: Arcs, servers: Arcs, picks: bool) -> list[str]:
@@ -320,7 +354,7 @@ class _Unfolding:
                 return match[0]
             return f"({' + '.join(spelled(kind, copy) for copy in copies) or 0})"
 
-        for place in (place for place in self.split - self.machines if place.isidentifier()):
+        for place in (place for place in self.split - self.whole if place.isidentifier()):
             text = re.sub(rf"(?<![\w(\"']){place}\b(?![(\"'])", f"tokens({place})", text)
         return _MEASURE.sub(rewritten, text)
 
@@ -328,7 +362,7 @@ class _Unfolding:
         """The named measures in terms of the copies, and one for each measure of a place or transition that is gone."""
         at = next(iter(self.sections["transitions"].values()))
         gone = [(kind, name) for name in self.workers for kind in (*OF_TRANSITION, "waited")]
-        gone += [(kind, place) for place in self.split - self.machines for kind in ("tokens", "wait")]
+        gone += [(kind, place) for place in self.split - self.whole for kind in ("tokens", "wait")]
         texts = {measure_key(kind, name): spelled(kind, name) for kind, name in gone if self._has(kind, name)}
         named_measures = self.sections.get("measures", {})
         written = {name: self._of_copies(text) for name, text in texts.items()}

@@ -69,8 +69,8 @@ def gather_sections(
         sections["products"] = listed_shares(top["products"], "`products`")
     for key, most in SECTIONS.items():
         inherited, written = sections.get(key, {}), mapping_under(top, key)
-        if key == "transitions" and "import" in top:
-            _check_added(written, inherited, top.get("places"))
+        if key == "transitions" and ("import" in top or (plan and plan.line.has_identity)):
+            _check_added(written, inherited, top.get("places"), "line's" if plan else "imported")
         sections[key] = inherited | {
             name: _overlaid(key, inherited.get(name), entry) for name, entry in written.items()
         }
@@ -134,10 +134,10 @@ def _overlaid(section: str, inherited: Entry | None, written: Entry) -> Entry:
     return written if over is None else replace(written, value={**(under or {}), **over})
 
 
-def _check_added(written: dict[str, Entry], imported: dict[str, Entry], places: Entry | None) -> None:
-    """Refuse a new transition that none of the written `places` mentions: it is a misspelt imported one."""
-    for name in written.keys() - imported.keys():
+def _check_added(written: dict[str, Entry], inherited: dict[str, Entry], places: Entry | None, whose: str) -> None:
+    """Refuse a new transition that none of the written `places` mentions: it is a misspelt inherited one."""
+    for name in written.keys() - inherited.keys():
         if places is None or repr(name) not in repr(places.value):
             raise written[name].error(
-                f'the imported net has no transition "{shorten(name)}". {suggest(name, imported)}'
+                f'the {whose} net has no transition "{shorten(name)}". {suggest(name, inherited)}'
             )

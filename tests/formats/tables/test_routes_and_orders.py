@@ -40,6 +40,7 @@ def test_steps_are_sorted_and_an_empty_product_continues_the_one_above(tmp_path)
         ("product,step,station,time\nx,1,saw,1\nx,2,mil,1\n", '"mil", which is not a station', 3),
         ("product,step,station,time\nx,1,saw,1\nx,1,saw,2\n", "step 1 twice", 3),
         ("product,step,station,time\nx,1,,1\n", "names no station", 2),
+        ("product,step,station,time\npin,1,saw,1\nPin.,2,saw,1\n", "spelt nearly as .pin.", 3),
         ("product,step,time\nx,1,1\n", "no column `station`", 1),
     ],
 )

@@ -284,3 +284,18 @@ def test_a_run_that_is_cut_short_has_no_makespan():
 )
 def test_keys_that_are_seldom_meant_get_a_warning(keys, note):
     assert any(note in text for text in jaxteg.load({"line": {"orders": 3, "stations": {"saw": 1}} | keys}).notes)
+
+
+def test_a_mixed_batch_between_stations_that_tell_products_apart_is_solved_as_it_was_released():
+    times = {"a": "exponential(mean=1)", "b": "exponential(mean=2)"}
+    oven = {"delay": "exponential(mean=1)", "batch": 2, "buffer": 1}
+    stations = {"mill": {"delays": times}, "oven": oven, "saw": {"delays": times, "buffer": 1}}
+    model = jaxteg.load({"line": {"products": ["a", "b"], "stations": stations}})
+    assert jaxteg.simulate(model, engine="exact")["throughput"].mean[0] == pytest.approx(0.50856991)
+    assert jaxteg.simulate(model, rtol=0.005)["throughput"].mean[0] == pytest.approx(0.50856991, rel=0.01)
+
+
+def test_a_transition_laid_over_a_line_with_products_must_be_one_of_its_own():
+    line = {"products": ["a", "b"], "stations": {"mill": {"delays": {"a": 1, "b": 2}}, "saw": 1}}
+    with pytest.raises(jaxteg.InputError, match=r'the line.s net has no transition "to_sew"\. Did you mean "to_saw"'):
+        jaxteg.load({"line": line, "transitions": {"to_sew": 3}})

@@ -253,7 +253,8 @@ class Line:
     def given_keys(self) -> set[str]:
         """All the keys that some product, step or order has."""
         steps = (step for product in self.products.values() for step in product.route)
-        return {key for part in (*self.products.values(), *steps, *self.orders) for key in part.keys}
+        owners: list[LineProduct | RouteStep | WrittenOrder] = [*self.products.values(), *steps, *self.orders]
+        return {key for owner in owners for key in owner.keys}
 
     @cached_property
     def has_step_priorities(self) -> bool:
