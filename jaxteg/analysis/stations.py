@@ -6,36 +6,50 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
+from jaxteg.analysis.downtime import Pace, Stop, stops_per_lot
 from jaxteg.analysis.general_nets.event_net import event_net
 from jaxteg.analysis.general_nets.part_traffic import PartTraffic
 from jaxteg.analysis.general_nets.speeds import fastest
-from jaxteg.model.expressions.tree import ONE, evaluate, number
+from jaxteg.analysis.periods import joint_period
+from jaxteg.model.calendars import Calendar
+from jaxteg.model.expressions.scope import parsed, reads
+from jaxteg.model.expressions.tree import ONE, Expr, evaluate, evaluate_all, number
 from jaxteg.model.limits import TOKENS_IN_PLACE
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
 from jaxteg.model.part_flow import part_flow
-from jaxteg.model.plant import Plant, Station
+from jaxteg.model.plant import Conveyor, Plant, Station
 from jaxteg.model.products.graph import part_graph
 from jaxteg.model.products.handling import Step
+
+_MOST_ROUNDS = 64  # of the longest calendar, over which a mean is taken
 
 
 @dataclass(frozen=True)
 class Load:
-    """How busy a station or a resource is. `time` is that of one pass of one part, with repairs and changeovers."""
+    """How busy a station, a resource or the conveyor before a station is.
+
+    `time` is that of one pass of one part, with all stops and changeovers.
+    """
 
     name: str
     kind: str
-    servers: int
+    servers: float  # a whole number, or the mean of a head count
     passes: float  # visits for each good part
     time: float
     capacity: float  # good parts per unit of time
     load: float  # the arrival rate, or without arrivals the bottleneck's capacity, as a share of its capacity
+
+    @property
+    def label(self) -> str:
+        return f"the conveyor before {self.name}" if self.kind == "conveyor" else self.name
 
     def to_dict(self) -> dict[str, Any]:
         figures = {key: figure for key, figure in asdict(self).items() if key not in ("name", "kind")}
@@ -52,19 +66,19 @@ def bottleneck(loads: list[Load]) -> Load | None:
 
 
 def loads_to_dict(loads: list[Load]) -> dict[str, Any]:
-    """The JSON keys `stations`, `resources` and `bottleneck`; none for a model that is not a line."""
+    """The JSON keys `stations`, `resources`, `bottleneck` and with belts `conveyors`; none but for a line."""
     if not loads:
         return {}
     tightest = bottleneck(loads)
     by_kind = {
         f"{kind}s": {load.name: load.to_dict() for load in loads if load.kind == kind}
-        for kind in ("station", "resource")
+        for kind in dict.fromkeys(["station", "resource", *(load.kind for load in loads)])
     }
     return by_kind | {"bottleneck": tightest and tightest.name}
 
 
 def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
-    """The loads of the stations and then the resources.
+    """The loads of the stations, then of the resources, and then of the conveyors.
 
     Parts that are turned away or give up count as if they stayed.
     """
@@ -98,13 +112,33 @@ def entry_shares(model: Model, design: Mapping[str, float]) -> dict[str, float]:
     return {station: flow / sum(flows.values()) for station, flow in flows.items() if flow}
 
 
+def _mean_over_time(calendars: Mapping[str, Calendar], formula: Expr, design: Mapping[str, Any]) -> float:
+    """Of a formula that reads calendars, but no places."""
+    if not (names := reads(formula, "calendar")):
+        return float(evaluate(formula, design))
+    ends = {name: np.cumsum(evaluate_all(calendars[name].lengths, design)) for name in names}
+    span = joint_period([float(times[-1]) for times in ends.values()], _MOST_ROUNDS)
+    turns = [(np.arange(0, span, times[-1])[:, None] + times).ravel() for times in ends.values()]
+    edges = np.unique(np.concatenate([[0], *turns]).clip(max=span))
+    middles, values = (edges[:-1] + edges[1:]) / 2, dict(design)
+    for name, times in ends.items():
+        levels = np.array(evaluate_all(calendars[name].values, design))
+        values[f"calendar({name})"] = levels[np.searchsorted(times, middles % times[-1], "right")]
+    return float(np.diff(edges) @ evaluate(formula, values) / span)
+
+
 class _TrafficEquations:
     def __init__(self, model: Model, plant: Plant, design: Mapping[str, float]) -> None:
         self.model, self.design, self.plant, self.routes = model, design, plant, plant.routes
         self.by_product = PartTraffic(part_graph(model), design) if model.products else None
+        self._stop_times: dict[Station, dict[str, float]] = {}
 
     def value(self, text: str) -> float:
         return float(evaluate(self.model.expression(text), self.design))
+
+    def mean_count(self, text: str) -> float:
+        """Of a count that may follow a calendar."""
+        return _mean_over_time(self.model.calendars, self.model.scope.formula(parsed(text), "constants"), self.design)
 
     def mean(self, transition: str) -> float:
         if self.by_product and transition in self.by_product.takings:
@@ -151,7 +185,8 @@ class _TrafficEquations:
     def onward(self, station: Station) -> dict[Station | None, float]:
         """The flows of a station's good parts to each next station, and under None out of the line, in any unit."""
         visits: dict[Step, float] = {}  # of each step of a route, and under the product "" of the parts without one
-        for node, _, flow in self.by_product.takings[station.name] if self.by_product and self.routes.routed else ():
+        takings = (self.by_product.takings[work] for work in self.plant.work_of(station) if self.by_product)
+        for node, _, flow in chain.from_iterable(takings) if self.routes.routed else ():
             step = node.step._replace(order="") if self.plant.products[node.step.product].route else Step("")
             visits[step] = visits.get(step, 0) + flow
         flows: dict[Station | None, float] = {}
@@ -163,17 +198,41 @@ class _TrafficEquations:
         return flows
 
     def _traffic_by_route(self, traffic: PartTraffic) -> tuple[np.ndarray, float]:
-        passes = np.array([traffic.flow(station.name) / self.last_passes(station) for station in self.routes.stations])
+        flows = {station: sum(map(traffic.flow, self.plant.work_of(station))) for station in self.routes.stations}
+        passes = np.array([flow / self.last_passes(station) for station, flow in flows.items()])
         good, released = (
             sum(map(traffic.flow, names)) for names in (part_flow(self.model).exits, traffic.graph.births)
         )
         with np.errstate(all="ignore"):
             return passes / np.float64(good), float(released / np.float64(good))
 
+    def pace(self, station: Station) -> Pace:
+        """Changeovers are counted as if each machine got the products at random."""
+        work, setup = self.plant.work_of(station)[0], sum(map(self.mean, self.plant.setups_of(station)[:1]))
+        return Pace(self.mean(work), setup, self.value(station.lot), self.speed(work))
+
+    def stop_times(self, station: Station) -> dict[str, float]:
+        """For each cause that is no part of the work's delay: its mean downtime for each lot."""
+        if station not in self._stop_times:
+            stops = ((cause, self.plant.stops_of(station, cause).values()) for cause in station.causes)
+            times = {cause: self.mean(next(iter(names))[0]) for cause, names in stops if names}
+            if station.has_machines_apart:
+                names, listed = list(station.causes), []
+                for name, cause in station.causes.items():
+                    every = self.model.transitions[self.plant.age_of(station, name)].delay
+                    listed.append(Stop(cause.clock, every, times[name], tuple(map(names.index, cause.renews))))
+                counts = stops_per_lot(listed, self.pace(station), self.design)
+                times = {name: float(count * times[name]) for name, count in zip(names, counts, strict=True)}
+            self._stop_times[station] = times
+        return self._stop_times[station]
+
+    def per_pass(self, station: Station, lot_time: float) -> float:
+        return lot_time * self.last_passes(station) / self.value(station.lot)
+
     def time(self, station: Station) -> float:
-        """The mean time of one pass. Changeovers are counted as if each machine got the products at random."""
-        time = sum(map(self.mean, filter(None, (station.name, self.plant.setup_of(station)))))
-        return time * self.last_passes(station) / self.value(station.lot)
+        """The mean time of one pass."""
+        pace = self.pace(station)
+        return self.per_pass(station, pace.work + pace.setup + sum(self.stop_times(station).values()))
 
     def last_passes(self, station: Station) -> float:
         """The share of a station's passes that are not followed at once by rework there."""
@@ -181,33 +240,67 @@ class _TrafficEquations:
 
     def _load(self, name: str, kind: str, servers: float, passes: float, time: float, speed: float) -> Load:
         capacity = servers * speed / (passes * time) if passes * time else math.inf
-        return Load(name, kind, round(servers), float(passes), float(time), float(capacity), math.nan)
+        return Load(
+            name,
+            kind,
+            round(servers) if servers % 1 == 0 else servers,
+            float(passes),
+            float(time),
+            float(capacity),
+            math.nan,
+        )
 
     def _of_station(self, station: Station, passes: float) -> Load:
-        work = station.name
-        servers = float(evaluate(self.model.transitions[work].servers or number(TOKENS_IN_PLACE), self.design))
-        return self._load(station.name, "station", servers, passes, self.time(station), self.speed(work))
+        work = self.model.transitions[self.plant.work_of(station)[0]]
+        if station.is_staffed or station.has_machines_apart:
+            servers = self.mean_count(station.servers)
+        else:  # which the model's own keys may have changed
+            servers = float(evaluate(work.servers or number(TOKENS_IN_PLACE), self.design))
+        calendar = station.is_staffed and station.calendar
+        speed = self._speed_on_duty(station.servers, calendar) if calendar else self.speed(work.name)
+        return self._load(station.name, "station", servers, passes, self.time(station), speed)
 
-    def _use(self, resource: str, station: Station, load: Load) -> tuple[float, float]:
+    def _of_belt(self, station: Station, belt: Conveyor, passes: float) -> Load:
+        """Each part takes up its room for the time of its trip."""
+        room, trip = self.value(station.buffer or "0"), self.value(f"{belt.length} / {belt.speed}")
+        return self._load(station.name, "conveyor", room, passes, trip, 1.0)
+
+    def _use(self, resource: str, station: Station) -> tuple[float, float]:
         """For one pass through a station: the mean units of a resource in use, and those times the time.
 
         A resource that parts hold counts only while they are worked on, so its true load is higher.
         """
-        if not self.by_product or (resource in station.needs and not self.plant.needs_vary(station)):
+        pace, stops = self.pace(station), self.stop_times(station)
+        if self.by_product and (resource not in station.needs or self.plant.needs_vary(station)):
+            count, work = self.by_product.holding(resource, self.plant.work_of(station)[0])
+            work *= pace.parts
+        else:
             count = self.value(station.needs.get(resource, "0"))
-            return count, count * load.time
-        count, work = self.by_product.holding(resource, station.name)
-        setup = load.time / self.last_passes(station) - self.mean(station.name) / self.value(station.lot)
-        return count, (work + count * setup) * self.last_passes(station)
+            work = count * pace.work
+        held = pace.setup + sum(time for name, time in stops.items() if not station.causes[name].finishes_part)
+        for name, time in stops.items():
+            crew = self.plant.crew_of(station, name)
+            units = self.value(dict(crew.counts).get(resource, "0")) + (resource in crew.any_of) / (
+                len(crew.any_of) or 1
+            )
+            work += units * time if units else 0
+        return count, self.per_pass(station, work + (count * held if count else 0))
 
     def _of_resource(self, name: str, stations: dict[Station, Load]) -> Load:
         """The load of a resource. Users with different calendars may between them keep it at work around the clock."""
-        uses = {user: use for user in stations if (use := self._use(name, user, stations[user]))[0]}
-        counts = {user: count * stations[user].passes for user, (count, _) in uses.items()}
-        passes, busy = sum(counts.values()), sum(stations[user].passes * time for user, (_, time) in uses.items())
-        speeds = {user.calendar: self.speed(user.name) for user in counts}
+        uses = {user: use for user in stations if any(use := self._use(name, user))}
+        passes = sum(stations[user].passes * count for user, (count, _) in uses.items()) or float(bool(uses))
+        busy = sum(stations[user].passes * time for user, (_, time) in uses.items())
+        speeds = {user.calendar: self.pace(user).speed for user in uses}
         speed = min(speeds.values()) if len(speeds) == 1 else 1.0
-        return self._load(name, "resource", self.value(self.plant.resources[name]), passes, busy / (passes or 1), speed)
+        size = self.mean_count(self.plant.resources[name])
+        if name in self.plant.staffed and len(speeds) == 1 and (calendar := next(iter(speeds))):
+            speed = self._speed_on_duty(self.plant.resources[name], calendar)
+        return self._load(name, "resource", size, passes, busy / (passes or 1), speed)
+
+    def _speed_on_duty(self, heads: str, calendar: str) -> float:
+        """The mean speed of a calendar over the hours that these people are on duty."""
+        return self.mean_count(f"({heads}) * {calendar}") / (self.mean_count(heads) or 1)
 
     def _rate(self, source: str) -> np.float64:
         """The firings of a source in a unit of time. A list of orders has no pace, and gives an infinite one."""
@@ -223,6 +316,7 @@ class _TrafficEquations:
             for position, station in enumerate(self.routes.stations)
         }
         loads = [*stations.values(), *(self._of_resource(name, stations) for name in self.plant.resources)]
+        loads += [self._of_belt(s, s.conveyor, load.passes) for s, load in stations.items() if s.conveyor]
         with np.errstate(all="ignore"):
             demand = np.float64(min(load.capacity for load in loads))
             if self.plant.makes_to_stock:

@@ -153,6 +153,8 @@ def general_net_scales(
         scales.rarity[rows] = np.maximum(_route_rarity(routing, means[rows]), rarest_draw)
         for place in () if net.formulas else routing.open_places:  # a guard or speed could drain a full queue faster
             scales.rising.setdefault(place, np.zeros(len(designs), bool))[rows] = tokens[rows, net.places[place]] == 0
+    counted = mean_delays((activity.delay for activity in net.activities if activity.counts), designs)
+    scales.rarity = np.maximum(scales.rarity, counted.max(1, initial=0))
     for rows, queue in queues:
         waiting = tokens[rows][:, [c.role == "place" and c.name in queue.places for c in net.counters]]
         variability = np.array(queue.variability * queue.cycles_per_arrival)

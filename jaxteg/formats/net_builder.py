@@ -40,7 +40,8 @@ class NetBuilder:
     def transition(self, name: str, delay: float | str = 0, **keys: object) -> NetBuilder:
         """Add a transition with this `name` and `delay`, such as 3 or "exponential(mean=3)".
 
-        The `keys` are `servers`, `priority`, `weight`, `guard`, `speed`, `policy`, `first_come` and `in_turn`.
+        The `keys` are `servers`,
+        `priority`, `weight`, `guard`, `speed`, `counts`, `policy`, `first_come` and `in_turn`.
         """
         return self._add("transitions", name, {"delay": delay, **keys})
 

@@ -7,13 +7,17 @@ from functools import partial
 from typing import Any
 
 from jaxteg.model import rules
+from jaxteg.model.calendars import Calendar
+from jaxteg.model.constraints import SHOWN_LETTERS, read_constraints
+from jaxteg.model.cover import check_cover
 from jaxteg.model.document import Entry, Imported, Sections, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.dimensions import Dimension, require_power
+from jaxteg.model.expressions.dimensions import Dimension
 from jaxteg.model.expressions.scope import Scope, parsed, reads
-from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
-from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUBJECT, Measure, measure_key
+from jaxteg.model.expressions.tree import ZERO, Expr
+from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, Measure, measure_key
 from jaxteg.model.model import Model, Said
+from jaxteg.model.moments import cause_shares
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
 from jaxteg.model.plant import Plant
@@ -29,7 +33,6 @@ from jaxteg.model.templates.sections import MODEL_KEYS, SECTIONS, gather_section
 from jaxteg.model.units import TIME_UNITS, unit_named
 
 FORMAT = 1  # of model files
-_SHOWN_LETTERS = 120  # of a constraint or an objective
 OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints", "parts")
 
 
@@ -62,6 +65,16 @@ def build_alternative(
     An unknown name is refused in `overrides`. In `earlier` it is ignored, since another alternative may have it.
     """
 
+    def largest(sections: Sections, counts: list[Entry]) -> list[float]:
+        """The most that each count can be. The net is not yet written, so this reads the names for itself."""
+        names, values = sections["constants"] | sections["variables"], {**earlier, **overrides}
+        scope = Scope(time_unit=_time_unit(top))
+        known = {name: value for name, value in values.items() if name in names}
+        variables = read_names(sections["constants"], sections["variables"], known, scope)
+        reader = NetReader(scope, read_column)
+        _read_calendars(top, reader)
+        return [reader.range_of(count, variables)[1] for count in counts]
+
     def unfold(line_sections: Sections) -> tuple[Sections, str]:
         bare_top, *bare_options = (
             {key: keys[key] for key in keys.keys() & _OF_A_BARE_LINE} for keys in (top, *options)
@@ -75,7 +88,7 @@ def build_alternative(
             why = "A trace for each product, or a name such as mill_a, needs a plain net. Leave out one or the other."
             raise InputError(f"{error.cause}. {why}", error.where) from None
 
-    sections, output, plan = gather_sections(root, top, options, unfold if may_unfold else None)
+    sections, output, plan = gather_sections(root, top, options, largest, unfold if may_unfold else None)
     declared = sections["constants"] | sections["variables"]
     overrides = {name: value for name, value in earlier.items() if name in declared} | dict(overrides)
     transitions, places = sections["transitions"], sections["places"]
@@ -84,11 +97,7 @@ def build_alternative(
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
     reader = NetReader(scope, read_column)
     stock, ordering = _inventory(top, sections, reader)
-    calendars = reader.calendars(mapping_under(top, "calendars"))
-    scope.calendars = {name: len(calendar.lengths) for name, calendar in calendars.items()}
-    scope.dimensions |= {
-        name: Dimension(calendar.power) for name, calendar in calendars.items() if calendar.power and scope.time_unit
-    }
+    calendars = _read_calendars(top, reader)
     if plan is not None:
         NumberCheck(plan, reader, variables).run()
     # A line says more than the keys of a net can: the entries of these two sections hold objects.
@@ -98,14 +107,15 @@ def build_alternative(
     scope.products = tuple(products)
     part_places, releases = _parts(top, options, sections)
     scope.has_parts, scope.named = bool(part_places), _named_measures(top, sections, scope)
-    for name, entry in mapping_under(top, "measures").items():
-        with entry.about(f'measure "{shorten(name)}"'):
-            if not scope.measure(name).leaves("measure"):
-                raise InputError("it holds no measure. Move it to `constants`.")
     policy = top["policy"].word("`policy`", POLICIES) if "policy" in top else "reserve"
     read_transitions = {
         name: reader.transition(name, entry, policy, written.get(name)) for name, entry in transitions.items()
     }
+    scope.causes = cause_shares(read_transitions.values())
+    for name, entry in mapping_under(top, "measures").items():
+        with entry.about(f'measure "{shorten(name)}"'):
+            if not scope.measure(name).leaves("measure"):
+                raise InputError("it holds no measure. Move it to `constants`.")
     read_places = {name: reader.place(name, entry) for name, entry in places.items()}
     reader.check_rivals(read_transitions, read_places)
     output = output or list(transitions)[-1]
@@ -151,11 +161,21 @@ def build_alternative(
         said=Said(said, overrides, read_column.paths),
         rebuild=partial(build_alternative, root, top, options, read_column, overrides),
     )
+    model = replace(model, notes=(*model.notes, *check_cover(model)))
     _check_time_passes(model, top.get("transitions", root))
     if products and may_unfold:  # else it is about to be unfolded
         check_products(model)
         model = replace(model, notes=(*model.notes, *uncounted_products(model)))
     return model
+
+
+def _read_calendars(top: dict[str, Entry], reader: NetReader) -> dict[str, Calendar]:
+    calendars, scope = reader.read_calendars(mapping_under(top, "calendars")), reader.scope
+    scope.calendars = {name: calendar.in_use for name, calendar in calendars.items()}
+    scope.dimensions |= {
+        name: Dimension(calendar.power) for name, calendar in calendars.items() if calendar.power and scope.time_unit
+    }
+    return calendars
 
 
 def _inventory(
@@ -274,38 +294,6 @@ def _check_format(root: Entry) -> None:
             )
 
 
-def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
-    constraints = []
-    for entry in section.items():
-        with entry.about("constraint"):
-            tree = parsed(entry.value)
-            for link in _conjuncts(tree):
-                if link.op == "or":
-                    link = Expr("==", (link, ONE))
-                if link.op not in COMPARISONS:
-                    raise InputError(f"{entry.shown} compares nothing. Write it with <=, >= or ==.")
-                sides = tuple(scope.arithmetic(side, measures=True) for side in link.args)
-                _check_units(link, scope)
-                spoken = tuple(scope.spoken(str(entry.value)))
-                constraint = Constraint(Expr(link.op, sides), shorten(entry.value, _SHOWN_LETTERS), entry.where, spoken)
-                if constraint.measures and (link.op == "!=" or sides[0].op == "or"):
-                    raise InputError("an estimate can never show != or `or`. Give a range with <= and >=.")
-                constraints.append(constraint)
-    return tuple(constraints)
-
-
-def _check_units(comparison: Expr, scope: Scope) -> None:
-    """Refuse a limit on one measure whose unit does not suit it."""
-    for side, limit in (comparison.args, comparison.args[::-1]):
-        is_known = side.op == "measure" or (side.value in WITHOUT_SUBJECT and side.value not in scope.names)
-        if is_known and not scope.arithmetic(limit, measures=True).leaves("measure"):
-            require_power(scope.dimension(limit), Measure.named(side.value).power, f"the limit on {side.value}")
-
-
-def _conjuncts(tree: Expr) -> list[Expr]:
-    return [link for arg in tree.args for link in _conjuncts(arg)] if tree.op == "and" else [tree]
-
-
 def _objective(top: dict[str, Entry], scope: Scope) -> Objective | None:
     if "minimize" in top and "maximize" in top:
         raise top["maximize"].error("the model has both `minimize` and `maximize`. Keep one.")
@@ -318,4 +306,4 @@ def _objective(top: dict[str, Entry], scope: Scope) -> Objective | None:
     with entry.about(f"`{key}`"):
         formula = scope.arithmetic(parsed(entry.value), measures=True)
     spoken = tuple(scope.spoken(str(entry.value)))
-    return Objective(formula, key == "maximize", shorten(entry.value, _SHOWN_LETTERS), entry.where, spoken)
+    return Objective(formula, key == "maximize", shorten(entry.value, SHOWN_LETTERS), entry.where, spoken)

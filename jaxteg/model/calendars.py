@@ -12,6 +12,7 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rules import Rule
+from jaxteg.model.shifts import Shift, has_shifts, read_shifts, stretches_of
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, NoSuchColumn, read_table_file
 from jaxteg.model.units import ORDINARY_WORDS, TIME, unit_named
 
@@ -26,15 +27,23 @@ class Calendar:
     values: tuple[Expr, ...]
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # warnings from reading its table
     power: int = field(default=0, compare=False)  # of time, in the unit of its values
+    shifts: tuple[Shift, ...] = field(default=(), compare=False)  # if it was written as such
 
     @property
     def period(self) -> Expr:
         fixed = number(sum(length.value for length in self.lengths if length.is_number))
         return apply("+", fixed, *(length for length in self.lengths if not length.is_number))
 
+    @property
+    def in_use(self) -> tuple[Expr, ...]:
+        """For each stretch, whether it has a length and a value other than 0."""
+        pairs = zip(self.lengths, self.values, strict=True)
+        return tuple(ZERO if ZERO in pair else apply("!=", pair[0] * pair[1], ZERO) for pair in pairs)
+
     def rules(self) -> Iterator[Rule]:
         yield from (rules.not_negative(length, "the length of a stretch") for length in dict.fromkeys(self.lengths))
         yield from (rules.finite(value, "a value") for value in dict.fromkeys(self.values))
+        yield from (rules.whole(s.count, f'the count of shift "{shorten(s.name)}"', 0) for s in self.shifts)
         message = "its stretches add up to a length of {}, so it would repeat without end at once. Lengthen one."
         yield Rule(apply(">", self.period, ZERO), self.period, message)
 
@@ -45,8 +54,14 @@ def covered(time: Time, begin: Time, end: Time, period: Time) -> Time:
     return rounds * (end - begin) + np.minimum(np.maximum(time - rounds * period, begin), end) - begin
 
 
-def read_calendar(entry: Entry, subject: str, scope: Scope, read_column: ColumnReader) -> Calendar:
-    if isinstance(entry.value, str | Mapping):
+def read_calendar(name: str, entry: Entry, scope: Scope, read_column: ColumnReader) -> Calendar:
+    subject = f'calendar "{shorten(name)}"'
+    if has_shifts(entry):
+        shifts, period = read_shifts(name, entry, scope)
+        lengths, values = zip(*stretches_of(shifts, period), strict=True)
+        _check_count(entry, subject, len(lengths))
+        calendar = Calendar(lengths, values, shifts=shifts)
+    elif isinstance(entry.value, str | Mapping):
         calendar = _from_table(entry, subject, scope, read_column)
     else:
         pairs = [] if entry.value is None else entry.items()

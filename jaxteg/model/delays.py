@@ -9,7 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, number
+
+NO_TIME = number(2.0**-50)  # a factor that rounds nothing, and leaves a time far below any resolution
 
 
 @dataclass(frozen=True)
@@ -19,13 +21,15 @@ class Variate:
     - `discrete`, whose `shape` has n values and then their n probabilities;
     - `empirical`, which is one of the `data` at random, and `trace`, which is the `data` in order;
     - `repeated`, a geometric number of draws of its one part, whose `shape` is the chance that a draw is the last;
-    - `failing`, whose `parts` are the work, the uptime and the repair.
+    - `failing`, whose `parts` are the work, the uptime and the repair. One that is only to add repairs has its work
+      and its uptime scaled by `NO_TIME`.
     """
 
     family: str
     shape: tuple[Expr, ...] = ()
     data: tuple[float, ...] = ()
     parts: tuple[Delay, ...] = ()
+    is_further_cause: bool = False  # for `failing`: whether its work is the same draw as that of the term before
 
     @property
     def fails(self) -> bool:

@@ -1,11 +1,11 @@
 """Reads a delay: sums and multiples of the families of `families.py`, of data, and of work that fails or repeats."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxteg.model import limits, rules
-from jaxteg.model.delays import Delay, Variate
+from jaxteg.model.delays import NO_TIME, Delay, Term, Variate
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import require_power
 from jaxteg.model.expressions.scope import Scope
@@ -24,6 +24,7 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
     "trace": (("data", "column"), ("data",)),
     "repeated": (("delay", "again"),),
     "failing": (("delay", "uptime", "repair"),),
+    "every": (("firings", "delay"),),
 }
 _TABLE_OPTIONS = ("sheet", "unit", "skip", "decimal")  # that `empirical` and `trace` may take beside a file
 _SUM_ROUNDING = 1e-6  # by which probabilities may miss 1
@@ -48,7 +49,9 @@ class DelayReader:
                 "an exponential that reads the marking or a calendar must be the whole delay. Give the transition "
                 "a `speed` instead, or split it in two."
             )
-        if sum(1 for _ in delay.variates()) > limits.DELAY_TERMS:
+        if len(list(delay.variates())) > limits.DELAY_TERMS * (
+            1 + sum(t.variate.is_further_cause for t in delay.terms)
+        ):
             raise InputError(
                 f"the delay is past the limit of {limits.DELAY_TERMS} distributions. "
                 "Write a sum of equal exponentials as erlang(k=, mean=)."
@@ -82,6 +85,8 @@ class DelayReader:
         family, arguments = call.value, _arguments(call)
         if family == "failing":
             return self._failing(**arguments)
+        if family == "every":
+            return self._every(**arguments)
         if family == "repeated":
             return self._repeated(**arguments)
         if family in ("empirical", "trace"):
@@ -157,14 +162,35 @@ class DelayReader:
         return work if share == ZERO else _repeated(work, ONE - share)
 
     def _failing(self, delay: Expr, uptime: Expr, repair: Expr) -> Delay:
-        work, up, down = parts = tuple(map(self.read, (delay, uptime, repair)))
+        """With lists of uptimes and repairs, each cause ages by the work alone."""
+        uptimes, repairs = (tree.args if tree.op == "list" else (tree,) for tree in (uptime, repair))
+        if len(uptimes) != len(repairs) or not uptimes:
+            raise InputError("failing needs as many repairs as uptimes: one of each for every cause.")
+        work = self.read(delay)
+        if len(uptimes) > 1 and work.fails:
+            raise InputError("failing with several causes cannot hold another failing. List all causes in one.")
+        first, *further = (self._cause(work, *times) for times in zip(uptimes, repairs, strict=True))
+        return sum((replace(_only_repairs(cause), is_further_cause=True).alone() for cause in further), first.alone())
+
+    def _every(self, firings: Expr, delay: Expr) -> Delay:
+        """No time, but for this delay after each so many firings."""
+        require_power(self.scope.dimension(firings), PLAIN, "the number of firings")
+        return _only_repairs(self._cause(Delay(ONE), firings, delay)).alone()
+
+    def _cause(self, work: Delay, uptime: Expr, repair: Expr) -> Variate:
+        up, down = self.read(uptime), self.read(repair)
         if any(v.family == "trace" or v.parts for v in (*up.variates(), *down.variates())):
             raise InputError(
                 "uptime and repair cannot hold trace, failing or repeated. Use empirical for recorded times."
             )
-        if all(expr.is_number for part in parts for expr in part.expressions()):
+        if all(expr.is_number for part in (work, up, down) for expr in part.expressions()):
             check_failure_rate(work, up, {})
-        return Variate("failing", parts=parts).alone()
+        return Variate("failing", parts=(work, up, down))
+
+
+def _only_repairs(failing: Variate) -> Variate:
+    work, uptime, repair = failing.parts
+    return replace(failing, parts=(work.times(NO_TIME), uptime.times(NO_TIME), repair))
 
 
 def _repeated(work: Delay, passing: Expr) -> Delay:
@@ -174,17 +200,22 @@ def _repeated(work: Delay, passing: Expr) -> Delay:
     """
     if not work.terms:
         return Variate("geometric", (passing,)).scaled(work.shift)
-    if work.shift != ZERO or len(work.terms) > 1:
-        if work.fails:
-            raise InputError(
-                "work that is done again cannot be a sum with failing in it. Put the whole sum inside failing(…)."
-            )
+    first, *others = work.terms
+    if work.shift == ZERO and first.variate.fails and all(term.variate.is_further_cause for term in others):
+        return Delay(ZERO, tuple(_wearing_on(term, passing) for term in work.terms))
+    if work.fails:
+        raise InputError(
+            "work that is done again cannot be a sum with failing in it. Put the whole sum inside failing(…)."
+        )
+    if work.shift != ZERO or others:
         return Variate("repeated", (passing,), parts=(work,)).alone()
-    (term,) = work.terms
-    if term.variate.fails:  # the machine wears on from one pass to the next
-        inner, *others = term.variate.parts
-        return Variate("failing", parts=(_repeated(inner, passing), *others)).scaled(term.scale)
-    return Variate("repeated", (passing,), parts=(term.variate.alone(),)).scaled(term.scale)
+    return Variate("repeated", (passing,), parts=(first.variate.alone(),)).scaled(first.scale)
+
+
+def _wearing_on(failing: Term, passing: Expr) -> Term:
+    """The term with its work repeated. The machine wears on from one pass to the next."""
+    work, *others = failing.variate.parts
+    return replace(failing, variate=replace(failing.variate, parts=(_repeated(work, passing), *others)))
 
 
 def check_failure_rate(work: Delay, uptime: Delay, values: dict[str, np.ndarray]) -> None:

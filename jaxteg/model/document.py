@@ -13,6 +13,7 @@ from jaxteg.model.errors import InputError, located, shorten, suggest
 
 Path = tuple[str | int, ...]
 
+_RANGE_KEYS = {"min", "max", "values", "default", "real", "step"}
 _UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")  # control characters, halves of surrogate pairs, and line breaks
 _OWNERS = {
     "model": "at the top of the file, not indented",
@@ -129,3 +130,12 @@ Sections = dict[str, dict[str, Entry]]  # such as transitions and places, each b
 def mapping_under(keys: Mapping[str, Entry], key: str) -> dict[str, Entry]:
     """The entries of the mapping under this key, by name. There are none if the key is absent."""
     return keys[key].mapping(f"`{key}`") if key in keys else {}
+
+
+def is_range(entry: Entry) -> bool:
+    """Whether the entry declares a variable in place of a number."""
+    return isinstance(entry.value, Mapping) and bool(entry.value) and entry.value.keys() <= _RANGE_KEYS
+
+
+def variable_name(*words: str) -> str:
+    return "".join(letter if letter.isalnum() else "_" for letter in "_".join(filter(None, words)))

@@ -81,6 +81,10 @@ class Family:
         """
         return None
 
+    def sample(self, shape: list[float], rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray | None:
+        """Draws of the standard variate. Without them, `analyze` takes a gamma with its mean and variance."""
+        return None
+
     def scaled(self, scale: Expr, *shape: Expr) -> Delay:
         """`scale` times the standard variate with this shape."""
         return Variate(self.name, shape).scaled(scale)
@@ -119,6 +123,9 @@ class Uniform(Family):
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         return np.maximum(1 - level, 0) ** 2 / 2
+
+    def sample(self, shape: list[float], rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
+        return rng.random(size)
 
 
 class Erlang(Family):
@@ -183,6 +190,9 @@ class Normal(Family):
         z = (mean - level) / sd
         return sd * (z * special.ndtr(z) + _normal_density(z))
 
+    def sample(self, shape: list[float], rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
+        return rng.normal(shape[0], shape[1], size).clip(min=0)
+
 
 class Lognormal(Family):
     """The standard variate has mean 1. Its shape is its standard deviation."""
@@ -209,6 +219,10 @@ class Lognormal(Family):
         z = np.log(level) / sigma
         return special.ndtr(sigma / 2 - z) - level * special.ndtr(-sigma / 2 - z)
 
+    def sample(self, shape: list[float], rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
+        sigma = np.sqrt(np.log1p(shape[0] ** 2))
+        return rng.lognormal(-(sigma**2) / 2, sigma, size)
+
 
 class Weibull(Family):
     """The standard variate has scale 1."""
@@ -232,6 +246,9 @@ class Weibull(Family):
         power = np.exp(np.minimum(k * np.log(level), 50))  # level ** k, kept from overflowing
         return special.gamma(1 + 1 / k) * special.gammaincc(1 / k, power)
 
+    def sample(self, shape: list[float], rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
+        return rng.weibull(shape[0], size)
+
 
 class Triangular(Family):
     """The standard variate lies between 0 and 1. Its shape is its mode."""
@@ -254,6 +271,9 @@ class Triangular(Family):
         (mode,) = shape
         below = (1 + mode) / 3 - level + level**3 / (3 * max(mode, TINY))
         return np.where(level < mode, below, np.maximum(1 - level, 0) ** 3 / (3 * max(1 - mode, TINY)))
+
+    def sample(self, shape: list[float], rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
+        return rng.triangular(0, shape[0], 1, size)
 
 
 class Geometric(Family):

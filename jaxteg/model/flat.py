@@ -23,7 +23,8 @@ def flat_keys(model: Model, unfolds: bool = True) -> dict[str, Any]:
     root, plain_line = Entry(dict(model.said.given)), model.line and model.line.unfolded
     top = top_level(root)
     unfold = (lambda _: (dict(plain_line[0]), plain_line[1])) if plain_line else None
-    sections, output, _ = gather_sections(root, top, [], unfold)
+    counts = model.structures[0].line.machine_counts if model.structures[0].line else []
+    sections, output, _ = gather_sections(root, top, [], lambda *_: counts, unfold)
     rest = {key: entry.value for key, entry in top.items() if key not in ("import", "line")}
     if model.products and unfolds:
         sections, output = unfolded(model, sections)

@@ -12,6 +12,8 @@ OF_PARTS = ("wip", "lead_time")
 OF_DUE_DATES = ("tardiness", "on_time")
 OF_TAKERS = ("waited", "answered", "time_to")  # their subject lists transitions
 OF_DURATION = ("percentile", "within")
+EACH = "each"  # in a constraint, it stands for a `during` of every stretch
+OF_CAUSE = ("down", "crew_wait")  # their last argument may be a cause of downtime
 OF_MEASURE = (*OF_DURATION, "during")  # their first argument is a measure
 DURATIONS = ("wait", *OF_TAKERS, "lead_time", "tardiness", "makespan")
 STATES = ("working", "blocked", "starved", "down", "setup", "off")  # of a station
@@ -62,6 +64,8 @@ _KINDS = (
     _state("blocked", "cannot pass a part on", "lower"),
     _state("starved", "waits for a part or a resource", "lower"),
     _state("down", "or a transition is under repair", "lower"),
+    Kind("crew_wait(s)", "The part of `down` in which a stop waits for its crew. Both take a cause, as in "
+         "down(press, jam).", "share", "share of time that {} waits for a crew", "lower"),
     _state("setup", "changes over", "lower", words="being set up"),
     _state("off", "is off shift"),
     Kind("lost", "The share of a line's arrivals that are turned away.", "share", "share turned away", "lower"),

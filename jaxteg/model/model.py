@@ -31,6 +31,7 @@ from jaxteg.model.measures import (
     WITH_SUBJECT,
     Measure,
 )
+from jaxteg.model.moments import cause_shares
 from jaxteg.model.net import Constraint, Objective, Place, Scenario, Transition, Variable
 from jaxteg.model.pitfalls import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 from jaxteg.model.plant import Plant
@@ -258,10 +259,13 @@ class Model:
     def scope(self) -> Scope:
         """The names that an expression about this model may use."""
         names = {**self.constants, **{name: Expr("name", value=name) for name in self.variables}}
-        stretches = {name: len(calendar.lengths) for name, calendar in self.calendars.items()}
+        stretches = {name: calendar.in_use for name, calendar in self.calendars.items()}
         transitions = () if self.inventory else self.transitions
         scope = Scope(names, transitions, self.places, self.plain_measures, stretches, bool(self.part_places))
-        return replace(scope, time_unit=self.time_unit, named=self.measures, products=tuple(self.products))
+        causes = cause_shares(self.transitions.values())
+        return replace(
+            scope, time_unit=self.time_unit, named=self.measures, products=tuple(self.products), causes=causes
+        )
 
     def measuring(self, texts: Iterable[object]) -> Model:
         """This model, with what these expressions need: watchers for `blocked`, identities, or products' copies."""

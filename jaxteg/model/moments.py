@@ -1,12 +1,14 @@
 """Means, spreads and ranges of delays, for columns of designs."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxteg.model.delays import Delay, Variate
-from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.delays import NO_TIME, Delay, Variate
+from jaxteg.model.expressions.tree import ONE, Expr, apply, evaluate, number
 from jaxteg.model.families import FAMILIES, DelayMoments, Numbers, geometric_sum
+from jaxteg.model.net import Transition
 from jaxteg.model.space.designs import Designs
 
 
@@ -39,6 +41,36 @@ def repair_share(delay: Delay, values: Mapping[str, Numbers]) -> Numbers:
         return 0.0
     mean = moments(delay, values).mean
     return (mean - work(delay)) / np.where(mean > 0, mean, 1)
+
+
+def cause_shares(transitions: Iterable[Transition]) -> dict[str, tuple[Expr, ...]]:
+    """For each transition whose delay is one `failing`: each cause's share of its repair time."""
+    shares = {}
+    for transition in transitions:
+        causes = [term.variate for term in transition.delay.terms if term.variate.fails]
+        if causes and all(cause.is_further_cause for cause in causes[1:]):
+            rates = [_mean(c.parts[2]) / _mean(c.parts[1]) * (NO_TIME if c.is_further_cause else ONE) for c in causes]
+            total = apply("+", *rates)
+            shares[transition.name] = tuple(apply("fraction", rate, total) for rate in rates) if causes[1:] else (ONE,)
+    return shares
+
+
+@dataclass(frozen=True)
+class _StandardMean:
+    """The mean of a variate without parts, as a function of its shape."""
+
+    variate: Variate
+
+    def __call__(self, *shape: Numbers) -> Numbers:
+        names = {str(index): value for index, value in enumerate(shape)}
+        return _standard(replace(self.variate, shape=tuple(Expr("name", value=name) for name in names)), names).mean
+
+
+def _mean(delay: Delay) -> Expr:
+    """Of an uptime or a repair."""
+    means = (Expr("function", term.variate.shape, _StandardMean(term.variate)) for term in delay.terms)
+    folded = (mean if mean.leaves("name") else number(evaluate(mean, {})) for mean in means)
+    return apply("+", delay.shift, *(term.scale * mean for term, mean in zip(delay.terms, folded, strict=True)))
 
 
 def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:

@@ -26,6 +26,7 @@ class Transition:
     races: bool = False  # whether it follows the policy `race`
     guard: Expr | None = None  # the guard and the speed are formulas of the marking, from `Scope.formula`
     speed: Expr | None = None
+    counts: bool = False  # whether its delay is no time, but the amount by which its `speed` has to rise
     first_come: tuple[str, ...] = ()  # input places: of rival transitions, the one with the oldest tokens there starts
     in_turn: tuple[str, ...] = ()  # the input places at which it neither overtakes a rival nor is overtaken
     handling: Handling = PLAIN_HANDLING  # with `delays` by product, `delay` is one of them
@@ -71,6 +72,14 @@ class Variable:
         return np.int64 if self.is_whole else np.float64
 
 
+class InStretch(NamedTuple):
+    """Where one of the constraints that an `each(…)` stands for has to hold."""
+
+    text: str  # of the whole constraint
+    calendar: str
+    stretch: int  # from 1
+
+
 @dataclass(frozen=True)
 class Constraint:
     """One comparison. With a measure in it, it must hold with confidence; without, it limits the designs."""
@@ -79,6 +88,7 @@ class Constraint:
     text: str = field(default="", compare=False, repr=False)
     where: str = field(default="", compare=False, repr=False)
     spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as they were written
+    each: InStretch | None = field(default=None, compare=False, repr=False)
 
     @property
     def measures(self) -> tuple[str, ...]:

@@ -10,9 +10,11 @@ from jaxteg.model.delays import Delay
 from jaxteg.model.distributions import DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply
-from jaxteg.model.net import Arcs, Place, Transition
+from jaxteg.model.measures import measure_key
+from jaxteg.model.net import Arcs, Place, Transition, Variable
 from jaxteg.model.products.handling import Case, Handling, Step
 from jaxteg.model.products.reader import HANDLING_KEYS, PRIORITIES, Written, product_named, read_handling, release_gaps
 from jaxteg.model.rules import Rule
@@ -22,7 +24,7 @@ from jaxteg.model.units import PLAIN, TIME
 POLICIES = ("reserve", "race")
 
 _ORDER_KEYS = ("first_come", "in_turn")  # each names input places
-_TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "policy", *_ORDER_KEYS)
+_TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "counts", "policy", *_ORDER_KEYS)
 _ANY_TIME = "exponential(mean=1)"  # stands in for a delay that an importer could not read
 # For each key of a place: the field of `Place`, and the words for a message.
 _ARCS = {"from": ("sources", "is fed by"), "to": ("targets", "feeds"), "inhibits": ("inhibits", "inhibits")}
@@ -36,6 +38,7 @@ class NetReader:
     notes: list[str] = field(default_factory=list)
     units: set[str] = field(default_factory=set)  # of the tables read so far
     explicit_policies: set[str] = field(default_factory=set)  # the transitions that name a policy
+    calendars: dict[str, Calendar] = field(default_factory=dict)
     unread: list[InputError] = field(default_factory=list)  # why an importer could not give some delays
 
     def require(self, entry: Entry, subject: str, *required: Rule) -> None:
@@ -73,15 +76,25 @@ class NetReader:
                     hint = suggest(place, (key for key, other in places.items() if name in dict(other.targets)))
                     raise at.error(f'`{key}` names "{shorten(place)}", which is no input of {subject}. {hint}')
 
-    def calendars(self, entries: dict[str, Entry]) -> dict[str, Calendar]:
-        calendars = {}
+    def range_of(self, count: Entry, variables: Mapping[str, Variable]) -> tuple[float, float]:
+        """Bounds on a number over all designs, and over the stretches of any calendars that it reads."""
+        ranges = {name: (variable.low, variable.high) for name, variable in variables.items()}
+        for name, calendar in self.calendars.items():
+            lows, highs = zip(*(value_range(value, ranges) for value in dict.fromkeys(calendar.values)), strict=True)
+            ranges[f"calendar({name})"] = min(lows), max(highs)
+        with count.about("a count"):
+            low, high = value_range(self.scope.formula(parsed(count.value), "constants"), ranges)
+        return float(low), float(high)
+
+    def read_calendars(self, entries: dict[str, Entry]) -> dict[str, Calendar]:
+        calendars = self.calendars
         for name, entry in entries.items():
             subject = f'calendar "{shorten(name)}"'
             if not name.isidentifier():
                 raise entry.error(f"{subject} needs a name of letters, digits and underscores. Rename it.")
             if name in self.scope.names or name in self.scope.places:
                 raise entry.error(f"{subject} has the name of a place, a variable or a constant. Rename one.")
-            calendars[name] = read_calendar(entry, subject, self.scope, self.read_column)
+            calendars[name] = read_calendar(name, entry, self.scope, self.read_column)
             self.require(entry, subject, *calendars[name].rules())
             self.notes += calendars[name].notes
         return calendars
@@ -142,7 +155,18 @@ class NetReader:
             guard = self.formula(fields["guard"], f"guard of {subject}")
             settings["guard"] = None if guard.is_number and guard.value else guard
         transition = Transition(name, delay, **settings, races=policy == "race", speed=delays.speed, where=entry.where)
+        if "counts" in fields:
+            return self._counting(transition, fields, subject)
         return self.with_speed(transition, fields["speed"], subject) if "speed" in fields else transition
+
+    def _counting(self, transition: Transition, fields: dict[str, Entry], subject: str) -> Transition:
+        place = fields["counts"].name("the place under `counts`")
+        if place not in self.scope.places:
+            hint = suggest(place, self.scope.places)
+            raise fields["counts"].error(f'{subject} counts "{shorten(place)}", which is not a place. {hint}')
+        if transition.speed or "speed" in fields or transition.servers != ONE or transition.delay.is_zero:
+            raise fields["counts"].error(f"{subject} has `counts`, so it needs a delay, one server and no speed.")
+        return replace(transition, speed=Expr("measure", value=measure_key("tokens", place)), counts=True)
 
     def _handling(self, fields: dict[str, Entry], written: Written, subject: str) -> Handling:
         if not self.scope.products:

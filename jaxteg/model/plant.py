@@ -6,12 +6,24 @@ from functools import cached_property
 
 from jaxteg.model.draft import named
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import Purchase, Station, Variant
+from jaxteg.model.templates.line.plant import Conveyor, Needs, Purchase, Station, Variant
 from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS, station_names
 from jaxteg.model.templates.line.slow_keys import slow_keys
+from jaxteg.model.templates.line.staff import servers_of
+from jaxteg.model.templates.line.stops import Machine, stop_names
 from jaxteg.model.templates.line.values import SAVING
 
-__all__ = ["SAVING", "STATION_KEYS", "TIME_KEYS", "Plant", "Purchase", "Station", "Variant", "station_names"]
+__all__ = [
+    "SAVING",
+    "STATION_KEYS",
+    "TIME_KEYS",
+    "Conveyor",
+    "Plant",
+    "Purchase",
+    "Station",
+    "Variant",
+    "station_names",
+]
 
 
 class Plant:
@@ -22,19 +34,44 @@ class Plant:
         self.stations, self.routes = line.stations, plan.routes
         self.resources, self.products = line.resources, line.products  # the size of each resource
         self.has_arrivals, self.conwip, self.pallets = line.is_open, line.conwip, line.pallets
+        self.staffed = line.staffed  # the resources whose size follows a calendar
         self.has_orders = "orders" in line.keys
         streams = (line.arrivals, line.demand, *(product.arrivals for product in line.products.values()))
         self.has_pace = any(stream is not None for stream in streams)  # unlike a line that works off its orders
         self.sources, self.makes_to_stock = plan.sources, line.demand is not None  # the transitions that bring parts
+        self.machine_counts = [float(count) for count in plan.machine_counts.values()]
         self.variant, self.purchases, self.unfolded = line.variant, line.purchases, plan.unfolded
         # The names in the net as the line wrote it. A model may add to them, and an option may remove some.
         self.places, self.transitions = frozenset(plan.draft.stores), frozenset(plan.draft.steps)
         # The ways in which a part can fail to leave finished, by the names of their measures.
         self.losses = {loss for loss, steps in plan.losses.items() if steps} | ({"lost"} if line.loses else set())
 
-    def setup_of(self, station: Station) -> str | None:
-        """The transition of the station's changeovers. That of its work has the station's name."""
-        return named("setup", station.name) if station.changeover else None
+    def work_of(self, station: Station) -> list[str]:
+        """The transitions of the station's work: one with its name, or one for each machine."""
+        return self._plan.work_of(station)
+
+    def setups_of(self, station: Station) -> list[str]:
+        """Those of its changeovers, in the same order."""
+        return [named("setup", work) for work in self.work_of(station)] if station.changeover else []
+
+    def stops_of(self, station: Station, cause: str) -> dict[str | None, list[str]]:
+        """By machine, the transitions that take the time of a cause's stops. Empty if they are part of the work."""
+        return stop_names(self._plan, station, cause)
+
+    def age_of(self, station: Station, cause: str) -> str:
+        """For a station with its machines apart: a transition whose delay is the cause's `every`."""
+        return Machine(self._plan, station, self._plan.machines(station)[0]).name("age", cause)
+
+    def crew_of(self, station: Station, cause: str) -> Needs:
+        return self._plan.crew_of(station, station.causes[cause])
+
+    def machine_states(self, station: Station) -> list[dict[tuple[str, str], str]]:
+        """For a station with its machines apart: for each of those, its `Machine.states`."""
+        return [Machine(self._plan, station, number).states() for number in self._plan.machines(station)]
+
+    def servers_of(self, station: Station) -> str:
+        """Its machines or its people on duty, as an expression of measures."""
+        return servers_of(self._plan, station)
 
     def needs_vary(self, station: Station) -> bool:
         """Whether its parts differ in the resources that they take, by their step or by which skill is free."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.systems import UserSystem, UserSystems
-from jaxteg.model.build import read_constraints
+from jaxteg.model.constraints import read_constraints
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import Scope, parsed

@@ -350,7 +350,7 @@ _FAMILIES = (
         lambda x: priorities.lateness(x)["tardiness"], 0.62, also=priorities.lateness(1),
     ),
     Family(
-        "An order book", "event", priorities.ORDER_BOOK, (0.9, 0.97, 1, 1.2), 1, "makespan", lambda x: 8 / x, 8.12,
+        "An order book", "event", priorities.ORDER_BOOK, (0.9, 0.97, 1, 1.2), 1, "makespan", lambda x: 8 / x, 8.2,
         also=priorities.makespans(1),
     ),
     Family(

@@ -83,12 +83,13 @@ def as_model(line: Keys) -> Keys:
             return list(map(written, value))
         return {key: written(nested) for key, nested in value.items()} if isinstance(value, dict) else value
 
-    return {"calendars": {"shift": SHIFT}, "line": written(line)}
+    staff = {"staff": [(length, int(level) + 1) for length, level in SHIFT]} if "'staff'" in repr(line) else {}
+    return {"calendars": {"shift": SHIFT} | staff, "line": written(line)}
 
 
 def in_simpy(line: Keys, duration: float, seed: int) -> dict[str, tuple[float, float]]:
     """Each measure's mean and standard error, by batch means."""
-    plant = Plant(line, SHIFT if "'calendar'" in repr(line) else [], seed)
+    plant = Plant(line, SHIFT if "'shift'" in repr(line) or "'staff'" in repr(line) else [], seed)
     length = sum(length for length, _ in SHIFT) * np.ceil(duration / _BATCHES / sum(length for length, _ in SHIFT))
     return batch_means(plant.measured, length)
 
@@ -115,6 +116,8 @@ def distances(line: Keys, result: Any, duration: float, seed: int = 0) -> dict[s
         skipped |= {
             f"{kind}({head.name})" for head in plant.routes.heads if head.capacity for kind in ("queue", "wait")
         }
+    if any("assembles" in station for station in line["stations"].values()):  # there its pieces need not match
+        skipped |= {name for name in result.measures if name.endswith(("(a)", "(b)", ", a)", ", b)"))}
     for name, (mean, error) in in_simpy(line, duration, seed).items():
         if name in result.measures and name not in skipped:
             estimate = result[name][0]

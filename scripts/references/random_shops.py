@@ -4,6 +4,7 @@ import random
 from typing import Any
 
 from scripts.references.plant import Keys
+from scripts.references.random_lines import random_line
 
 _SHARES = {"a": 0.5, "b": 0.3, "c": 0.2}
 
@@ -96,3 +97,41 @@ def with_orders(line: Keys, seed: int) -> Keys:
         for product in list(_SHARES) * 3
     ]
     return {key: line[key] for key in ("resources", "stations", "products")} | {"orders": orders}
+
+
+def _downtime(dice: _Dice, has_crew: bool) -> Keys:
+    causes = {
+        "jam": {"every": dice.delay(8), "takes": dice.delay(0.5)},
+        "wear": {"every": ("uniform", 6, 12), "takes": dice.delay(1)} | dice.some({"finish_part": (0.3, True)}),
+        "tool": {"every": dice.choice([7, ("uniform", 4, 9)]), "clock": "parts", "takes": dice.delay(0.7)},
+        "service": {
+            "every": dice.delay(15),
+            "clock": "calendar",
+            "takes": dice.delay(1),
+            "finish_part": dice.chance(0.5),
+        },
+    }
+    causes = dice.some({name: (0.5, keys) for name, keys in causes.items()}) or {"jam": causes["jam"]}
+    for name, keys in causes.items():
+        others = [other for other in causes if other != name]
+        keys |= dice.some({"needs": (0.5 * has_crew, {"fitter": 1}), "renews": (0.3 * bool(others), others[:1])})
+    return causes
+
+
+def random_plant(seed: int) -> Keys:
+    """A random line or shop, with causes of downtime, head counts and conveyors too."""
+    dice, line = _Dice(seed), random_shop(seed) if seed % 2 else random_line(seed)
+    has_crew, resources = dice.chance(0.6), line.get("resources", {})
+    line["resources"] = {name: "staff" if name != "bed" and dice.chance(0.3) else n for name, n in resources.items()}
+    line["resources"]["fitter"] = dice.choice([1, 1, "staff"])
+    if "arrivals" in line and dice.chance(0.3):
+        line["arrivals"] = {"delay": line["arrivals"], "calendar": "shift"}
+    for keys in line["stations"].values():
+        is_pooled = "changeover" in keys or "same_product" in keys.get("dispatch", ())  # the machines' set-ups
+        if "preempt" not in keys and not (is_pooled and "servers" in keys) and dice.chance(0.5):
+            keys["downtime"] = _downtime(dice, has_crew)
+        elif not is_pooled and dice.chance(0.4):
+            keys["servers"] = "staff"
+        if "buffer" in keys and "preempt" not in keys and dice.chance(0.5):
+            keys["conveyor"] = {"length": keys.pop("buffer") + 1.5, "speed": dice.choice([1.7, 4.3]), "pitch": 1}
+    return line

@@ -32,6 +32,7 @@ def _identity(activity: Activity) -> tuple[Hashable, ...]:
         activity.speed,
         activity.first_come,
         activity.in_turn,
+        activity.counts,
     )
     return activity.name, activity.is_hold, delay.is_zero, delay.standard, *rules
 

@@ -48,6 +48,7 @@ class Activity:
     exists: Expr = ONE  # 0 where its weight is 0, and in the alternatives of an aggregate that lack it
     first_come: tuple[str, ...] = ()
     in_turn: tuple[str, ...] = ()
+    counts: bool = False  # as in `Transition`
     is_hold: bool = False
     ripens: bool = False  # whether it is the `batch_timeout` of the transition with its name. It is a hold too.
     needs: Amounts = field(default_factory=dict)  # to start, it needs at least these tokens
@@ -239,7 +240,7 @@ class EventNet:
 def _activity(t: Transition) -> Activity:
     exists = apply(">", t.weight, ZERO)
     rules = t.priority, t.weight, t.races, t.guard, t.speed
-    return Activity(t.name, t.delay, t.servers, *rules, exists, t.first_come, t.in_turn)
+    return Activity(t.name, t.delay, t.servers, *rules, exists, t.first_come, t.in_turn, t.counts)
 
 
 @lru_cache(maxsize=64)

@@ -73,7 +73,9 @@ def typical_means(net: EventNet, designs: Designs) -> np.ndarray:
     for name, counter in net.places.items():
         values[measure_key("tokens", name)] = np.maximum(evaluate(net.counters[counter].tokens, designs.columns), 1)
     for a, activity in enumerate(net.activities):
-        if activity.speed is not None:
+        if activity.counts:  # its delay is no time
+            means[:, a] = 0
+        elif activity.speed is not None:
             speed = evaluate(activity.speed, values)
             means[:, a] /= np.where((speed > 0) & (speed < math.inf), speed, 1)
     return means

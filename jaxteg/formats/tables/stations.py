@@ -27,7 +27,8 @@ _NAME_HEADINGS = (
 _DERIVED = {"yield": "yield", "availability": "availability", "reworkto": "rework_to", "reworkat": "rework_to"}
 _DERIVED |= dict.fromkeys(("rate", "productionrate", "outputrate", "runrate", "jph", "uph", "pph"), "rate")
 _RATES_BY_UNIT = ("", "output", "throughput", "speed", "capacity", "production", *PART_WORDS)
-_COLUMNS = (*STATION_KEYS, *dict.fromkeys(_DERIVED.values()))
+_CELL_KEYS = tuple(key for key in STATION_KEYS if key not in ("downtime", "conveyor"))  # those fit in no cell
+_COLUMNS = (*_CELL_KEYS, *dict.fromkeys(_DERIVED.values()))
 # These headings could mean several things, so they are not used.
 _DOUBTFUL = ("failures", "breakdowns", "downtime", "count", "qty", "quantity", "to", "lot", "operators")
 # Besides per part, a time may be given per one of these, as in s/batch.
@@ -104,7 +105,7 @@ def _key_of(column: Reading) -> str | None:
     if word == "uptime" and 0 in powers:
         return "availability"
     known = (word, *MEANINGS.get(word, ())) if word not in _DOUBTFUL else ()
-    return next((key for key in known if key in STATION_KEYS), None)
+    return next((key for key in known if key in _CELL_KEYS), None)
 
 
 def _used_columns(table: InputTable, line: Mapping[str, object]) -> dict[str, Reading]:

@@ -131,6 +131,7 @@ class FormulaRow:
     program: RowRange  # in `program`
     counter: int = NONE  # for a guard: the counter that holds its truth
     activity: int = NONE  # for a speed: whose it is
+    is_count: bool  # whether that activity's firing ends once the formula has risen by its delay
     tallies: RowRange  # for a tallied condition: in `tallies`
     is_amount: bool  # whether its value is tallied, and not just its truth
 
@@ -282,6 +283,7 @@ class ActivityState:
     next_retimed: int  # the next activity in that chain
     ousted_at: Count  # `Clock.steps` when an arc last ousted its clocks
     speed: float = 1.0  # as last applied
+    counted_to: float  # with `FormulaRow.is_count`: the value at which its latest firing ends
     ticket: float  # the least wins a tie-break: see `selection`
     has_ticket: bool  # whether its first ticket has been drawn
 

@@ -103,7 +103,9 @@ class Layout:
         for a, counter in self.guards.items():
             self._formula(net.activities[a].guard, counter=counter)
         self.speeds = {
-            a: self._formula(activity.speed, activity=a) for a, activity in enumerate(net.activities) if activity.speed
+            a: self._formula(activity.speed, activity=a, is_count=activity.counts)
+            for a, activity in enumerate(net.activities)
+            if activity.speed
         }
         for (what, subject), span in self.spans.items():
             if isinstance(subject, Expr):

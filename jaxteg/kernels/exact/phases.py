@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from jaxteg.kernels.exact.refusal import NoExactAnswerError
-from jaxteg.model.delays import Delay, Variate
+from jaxteg.model.delays import NO_TIME, Delay, Term, Variate
 from jaxteg.model.expressions.tree import evaluate
 
 MOST_PHASES = 10_000
@@ -72,18 +72,20 @@ class _InRepeated(NamedTuple):
 
 class _InFailing(NamedTuple):
     work: _Phase
-    machine: _InSum  # an uptime and then a repair, over and over
+    causes: tuple[_InSum, ...]  # each is an uptime and then a repair, over and over
 
     @property
     def is_down(self) -> bool:
-        return self.machine.current == 1 or self.work.is_down
+        return any(cause.current for cause in self.causes) or self.work.is_down
 
     def moves(self) -> _Moves:
-        for rate, machine, _ in self.machine.moves():
-            assert isinstance(machine, _InSum)
-            yield rate, _InFailing(self.work, machine), False
-        if self.machine.current == 0:  # the work waits during a repair
-            yield from ((rate, _InFailing(work, self.machine), ends) for rate, work, ends in self.work.moves())
+        repairs = [index for index, cause in enumerate(self.causes) if cause.current]  # all else waits during one
+        for index in repairs or range(len(self.causes)):
+            for rate, cause, _ in self.causes[index].moves():
+                assert isinstance(cause, _InSum)
+                yield rate, _InFailing(self.work, (*self.causes[:index], cause, *self.causes[index + 1 :])), False
+        if not repairs:
+            yield from ((rate, _InFailing(work, self.causes), ends) for rate, work, ends in self.work.moves())
 
 
 _Phase = _InErlang | _InSum | _InRepeated | _InFailing
@@ -91,9 +93,15 @@ _Phase = _InErlang | _InSum | _InRepeated | _InFailing
 
 def _first_phase(delay: Delay, design: Mapping[str, float], scale: float = 1) -> _Phase | None:
     """The phase in which a delay's first firing begins, or None if the delay takes no time."""
-    scales = [scale * float(evaluate(term.scale, design)) for term in delay.terms]
+    groups: list[list[Term]] = []  # each term with its further causes
+    for term in delay.terms:
+        groups += [] if term.variate.is_further_cause else [[]]
+        groups[-1].append(term)
+    scales = [scale * float(evaluate(first.scale, design)) for first, *_ in groups]
     firsts = (
-        _of_variate(term.variate, design, factor) for term, factor in zip(delay.terms, scales, strict=True) if factor
+        _of_variate([term.variate for term in group], design, factor)
+        for group, factor in zip(groups, scales, strict=True)
+        if factor
     )
     terms = tuple(filter(None, firsts))
     if scale and evaluate(delay.shift, design):
@@ -101,7 +109,9 @@ def _first_phase(delay: Delay, design: Mapping[str, float], scale: float = 1) ->
     return _InSum(terms) if len(terms) > 1 else next(iter(terms), None)
 
 
-def _of_variate(variate: Variate, design: Mapping[str, float], scale: float) -> _Phase | None:
+def _of_variate(variates: list[Variate], design: Mapping[str, float], scale: float) -> _Phase | None:
+    """Of the first variate. The others are its further causes."""
+    variate = variates[0]
     family, shape = variate.family, [float(evaluate(parameter, design)) for parameter in variate.shape]
     if family == "exponential" or (family, shape) == ("weibull", [1]):
         return _InErlang(1, 1 / scale)
@@ -113,8 +123,12 @@ def _of_variate(variate: Variate, design: Mapping[str, float], scale: float) -> 
         return None
     if family == "repeated":
         return _InRepeated(work, shape[0])
-    uptime, repair = (_first_phase(part, design, scale) for part in variate.parts[1:])
-    return _InFailing(work, _InSum((uptime, repair))) if uptime and repair else work
+    causes = []
+    for cause in variates:
+        uptime = _first_phase(cause.parts[1], design, scale / NO_TIME.value if cause.is_further_cause else scale)
+        repair = _first_phase(cause.parts[2], design, scale)
+        causes += [_InSum((uptime, repair))] if uptime and repair else []
+    return _InFailing(work, tuple(causes)) if causes else work
 
 
 class Phases(NamedTuple):

@@ -85,6 +85,8 @@ def wired(model: Model, design: Designs, detail: StateDetail) -> WiredNet:
         if calendars := [*reads(activity.guard, "calendar"), *reads(activity.speed, "calendar")]:
             cause = f'transition "{activity.name}" follows the calendar "{calendars[0]}"'
             raise NoExactAnswerError(cause, where_is(structure, activity))
+        if activity.counts:
+            raise NoExactAnswerError(f'transition "{activity.name}" has `counts`', where_is(structure, activity))
         if activity.in_turn:
             cause = f'transition "{activity.name}" takes "{activity.in_turn[0]}" in strict order'
             raise NoExactAnswerError(cause, where_is(structure, activity))

@@ -73,10 +73,12 @@ when_jax_starts(lambda: [jax.tree_util.register_dataclass(kind) for kind in (Ter
 
 def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: ModuleType = np) -> Sampler:
     """The sampler of the transition `name`, for one design."""
-    terms = []
+    terms, of_work = [], name
     for index, term in enumerate(delay.terms):
         stream, variate = f"{name}\0{index}", term.variate
-        parts = tuple(sampler(part, values, key, f"{stream}\0{i}", xp) for i, part in enumerate(variate.parts))
+        of_work = of_work if variate.is_further_cause else stream
+        streams = (f"{stream if i else of_work}\0{i}" for i in range(len(variate.parts)))
+        parts = tuple(sampler(part, values, key, own, xp) for part, own in zip(variate.parts, streams, strict=True))
         scale = xp.asarray(evaluate(term.scale, values, xp), float)
         terms.append(TermSampler(variate.family, named_key(key, stream), scale, _shape(variate, values, xp), parts))
     return Sampler(xp.asarray(evaluate(delay.shift, values, xp), float), tuple(terms))

@@ -7,7 +7,7 @@ from typing import NoReturn
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.tree import COMPARISONS, FUNCTIONS, ZERO, Expr, number
-from jaxteg.model.measures import BY_PRODUCT, OF_FORMULA, OF_MEASURE, QUOTED, WITH_SUBJECT, Measure
+from jaxteg.model.measures import BY_PRODUCT, EACH, OF_FORMULA, OF_MEASURE, QUOTED, WITH_SUBJECT, Measure
 from jaxteg.model.units import unit_named
 
 _TOKEN = re.compile(
@@ -167,7 +167,7 @@ class _Parser:
     def named(self, name: str) -> Expr:
         if self.token != "(":
             return Expr("name", value=name)
-        if name in (*OF_FORMULA, *OF_MEASURE):
+        if name in (*OF_FORMULA, *OF_MEASURE, EACH):
             start = self.position
             self.items(self.either, ")")
             return Expr("measure", value=f"{name}({self.text[start : self.text.rindex(')', 0, self.start)].strip()})")

@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -15,6 +15,8 @@ from jaxteg.model.expressions.tree import FUNCTIONS, Expr, apply, number
 from jaxteg.model.measures import (
     BY_PRODUCT,
     DURATIONS,
+    EACH,
+    OF_CAUSE,
     OF_DUE_DATES,
     OF_DURATION,
     OF_FORMULA,
@@ -29,6 +31,7 @@ from jaxteg.model.measures import (
     Measure,
     measure_key,
     quoted,
+    spelled,
 )
 from jaxteg.model.units import PLAIN, POWER_NAMES, TIME, Unit, no_time_unit, unit_named
 
@@ -71,12 +74,13 @@ class Scope:
     transitions: Collection[str] = ()
     places: Collection[str] = ()
     plain_measures: tuple[str, ...] = ()  # the measures that a template adds, such as an inventory's `cost`
-    calendars: Mapping[str, int] = field(default_factory=dict)  # with their numbers of stretches
+    calendars: Mapping[str, tuple[Expr, ...]] = field(default_factory=dict)  # each as its `Calendar.in_use`
     has_parts: bool = False
     time_unit: str | None = None
     dimensions: dict[str, Dimension] = field(default_factory=dict)  # of the names that were given with units
     named: Mapping[str, str] = field(default_factory=dict)  # measures that stand for expressions of others
     products: tuple[str, ...] = ()
+    causes: Mapping[str, tuple[Expr, ...]] = field(default_factory=dict)  # by transition: their shares of its `down`
     expanding: tuple[str, ...] = ()  # named measures being written out; in its own definition each means the net's
 
     def _is_named(self, measure: str) -> bool:
@@ -197,6 +201,10 @@ class Scope:
             return replace(self, expanding=(*self.expanding, key)).expression(self.named[key])
         if kind == "during":
             return self._during(measure)
+        if kind == EACH:
+            raise InputError("each(…) is only for a constraint. To see a measure by stretch, use --by CALENDAR.")
+        if kind in OF_CAUSE and subject not in self.transitions and len(measure.arguments) == 2:
+            return self._of_cause(measure)
         if kind in OF_DURATION:
             return self._of_duration(measure)
         if kind == "service_level":
@@ -223,6 +231,21 @@ class Scope:
         elif subject or kind not in plain:
             self._check_subject(measure)
         return Expr("measure", value=str(measure))
+
+    def _of_cause(self, measure: Measure) -> Expr:
+        """A station's causes have names, and those of a `failing` are counted from 1."""
+        owner, cause = (Measure.named(f"down({name})").subject for name in measure.arguments)
+        if self._is_named(key := spelled(measure.kind, owner, cause)):
+            return self.measure(key)
+        shares = self.causes.get(owner, ()) if measure.kind == "down" else ()
+        if cause.isdecimal() and 0 < int(cause) <= len(shares):
+            return Expr("measure", value=measure_key("down", owner)) * shares[int(cause) - 1]
+        pairs = (Measure("down", subject).arguments for subject in self._subjects_named(measure.kind))
+        causes = [pair[1] for pair in pairs if len(pair) == 2 and pair[0] == quoted(owner)]
+        if not causes:
+            self.measure(measure_key(measure.kind, owner))  # it refuses an unknown station
+        hint = suggest(cause, causes) if causes else "Give the station `downtime`."
+        raise InputError(f'{shorten(measure)} names "{shorten(cause)}", which is no cause of downtime there. {hint}')
 
     def _of_product(self, whole: Measure, product: str) -> Expr:
         """The node of a measure of one product, given the measure over all."""
@@ -313,18 +336,21 @@ class Scope:
         if len(arguments := measure.arguments) != 3:
             raise InputError(f"{shorten(measure)} is not a measure. Write {_USAGE['during']}.")
         inner, calendar, stretch = self.expression(arguments[0]), arguments[1], self.arithmetic(parsed(arguments[2]))
-        if calendar not in self.calendars:
-            hint = suggest(calendar, self.calendars) if self.calendars else "Add it under `calendars`."
-            raise InputError(f'"{shorten(calendar)}" is not a calendar. {hint}')
-        if not stretch.is_number or stretch.value not in range(1, self.calendars[calendar] + 1):
-            raise InputError(f"in {shorten(measure)}, the stretch must be from 1 to {self.calendars[calendar]}.")
+        count = len(self.stretches_of(calendar))
+        if not stretch.is_number or stretch.value not in range(1, count + 1):
+            raise InputError(f"in {shorten(measure)}, the stretch must be from 1 to {count}.")
         if any(Measure.named(name).kind == "during" for name in inner.leaves("measure")):
             raise InputError(f"{shorten(measure)} takes one stretch within another. Make one calendar of both.")
         if inner.op == "measure" and inner.value == arguments[0] and arguments[2].isdecimal():
             return Expr("measure", value=str(measure))
-        return _with_measures(
-            inner, lambda name: f"during({Measure.named(name).as_argument}, {calendar}, {stretch.value:.0f})"
-        )
+        names, when = inner.leaves("measure"), f"{calendar}, {stretch.value:.0f}"
+        return with_measures(inner, {name: f"during({Measure.named(name).as_argument}, {when})" for name in names})
+
+    def stretches_of(self, calendar: str) -> tuple[Expr, ...]:
+        if calendar not in self.calendars:
+            hint = suggest(calendar, self.calendars) if self.calendars else "Add it under `calendars`."
+            raise InputError(f'"{shorten(calendar)}" is not a calendar. {hint}')
+        return self.calendars[calendar]
 
     def expression(self, text: str) -> Expr:
         """Parse an expression of measures. A lone measure bypasses the parser, so its subject may have any name."""
@@ -342,16 +368,17 @@ class Scope:
 
     def spoken(self, text: str) -> list[str]:
         """The measures in an expression as they were written, without expanding the named ones."""
-        if self._is_one_measure(text):
-            return [str(Measure.named(text))]
-        nodes = parsed(text).walk()
+        return [str(Measure.named(text))] if self._is_one_measure(text) else self.spoken_in(parsed(text))
+
+    def spoken_in(self, tree: Expr) -> list[str]:
+        nodes = tree.walk()
         return [n.value for n in nodes if n.op == "measure" or (n.op == "name" and self._is_lone_measure(n.value))]
 
 
-def _with_measures(tree: Expr, renamed: Callable[[str], str]) -> Expr:
+def with_measures(tree: Expr, renamed: Mapping[str, str]) -> Expr:
     if tree.op == "measure":
-        return Expr("measure", value=renamed(tree.value))
-    return Expr(tree.op, tuple(_with_measures(arg, renamed) for arg in tree.args), tree.value)
+        return Expr("measure", value=renamed.get(tree.value, tree.value))
+    return Expr(tree.op, tuple(with_measures(arg, renamed) for arg in tree.args), tree.value)
 
 
 def _no_subject(kind: str, subject: str) -> InputError:

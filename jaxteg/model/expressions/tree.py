@@ -30,7 +30,7 @@ class Expr:
 
     The parser also makes `text`, `list`, `call` and `keyword` nodes, which only delays may hold, and `unit` nodes.
     A model with choices has `select` nodes: the first argument is an index into the table in `value`, and the entry
-    there says which of the other arguments to take.
+    there says which of the other arguments to take. A `function` node calls its `value`.
     """
 
     op: str
@@ -182,6 +182,8 @@ def _value(node: Expr, values: Mapping[str, Any], xp: ModuleType, known: dict[in
     if node.op in ("name", "measure"):
         value = values[node.value]
         value = xp.asarray(getattr(value, "code", value)) * 1.0  # an option counts as its position
+    elif node.op == "function":
+        value = node.value(*args)
     elif node.op == "select":
         which, value = xp.asarray(node.value)[xp.asarray(args[0]).astype(int)], args[1]
         for position, option in enumerate(args[2:], 1):

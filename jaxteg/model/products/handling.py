@@ -69,6 +69,7 @@ class Handling:
     # The rest only a line sets.
     holding: tuple[str, ...] = ()  # it takes only parts that hold tokens of all these places
     lead: str | None = None  # the input place whose part lends its identity to an assembly
+    draws_as: str | None = None  # the name under which it draws its parts' times, if that is not its own
     per_missing_part: Mapping[str, int] = field(
         default_factory=dict, hash=False
     )  # tokens to give for a short batch, by place

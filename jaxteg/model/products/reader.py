@@ -56,6 +56,7 @@ class Written:
     orders: tuple[WrittenOrder, ...] = ()
     holding: tuple[str, ...] = ()
     lead: str | None = None
+    draws_as: str | None = None
     per_missing_part: dict[str, int] = field(default_factory=dict)
 
 

@@ -16,7 +16,7 @@ from jaxteg.model.document import Entry, Sections
 from jaxteg.model.draft import Arcs, DraftTransition, NetDraft, each, joined, named
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.tree import ONE, ZERO
-from jaxteg.model.measures import OF_TRANSITION, QUOTED, Measure, measure_key, spelled
+from jaxteg.model.measures import OF_TRANSITION, QUOTED, Measure, measure_key, quoted, spelled
 from jaxteg.model.model import Model
 from jaxteg.model.net import Transition
 from jaxteg.model.part_flow import part_flow
@@ -315,8 +315,7 @@ class _Unfolding:
         if not taking.transition.handling.changeovers:
             yield None, taking.case.delay_text or step.keys.get("delay", 0), {}, {}
             return
-        feeders = [feeder for feeder, _ in self.model.places[self._lead(name) or ""].sources]
-        machine = next(filter(None, (self.graph.arcs[other].machine for other in (name, *feeders))), "")
+        machine = self._machine_before(name)
         times = changeover_entries(replace(step.at, value=step.keys["changeover"]), self.model.products)
         settings = {self.graph.nodes[row].step.product: self._copy(row) for row in self.nodes.get(machine, ())}
         if len(settings) ** 2 > limits.TRANSITIONS:
@@ -325,6 +324,15 @@ class _Unfolding:
             time = times.get((before, product)) or (None if before == product else times.get(None))
             is_set = {settings[product]: "1"} if before != product and product in settings else {}
             yield named("after", before), str(time.value) if time else "0", {place: "1"}, is_set
+
+    def _machine_before(self, name: str) -> str:
+        """The place of the machine that this transition takes, or else the immediate ones that bring it its lot."""
+        if machine := self.graph.arcs[name].machine:
+            return machine
+        feeders = [feeder for feeder, _ in self.model.places[self._lead(name) or ""].sources if self._lead(name)]
+        machines = (self.graph.arcs[feeder].machine for feeder in feeders)
+        is_mounted = self.model.line is not None and bool(feeders)
+        return next(filter(None, machines), None) or (self._machine_before(feeders[0]) if is_mounted else "")
 
     def _one_output(self) -> str:
         """The output. If it was copied, a new transition counts its copies' firings, and a sink marks the exits."""
@@ -349,6 +357,9 @@ class _Unfolding:
                 kind, measure = "waited", Measure.named(spelled("waited", *dict(self.model.places[subject].targets)))
             if kind in ("waited", "answered") and self.steps.keys() >= {*(names := measure.takers(self.steps))}:
                 return spelled(kind, *(copy for name in names for copy in self.takers.get(name, [name])))
+            if kind == "down" and subject not in self.steps and len(measure.arguments) == 2:
+                owner, cause = Measure.named(f"down({measure.arguments[0]})").subject, measure.arguments[1]
+                return f"({' + '.join(f'down({quoted(copy)}, {cause})' for copy in self.workers.get(owner, [owner]))})"
             copies = self._copies(subject) if kind == "tokens" else self.workers.get(subject, [subject])
             if kind not in ("tokens", *OF_TRANSITION) or copies == [subject]:
                 return match[0]

@@ -9,15 +9,17 @@ from jaxteg.model.document import Entry, Sections, mapping_under
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.net_reader import POLICIES
 from jaxteg.model.products.reader import listed_shares
+from jaxteg.model.shifts import shift_names
 from jaxteg.model.templates.inventory import inventory_sections
 from jaxteg.model.templates.line.checks import check_routes
 from jaxteg.model.templates.line.net import line_sections
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import names_a_copy
+from jaxteg.model.templates.line.plant import Line, Station, names_a_copy
 from jaxteg.model.templates.line.reader import read_line
 from jaxteg.model.templates.line.routes import Routes
 
 Unfold = Callable[[Sections], tuple[Sections, str]]
+Largest = Callable[[Sections, list[Entry]], list[float]]  # with these constants and variables, the most of each count
 
 MODEL_KEYS = (
     "format", "name", "constants", "variables", "transitions", "places",
@@ -30,12 +32,13 @@ SECTIONS = {
     "transitions": limits.TRANSITIONS,
     "places": limits.PLACES,
 }
+_NAMES = ("constants", "variables")
 _OF_NETS = {"line", "import", "transitions", "places", "output", "choices", "calendars", "parts", "products"}
 _SERIAL_KEYS = ("name", "delay", "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr")
 
 
 def gather_sections(
-    root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]], unfold: Unfold | None
+    root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]], largest: Largest, unfold: Unfold | None
 ) -> tuple[Sections, str | None, Plan | None]:
     """The entries by section and name, the default output, and the plan if the model is a line.
 
@@ -43,7 +46,7 @@ def gather_sections(
     it no value. A line also has the sections `parts`, `releases` and `measures`. `unfold` gives the plain net for a
     line's own, where the model needs that.
     """
-    plan = _plan(top, options) if "line" in top else None
+    plan = _plan(top, options, largest) if "line" in top else None
     sections, output = line_sections(plan) if plan else ({}, None)
     if plan and unfold and _needs_a_plain_net(plan, sections, [top, *options]):
         folded, (sections, output) = sections, unfold(sections)
@@ -67,6 +70,7 @@ def gather_sections(
         if plan:
             raise top["products"].error("the `products` of a line belong under `line:`. Indent them.")
         sections["products"] = listed_shares(top["products"], "`products`")
+    sections |= _with_shifts(sections, [top, *options])
     for key, most in SECTIONS.items():
         inherited, written = sections.get(key, {}), mapping_under(top, key)
         if key == "transitions" and ("import" in top or (plan and plan.line.has_identity)):
@@ -96,12 +100,40 @@ def gather_sections(
     return sections, output if output in sections["transitions"] else None, plan
 
 
-def _plan(top: dict[str, Entry], options: list[dict[str, Entry]]) -> Plan:
+def _with_shifts(sections: Sections, layers: list[dict[str, Entry]]) -> Sections:
+    """A template's constants and variables, with those that shifts declare. The model's own names win over those."""
+    own = {name for keys in layers for key in _NAMES for name in mapping_under(keys, key)}
+    own |= {name for key in _NAMES for name in sections.get(key, {})}
+    of_shifts = shift_names(mapping_under(layers[0], "calendars"))
+    return {key: {n: e for n, e in of_shifts[key].items() if n not in own} | sections.get(key, {}) for key in _NAMES}
+
+
+def _machine_counts(line: Line, layers: list[dict[str, Entry]], largest: Largest) -> dict[Station, int]:
+    """For each station whose machines the net tells apart: the most that any design has."""
+    if not (stations := [station for station in line.stations.values() if station.has_machines_apart]):
+        return {}
+    names = _with_shifts(line.names, layers)
+    for keys, (key, other) in itertools.product(layers, (_NAMES, _NAMES[::-1])):
+        for name, entry in mapping_under(keys, key).items():
+            names[other].pop(name, None)
+            names[key][name] = entry
+    names = {key: {name: entry for name, entry in names[key].items() if entry.value is not None} for key in _NAMES}
+    counts = largest(names, [replace(station.at("servers"), value=station.servers) for station in stations])
+    for station, count in zip(stations, counts, strict=True):
+        if count > limits.MACHINES_APART:
+            raise station.at("servers").error(
+                f"each machine of {station} has its own `downtime`, which is limited to {limits.MACHINES_APART} "
+                "machines. Give `servers` a `max` of no more."
+            )
+    return {station: max(round(count), 1) for station, count in zip(stations, counts, strict=True)}
+
+
+def _plan(top: dict[str, Entry], options: list[dict[str, Entry]], largest: Largest) -> Plan:
     rules = {name: entry.value for keys in options for name, entry in mapping_under(keys, "dispatch").items()}
     line = read_line(top["line"], MODEL_KEYS, mapping_under(top, "calendars"), rules)
     routes = Routes(line)
     check_routes(routes)
-    return Plan(line, routes)
+    return Plan(line, routes, _machine_counts(line, [top, *options], largest))
 
 
 def _needs_a_plain_net(plan: Plan, sections: Sections, layers: list[dict[str, Entry]]) -> bool:
@@ -115,6 +147,7 @@ def _needs_a_plain_net(plan: Plan, sections: Sections, layers: list[dict[str, En
 def _check_plain(plan: Plan, policy: Entry) -> None:
     """Refuse `race` for all but a plain serial line, which has no conflicts and so runs alike under both policies."""
     keys = [key for station in plan.routes.stations for key in station.keys if key not in _SERIAL_KEYS]
+    keys += ["servers: CALENDAR" for station in plan.routes.stations if station.is_staffed]
     keys += plan.line.keys.keys() & {"orders", "demand", *(("products", "routes") if plan.line.has_identity else ())}
     for key in keys:
         raise policy.error(f"a line with `{key}` needs the policy `reserve`. Leave `policy` out.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.analysis.stations import Load, bottleneck, entry_shares, route_shares, station_loads
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.measures import STATES, measure_key
+from jaxteg.model.measures import OF_CAUSE, STATES, measure_key, spelled
 from jaxteg.model.model import Model
 from jaxteg.model.plant import Plant, Station
 from jaxteg.report.pages.page import Section
@@ -22,6 +22,7 @@ from jaxteg.report.text.layout import Block
 from jaxteg.report.text.stations import RankedPurchases, as_read_table, bottleneck_sentence, station_keys
 from jaxteg.report.text.wording import measure_title
 from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.simulate.overview import named_causes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,9 +70,11 @@ class LineView:
     def _drawn(self, station: Station, load: Load) -> pictures.DrawnStation:
         name, value, tightest = station.name, self._value, bottleneck(self.loads)
         is_bottleneck = tightest is not None and (
-            tightest is load or tightest.name in self._plant.resources_of(station)
+            tightest.name in self._plant.resources_of(station) if tightest.kind == "resource" else tightest.name == name
         )
         notes = [f"{load.servers:,} servers"] if load.servers != 1 else []
+        notes = [f"{load.servers:.3g} on duty on average"] if station.is_staffed else notes
+        notes += [f"belt of {value(station.conveyor.length):g}"] if station.conveyor else []
         notes += [f"batches of {value(station.batch):g}"] if station.batch else []
         if measure_key("working", name) in self.measures:
             notes.append(f"{self.measures[measure_key('working', name)].mean:.0%} working")
@@ -86,7 +89,7 @@ class LineView:
         size = station.kanbans if station.buffer is None else station.buffer
         has_queue = self._plant.has_queue(station)
         room = f"{value(size):g}" if size else "∞"
-        return pictures.DrawnStation(name, room if has_queue else None, notes, is_bottleneck)
+        return pictures.DrawnStation(name, room if has_queue else None, notes, is_bottleneck, bool(station.conveyor))
 
     def plot_line(self) -> Figure:
         plant = self._plant
@@ -105,6 +108,7 @@ class LineView:
         line = self._plant
         kanbans = any(station.kanbans for station in line.stations.values())
         key = f"A triangle is a queue, with its {'kanbans or slots' if kanbans else 'slots'} above it."
+        key += " A strip with rollers is a conveyor." * any(station.conveyor for station in line.stations.values())
         limits = [(line.conwip, "CONWIP cards limit the work in progress"), (line.pallets, "pallets go round the line")]
         cards = [f"{self._value(count):g} {words}." for count, words in limits if count]
         return [bottleneck_sentence(self.model, self.loads), " ".join([key, *cards]), *as_read_table(self.model)]
@@ -113,7 +117,11 @@ class LineView:
         names = list(self._plant.stations)
         if not station_keys(self.model, self.measures):
             raise NothingToDrawError("the stations' states were not estimated.")
-        shares = {kind: np.array([self.measures[measure_key(kind, name)].mean for name in names]) for kind in STATES}
+        shares = {(kind, ""): np.array([self.measures[measure_key(kind, n)].mean for n in names]) for kind in STATES}
+        for station, cause in named_causes(self.model):
+            down, waiting = (self.measures[spelled(kind, station, cause)].mean for kind in OF_CAUSE)
+            for key, share in ((("down", ""), -down), (("down", cause), down - waiting), (("crew_wait", ""), waiting)):
+                shares.setdefault(key, np.zeros(len(names)))[names.index(station)] += share
         return pictures.states(names, shares)
 
     def line_section(self, of: str = "") -> Section:

@@ -11,14 +11,14 @@ import math
 import textwrap
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxteg.model.errors import InputError
+from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.space.designs import spread_rows
 from jaxteg.stats.intervals import Estimate
 
@@ -33,11 +33,13 @@ STATE_COLOURS = {
     "working": BLUE,
     "setup": "#b8a1d9",
     "down": RED,
+    "crew_wait": "#3d3d3d",
     "blocked": "#f5a742",
     "starved": "#dde3e9",
     "off": "#7b8794",
 }
-STATE_WORDS = {"setup": "set-up", "down": "under repair", "off": "off shift"}
+STATE_WORDS = {"setup": "set-up", "down": "under repair", "crew_wait": "waiting for a crew", "off": "off shift"}
+_CAUSE_COLOURS = (RED, "#ef8a8a", "#67001f", "#c51b7d", "#f1b6da", "#8c510a")
 
 WIDE, NARROW = 9.0, 3.9  # inches: for a laptop or paper, and for a phone
 MOST_POINTS = 400
@@ -199,3 +201,21 @@ def as_svg(figure: Figure) -> str:
     with styled():
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return text.getvalue()
+
+
+def state_styles(seen: Iterable[tuple[str, str]]) -> dict[tuple[str, str], tuple[str, str]]:
+    """For each of these pairs of a state and a cause, in the order of a legend: its words and its colour.
+
+    Each cause of downtime has a shade of its own. The waits for a crew all look alike.
+    """
+    pairs = list(dict.fromkeys(seen))
+    causes = sorted(cause for state, cause in pairs if state == "down")
+    styles = {}
+    for state, cause in sorted(pairs, key=lambda pair: (list(STATE_COLOURS).index(pair[0]), pair[1])):
+        styles[state, cause] = STATE_WORDS.get(state, state), STATE_COLOURS[state]
+        if state == "down" and cause:
+            styles[state, cause] = (
+                f"down: {shorten(cause, 24)}",
+                _CAUSE_COLOURS[causes.index(cause) % len(_CAUSE_COLOURS)],
+            )
+    return styles

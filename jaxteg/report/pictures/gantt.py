@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
-from jaxteg.report.pictures.canvas import STATE_COLOURS, STATE_WORDS, NothingToDrawError
+from jaxteg.report.pictures.canvas import STATE_WORDS, NothingToDrawError
 from jaxteg.report.text.quantities import scale_of
 from jaxteg.studies.sample_path.log import EventLog
 from jaxteg.studies.sample_path.timeline import StateSpan, Track, timeline
@@ -56,15 +56,16 @@ def gantt_chart(log: EventLog, seeks_repair: bool = False, until: float = math.i
 
     def inside(track: Track) -> list[StateSpan]:
         return [
-            StateSpan(span.state, max(span.start, start), min(span.end, end))
+            span._replace(start=max(span.start, start), end=min(span.end, end))
             for span in track
             if span.end > start and span.start < end
         ]
 
     shown = {name: [track for track in map(inside, tracks) if track] for name, tracks in list(rows.items())[:_ROWS]}
-    names, seen = [shorten(name, 40) for name in shown], set()
+    names = [shorten(name, 40) for name in shown]
     if cut := len(rows) > _ROWS or any(len(tracks) > _TRACKS for tracks in shown.values()):
         shown = {name: tracks[:_TRACKS] for name, tracks in shown.items()}
+    styles = art.state_styles((s.state, s.cause) for tracks in shown.values() for track in tracks for s in track)
     height = art.rows_height(names, 0.3) * (1.1 + 0.12 * (max(map(len, shown.values())) - 1))
     with art.canvas("A stretch of one run", 1.2 + min(height, 12)) as axes:
         for row, tracks in enumerate(shown.values()):
@@ -74,19 +75,16 @@ def gantt_chart(log: EventLog, seeks_repair: bool = False, until: float = math.i
                 axes.broken_barh(
                     bars,
                     place,
-                    facecolors=[STATE_COLOURS[span.state] for span in track],
+                    facecolors=[styles[span.state, span.cause][1] for span in track],
                     edgecolor="white",
                     linewidth=0.4,
                 )
-                seen |= {span.state for span in track}
         art.label_rows(axes, names, 0.3)
         axes.set_xlim(start / scale.size, end / scale.size)
         art.label_x(axes, scale.label("time") + (f"; up to {_ROWS} rows of {_TRACKS} at once" if cut else ""))
-        words = STATE_WORDS if log.model.line is not None else STATE_WORDS | {"off": "paused"}
+        renamed = {STATE_WORDS["off"]: "paused"} if log.model.line is None else {}
         handles = [
-            Patch(color=colour, label=words.get(state, state))
-            for state, colour in STATE_COLOURS.items()
-            if state in seen
+            Patch(color=colour, label=renamed.get(words, words)) for words, colour in dict(styles.values()).items()
         ]
         art.legend_below(axes.figure, [*handles, Patch(facecolor="white", edgecolor=art.FAINT, label="idle")])
         return axes.figure

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxteg.report.pictures import canvas as art
-from jaxteg.report.pictures.canvas import GREY, INK, ORANGE, STATE_COLOURS, STATE_WORDS, NothingToDrawError
+from jaxteg.report.pictures.canvas import GREY, INK, ORANGE, NothingToDrawError
 from jaxteg.report.pictures.layers import Box, Layers, Link, draw_curve, layered
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ _MOST_STATIONS = 60
 _NAME, _NOTE, _LINE = 9.5, 8.5, 0.16  # points, points and inches
 _WIDEST_NAME, _BUFFER, _GAP = 1.15, 0.4, 0.2  # inches
 _SHRINKING = 1.12  # times the page's width: the widest drawing, which the page then scales down
+_DARK = 1.7  # the sum of red, green and blue, below which a colour takes white text
 _LEAST_LABELLED = 0.6  # inches of a bar
 
 
@@ -30,6 +31,7 @@ class DrawnStation(NamedTuple):
     buffer: str | None  # the size of its queue, if it has one
     notes: list[str]
     is_bottleneck: bool
+    has_belt: bool = False
 
 
 def _size(station: DrawnStation) -> np.ndarray:
@@ -98,6 +100,10 @@ def flow(stations: Sequence[DrawnStation], routes: Sequence[tuple[int, int, str]
             )
             if station.buffer is not None:
                 corners = [(left + 0.02, y - 0.15), (left + _BUFFER - 0.03, y - 0.15), (left + _BUFFER / 2, y + 0.15)]
+                if station.has_belt:
+                    ends = (left + 0.02, left + _BUFFER - 0.03)
+                    corners = [(ends[0], y - 0.06), (ends[1], y - 0.06), (ends[1], y + 0.06), (ends[0], y + 0.06)]
+                    axes.plot(np.linspace(*ends, 6)[1:-1], [y] * 4, "o", color=GREY, markersize=2)
                 axes.add_patch(Polygon(corners, facecolor=art.PALE, edgecolor=GREY, linewidth=0.8))
                 axes.text(
                     left + _BUFFER / 2,
@@ -115,16 +121,22 @@ def flow(stations: Sequence[DrawnStation], routes: Sequence[tuple[int, int, str]
         return axes.figure
 
 
-def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Figure:
-    """A bar for each station, made of its `shares` by state."""
+def states(names: Sequence[str], shares: Mapping[tuple[str, str], np.ndarray]) -> Figure:
+    """A bar for each station, made of its `shares` by state and cause."""
+    from matplotlib.colors import to_rgb
+
     if len(names) > _MOST_STATIONS:
         raise NothingToDrawError(f"only the states of up to {_MOST_STATIONS} stations can be drawn.")
     with art.canvas("How each station spends its time", 0.95 + art.rows_height(names, 0.3) * 1.1) as axes:
         left = np.zeros(len(names))
-        for state, colour in STATE_COLOURS.items():
-            if (percents := 100 * np.nan_to_num(shares[state]).clip(0, 1)).max() < 0.05:
-                continue
-            bars = axes.barh(range(len(names)), percents, 0.74, left, color=colour, label=STATE_WORDS.get(state, state))
+        shown = {
+            key: values
+            for key, share in shares.items()
+            if (values := 100 * np.nan_to_num(share).clip(0, 1)).max() >= 0.05
+        }
+        for key, (words, colour) in art.state_styles(shown).items():
+            percents = shown[key]
+            bars = axes.barh(range(len(names)), percents, 0.74, left, color=colour, label=words)
             texts = [
                 (f"{value:.0f}%" if value / 100 * art.page_width() > _LEAST_LABELLED else "")
                 for value in percents.tolist()
@@ -134,7 +146,7 @@ def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Figure:
                 texts,
                 label_type="center",
                 fontsize=8.5,
-                color="white" if state in ("working", "down", "off") else INK,
+                color="white" if sum(to_rgb(colour)) < _DARK else INK,
             )
             left += percents
         art.label_rows(axes, names, 0.3)

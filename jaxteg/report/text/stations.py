@@ -9,7 +9,7 @@ import numpy as np
 from jaxteg.analysis.stations import Load, bottleneck
 from jaxteg.model.document import Row
 from jaxteg.model.errors import listing
-from jaxteg.model.measures import STATES, measure_key
+from jaxteg.model.measures import OF_CAUSE, STATES, measure_key, spelled
 from jaxteg.model.model import Model
 from jaxteg.model.plant import STATION_KEYS, TIME_KEYS
 from jaxteg.model.rounding import CLOSE
@@ -18,7 +18,7 @@ from jaxteg.report.text.layout import Block, Table, with_interval
 from jaxteg.report.text.quantities import Scale, scale_for, scale_of
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.sensitivity.purchases import Gain
-from jaxteg.studies.simulate.overview import station_measures
+from jaxteg.studies.simulate.overview import named_causes, station_measures
 
 _ALWAYS_SHOWN = ("working", "blocked", "starved")  # other states get a column only if they occur
 _HALF_DIGIT = 0.0005  # of a share, which is shown to a tenth of a percent
@@ -49,7 +49,15 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
     widths = [share.high - share.low for kind in states for share in column(kind)]
     widest = np.nan_to_num(widths, posinf=np.inf).max() / 2
     doubt = f"The shares are known to ±{100 * widest:.1f} points or better."
-    return [table, doubt] if _HALF_DIGIT < widest < 1 else [table]
+    tables = [table, *_causes_table(model, measures)]
+    return [*tables, doubt] if _HALF_DIGIT < widest < 1 else tables
+
+
+def _causes_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
+    shares = {pair: [measures[spelled(kind, *pair)].mean for kind in OF_CAUSE] for pair in named_causes(model)}
+    width = 2 if any(waiting > 0 for _, waiting in shares.values()) else 1
+    rows = [[*pair, *(f"{share:.2%}" for share in listed[:width])] for pair, listed in shares.items()]
+    return [Table(["station", "cause", "down", "of that, waiting for a crew"][: 2 + width], rows, 2)] if rows else []
 
 
 def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
@@ -57,12 +65,12 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
         return "No station limits the flow."
     rate = scale_of(model, -1, tightest.capacity).number(tightest.capacity)
     others = [
-        station.name
+        station.label
         for station in loads
         if station is not tightest and station.capacity <= tightest.capacity * (1 + CLOSE)
     ]
     level = f", level with {listing(others, 5)}" if others else ""
-    sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
+    sentence = f"The bottleneck is {tightest.label}{level}: it allows a throughput of at most {rate}."
     if model.line is None or not model.line.has_pace:
         return sentence
     ending = ", so it cannot keep up" if tightest.load >= 1 else ""
@@ -74,8 +82,8 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
     rates = scale_of(model, -1, min(station.capacity for station in loads))
     rows = [
         [
-            station.name + (" (resource)" if station.kind == "resource" else ""),
-            str(station.servers),
+            station.name + ("" if station.kind == "station" else f" ({station.kind})"),
+            str(round(station.servers, 2)),
             *(
                 Scale().number(value)
                 for value in (station.passes, station.time / times.size, station.capacity / rates.size)

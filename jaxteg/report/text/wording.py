@@ -72,8 +72,11 @@ def _counts(model: Model) -> dict[str, CountedThing]:
     """What each variable of a line counts, for the variables that are used in just one place."""
     if model.line is None:
         return {}
-    line = model.line
+    line, staff = model.line, [name for name, calendar in model.calendars.items() if calendar.shifts]
     uses = [(line.conwip, CountedThing("CONWIP card")), (line.pallets, CountedThing("pallet"))]
+    for pool, shift in ((name, shift) for name in staff for shift in model.calendars[name].shifts):
+        count = CountedThing(f"{shift.name} shift", f"of {pool}" if len(staff) > 1 else "")
+        uses += [(shift.count.value, count)] if shift.count.op == "name" else []
     uses += [(size, CountedThing(_singular(name))) for name, size in line.resources.items()]
     for name, station in line.stations.items():
         uses += [

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from functools import cached_property
-from itertools import chain, groupby, repeat
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain, groupby, pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ _SAME = 1e-9  # of the log's length: instants this close are one
 
 
 class StateSpan(NamedTuple):
-    state: str  # one of `measures.STATES`
+    state: str  # one of `measures.STATES`, or `crew_wait`
     start: float
     end: float
+    cause: str = ""  # of a stop, at a station with `downtime`
 
 
 Stay = list[StateSpan]  # what one machine does without a break, such as one firing
@@ -34,16 +36,22 @@ Track = list[StateSpan]  # all that one machine does, in order
 def timeline(log: EventLog) -> dict[str, list[Track]]:
     """The tracks of each station of a line, or else of each timed transition. Firings that overlap get a track each."""
     history, line = _Replay(log), log.model.line
+    packed = partial(_tracks, rounding=_SAME * history.end)
     if line is not None and log.model.transitions.keys() >= line.transitions:
-        stays = {name: list(history.of_station(station)) for name, station in line.stations.items()}
+        rows = {
+            name: list(history.of_machines(station))
+            if station.has_machines_apart
+            else packed(history.of_station(station))
+            for name, station in line.stations.items()
+        }
     else:
         order = [*map(history.indices.get, log.model.transitions), *range(len(log.net.activities))]
         indices = (index for index in dict.fromkeys(order) if index is not None)
-        stays = {log.net.activities[index].label: list(history.firings(index, "working")) for index in indices}
-    return {name: _tracks(row, _SAME * history.end) for name, row in stays.items() if row}
+        rows = {log.net.activities[index].label: packed(history.firings(index, "working")) for index in indices}
+    return {name: tracks for name, tracks in rows.items() if tracks}
 
 
-def _tracks(stays: list[Stay], rounding: float) -> list[Track]:
+def _tracks(stays: Iterable[Stay], rounding: float) -> list[Track]:
     """Pack stays into tracks. Each takes the track that was freed last, so a part is blocked where it was made."""
     tracks: list[Track] = []
     for stay in sorted(stays, key=lambda spans: (spans[0].start, spans[0].state != "blocked")):
@@ -129,15 +137,18 @@ class _Replay:
         edges = np.flatnonzero(np.diff(flags[lasting].astype(int), prepend=0, append=0)).reshape(-1, 2)
         return ((float(self.times[lasting[first]]), float(self.times[lasting[last - 1] + 1])) for first, last in edges)
 
-    def firings(self, index: int, state: str) -> Iterator[Stay]:
-        """The stays of one activity. A firing that lost a race has done nothing, and is left out."""
+    def firings(self, index: int, state: str, causes: Sequence[str] = ()) -> Iterator[Stay]:
+        """The stays of one activity. A firing that lost a race has done nothing, and is left out.
+
+        `causes` names those of its delay.
+        """
         activity, speed, log = self.log.net.activities[index], self._speed(index), self.log
         progress = np.append(0, np.cumsum(speed * np.diff(self.times)))
         pauses = list(self._stretches(speed == 0))
-        parts: Iterator[list[Piece]] = repeat([Piece(np.inf, False)])
+        parts: Iterator[list[Piece]] = repeat([Piece(np.inf)])
         if activity.delay.fails:  # the log has no repairs, so they are drawn again from the same random numbers
             delay = sampler(activity.delay, self.design, seed_key(log.seed), activity.name)
-            parts = pieces(delay, log.replication, steady=log.until is None and not self.model.runs_out)
+            parts = pieces(activity.delay, delay, log.replication, steady=log.until is None and not self.model.runs_out)
         firings = [firing for firing in log.firings if firing.activity == index]
         if activity.delay.fails and self.model.products:  # the parts' times differ from those just drawn
             ends = (log.iterations if firing.finished_in is None else firing.finished_in + 1 for firing in firings)
@@ -146,34 +157,57 @@ class _Replay:
             end = self.end if firing.finished_in is None else firing.due
             if end <= firing.start or (firing.finished_in is None and activity.races):
                 continue
-            runs = [(kind, sum(p.length for p in run)) for kind, run in groupby(its_parts, lambda p: p.is_repair)]
+            runs = [(kind, sum(p.length for p in run)) for kind, run in groupby(its_parts, lambda p: p.cause)]
             done = progress[firing.started_in] + np.cumsum([length for _, length in runs[:-1]])
             cuts = np.interp(done, progress, self.times).clip(firing.start, end).tolist()
-            states = ("down" if is_repair else state for is_repair, _ in runs)
-            spans = map(StateSpan, states, [firing.start, *cuts], [*cuts, end])
+            states = ("down" if cause else state for cause, _ in runs)
+            names = (causes[cause - 1] if cause and causes else "" for cause, _ in runs)
+            spans = map(StateSpan, states, [firing.start, *cuts], [*cuts, end], names)
             yield [piece for span in spans for piece in _with_pauses(span, pauses) if piece.end > piece.start]
 
     def of_station(self, station: Station) -> Iterator[Stay]:
-        assert self.model.line is not None
-        yield from self.firings(self.indices[station.name], "working")
-        if setup := self.model.line.setup_of(station):
+        line = self.model.line
+        assert line is not None
+        named = list(station.causes_in_work) if "downtime" in station.keys else []
+        yield from self.firings(self.indices[station.name], "working", named)
+        for setup in line.setups_of(station):
             yield from self.firings(self.indices[setup], "setup")
+        for cause in station.causes_by_parts:
+            stays = self.firings(self.indices[line.stops_of(station, cause)[None][0]], "down", [cause])
+            yield from filter(None, ([span for span in stay if span.cause] for stay in stays))
         if measure_key("blocked", station.name) in self.model.measures:
             share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
-            machines = np.ceil(share * self._now(self.model.expression(station.servers)) - _SAME)
+            machines = np.ceil(share * self._now(self.model.expression(line.servers_of(station))) - _SAME)
             for count in range(int(machines.max(initial=0))):
                 yield from ([StateSpan("blocked", *stretch)] for stretch in self._stretches(machines > count))
+
+    def of_machines(self, station: Station) -> Iterator[Track]:
+        """The tracks of a station whose machines the net tells apart. Each part's work is a span of its own."""
+        assert self.model.line is not None
+        scope = replace(self.model.scope, named={})  # a station's measure may have the name of its transition's
+        for states, work in zip(self.model.line.machine_states(station), self.model.line.work_of(station), strict=True):
+            track, is_open = list[StateSpan](), np.ones(self.log.iterations, bool)
+            starts = np.array([firing.start for firing in self.log.firings if firing.activity == self.indices[work]])
+            for (state, cause), text in states.items():
+                holds = is_open & (self._now(scope.expression(text)) > 0)
+                is_open &= ~holds
+                for start, end in self._stretches(holds):
+                    within = starts[np.searchsorted(starts, start, "right") : np.searchsorted(starts, end)]
+                    cuts = pairwise([start, *(within.tolist() if state == "working" else ()), end])
+                    track += (StateSpan(state, *span, cause) for span in cuts)
+            if track:
+                yield sorted(track, key=lambda span: span.start)
 
 
 def _cut(firings: Iterator[list[Piece]], lengths: Iterable[float]) -> Iterator[list[Piece]]:
     """One machine's work and repairs, cut anew into firings of these lengths."""
     pieces = chain.from_iterable(firings)
-    piece = Piece(0.0, False)
+    piece = Piece(0.0)
     for length in lengths:
         taken = []
         while piece.length < length:
             taken.append(piece)
-            length, piece = length - piece.length, next(pieces, Piece(np.inf, False))
+            length, piece = length - piece.length, next(pieces, Piece(np.inf))
         yield [*taken, piece._replace(length=length)]
         piece = piece._replace(length=piece.length - length)
 
@@ -182,6 +216,6 @@ def _with_pauses(span: StateSpan, pauses: list[tuple[float, float]]) -> Iterator
     """The span in pieces, with the state `off` wherever a pause overlaps it. Some pieces may be empty."""
     start = span.start
     for first, last in (pause for pause in pauses if pause[0] < span.end and pause[1] > span.start):
-        yield StateSpan(span.state, start, max(first, start))
+        yield span._replace(start=start, end=max(first, start))
         yield StateSpan("off", max(first, start), start := min(last, span.end))
-    yield StateSpan(span.state, start, span.end)
+    yield span._replace(start=start)

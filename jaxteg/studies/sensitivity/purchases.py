@@ -32,6 +32,10 @@ _WORDS = {
     "pallets": "one more pallet",
     "delay": f"{SAVING:.0%} less work at {{}}",
     "repair": f"{SAVING:.0%} less repair time at {{}}",
+    "takes": f"{SAVING:.0%} shorter stops for {{1}} at {{0}}",
+    "longer_interval": f"a {SAVING:.0%} longer interval for {{1}} at {{0}}",
+    "shorter_interval": f"a {SAVING:.0%} shorter interval for {{1}} at {{0}}",
+    "length": f"a {SAVING:.0%} longer belt before {{}}",
     "changeover": f"{SAVING:.0%} less changeover time at {{}}",
 }
 _KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
@@ -50,8 +54,9 @@ class Gain:
 
     @property
     def text(self) -> str:
-        key, subject = self.purchase
-        return _WORDS[key].format(f"of the {subject}" if key == "resources" and subject.endswith("s") else subject)
+        key, subject, cause = self.purchase
+        is_plural = key == "resources" and subject.endswith("s")
+        return _WORDS[key].format(f"of the {subject}" if is_plural else subject, cause)
 
     @property
     def helps(self) -> bool:
@@ -62,6 +67,7 @@ class Gain:
     def to_dict(self) -> dict[str, Any]:
         changes = {name: change.to_dict() for name, change in self.changes.items()}
         where = {"key": self.purchase.key, "at": self.purchase.subject or None}
+        where |= {"cause": self.purchase.cause} if self.purchase.cause else {}
         return {"text": self.text, **where, "changes": changes, "was_run": self.was_run}
 
 
@@ -117,6 +123,6 @@ class _Offers:
 def _slopes_of_machines(slopes: Changes, others: list[Purchase], machines: list[Purchase]) -> Changes:
     """Bounds on the gain from a further machine: as if its station took no time, and had one more slot."""
     worth = {"delay": 1 / SAVING, "buffer": 1, "kanbans": 1}
-    weights = np.array([[worth.get(key, 0) * (at == machine.subject) for key, at in others] for machine in machines])
+    weights = np.array([[worth.get(key, 0) * (at == machine.subject) for key, at, _ in others] for machine in machines])
     weights = weights.reshape(len(machines), len(others))
     return {name: Estimate(*np.nan_to_num(list(vars(slope).values())) @ weights.T) for name, slope in slopes.items()}

@@ -2,7 +2,7 @@
 
 import math
 
-from jaxteg.model.measures import LOSSES, OF_PARTS, STATES, measure_key
+from jaxteg.model.measures import LOSSES, OF_CAUSE, OF_PARTS, STATES, measure_key, spelled
 from jaxteg.model.model import Model
 
 MOST_DESIGNS = 200  # a larger batch is a search, which an overview would only slow
@@ -43,9 +43,16 @@ def product_measures(model: Model) -> list[str]:
 
 
 def station_measures(model: Model) -> list[str]:
-    """The states, the queue and the wait of each station of a line."""
+    """The states, the queue and the wait of each station of a line, and its downtime by cause."""
     names = model.line.stations if model.line else ()
-    return [measure_key(kind, name) for name in names for kind in (*STATES, "queue", "wait")]
+    by_cause = (spelled(kind, *pair) for pair in named_causes(model) for kind in OF_CAUSE)
+    return [*(measure_key(kind, name) for name in names for kind in (*STATES, "queue", "wait")), *by_cause]
+
+
+def named_causes(model: Model) -> list[tuple[str, str]]:
+    """Each station that has `downtime`, with each of its causes."""
+    stations = model.line.stations.values() if model.line else ()
+    return [(station.name, cause) for station in stations if "downtime" in station.keys for cause in station.causes]
 
 
 def summary_measures(model: Model) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 import simpy
 
 from scripts.references.plant.layout import Layout, goal_of, names_in
-from scripts.references.plant.things import Chance, Goal, Keys, Lot, Part, Stamp, Station
+from scripts.references.plant.things import Chance, Goal, Keys, Lot, Machine, Part, Stamp, Station
 
 
 class Flow(Layout):
@@ -18,7 +18,9 @@ class Flow(Layout):
         self.env, self.shift, self.level, self.stamps = simpy.Environment(), shift, shift[0][1] if shift else 1.0, 0
         self.cards = {head.name: line.get("conwip", math.inf) for head in self.heads}
         self.outside = {head.name: list[Part]() for head in self.heads}
-        self.pool, self.spare_pallets = dict(line.get("resources", {})), [(0.0, 0)] * line.get("pallets", 0)
+        self.pool = {name: 0 if size == "staff" else size for name, size in line.get("resources", {}).items()}
+        self.on_duty = dict(self.pool)
+        self.spare_pallets = [(0.0, 0)] * line.get("pallets", 0)
         self.store = Counter(dict.fromkeys(self.products, line.get("stock", 0)))  # below 0, customers wait
         self.sums, self.counted_to, self.wip = defaultdict[str, float](float), 0.0, Counter[str | None]()
         self.last_exit = 0.0
@@ -46,9 +48,23 @@ class Flow(Layout):
             self.sums["stock" if held > 0 else "backlog"] += span * abs(held)
         for name, station in self.stations.items():
             self.sums[f"queue({name})"] += span * sum(map(len, station.queues.values()))
-            for machine in station.machines:
-                state = machine.state if self.is_open(station) else "off"
-                self.sums[f"{state}({name})"] += span / len(station.machines)
+            self.pass_time(station, span)
+        for name, heads in self.on_duty.items():
+            self.sums[f"on duty {name}"] += span * heads
+            self.sums[f"utilization({name})"] += span * (heads - self.pool[name])
+
+    def pass_time(self, station: Station, span: float) -> None:
+        raise NotImplementedError
+
+    def change_staff(self) -> None:
+        """People come when they are due, and go as soon as they are due to and free."""
+        heads = int(self.level) + 1
+        for name in (name for name, size in self.line.get("resources", {}).items() if size == "staff"):
+            change = max(heads - self.on_duty[name], -self.pool[name])
+            self.pool[name], self.on_duty[name] = self.pool[name] + change, self.on_duty[name] + change
+        for station in (station for station in self.stations.values() if station.is_staffed):
+            station.heads, spare = heads, station.on_duty - heads
+            station.idle_people = station.idle_people[max(spare, 0) :] + [self.stamp() for _ in range(-spare)]
 
     def note(self, name: str, product: str | None, value: float) -> None:
         self.sums[name] += value
@@ -71,8 +87,11 @@ class Flow(Layout):
         return Part(product, self.env.now, self.stamp(), due=self.env.now + self.products[product].get("due", math.inf))
 
     def arrive(self) -> Iterator[Any]:
+        keys = self.line["arrivals"]
         while True:
-            yield self.env.timeout(self.draw(self.line["arrivals"]))
+            yield self.env.timeout(self.draw(keys["delay"] if isinstance(keys, dict) else keys))
+            if isinstance(keys, dict) and self.level == 0:  # for Poisson arrivals that is as good as a pause
+                continue
             self.count()
             self.sums["released"] += 1
             pieces = {head: self.new_part() for head in self.heads}
@@ -111,21 +130,17 @@ class Flow(Layout):
             self.dispatch()
 
     def dispatch(self) -> None:
-        """Make every move and start that can be made, in order of rank. Then look for work to interrupt."""
-        while chances := [*self.moves(), *self.entries()] or list(self.starts()) or list(self.interruptions()):
-            min(chances, key=lambda chance: chance[0])[1]()
-
-    def starts(self) -> Iterator[Chance]:
         raise NotImplementedError
 
-    def interruptions(self) -> Iterator[Chance]:
-        raise NotImplementedError
+    def keeps_room(self, source: Station | None, target: Station) -> bool:
+        return source is target and "conveyor" not in target.keys
 
     def pick(self, goal: Goal, source: Station | None = None) -> Station | None:
         """The station among these that a part would go to now; None if it has to wait."""
         stations = [self.stations[name] for name in names_in(goal)]
-        fitting = [station for station in stations if station is source or station.has_room(None)]
-        idle = [s for s in stations if self.routes and s.load < len(s.machines) * s.batch and self.is_open(s)]
+        fitting = [station for station in stations if self.keeps_room(source, station) or station.has_room(None)]
+        idle = [s for s in stations if self.routes and s.load < s.on_duty * s.batch and self.is_open(s)]
+        idle = [station for station in idle if any(machine.is_ready for machine in station.machines)]
         if idle:
             return idle[0] if idle[0] in fitting else None
         least = min((station.load for station in fitting), default=0)
@@ -167,6 +182,23 @@ class Flow(Layout):
         self.join(target, None, part)
 
     def join(self, station: Station, feeder: str | None, part: Part) -> None:
+        if belt := station.keys.get("conveyor"):
+            station.on_belt[feeder] += 1
+            self.env.process(self.travel(station, feeder, part, belt["length"] / belt["speed"]))
+        else:
+            self.queue_up(station, feeder, part)
+
+    def travel(self, station: Station, feeder: str | None, part: Part, time: float) -> Iterator[Any]:
+        yield self.env.timeout(time)
+        self.count()
+        station.on_belt[feeder] -= 1
+        self.queue_up(station, feeder, part)
+        if self.env.peek() > self.env.now:  # all that arrive together are there before a machine picks
+            self.dispatch()
+        else:
+            self.env.process(self.look_again(0))
+
+    def queue_up(self, station: Station, feeder: str | None, part: Part) -> None:
         part.since, part.work = self.stamp(), self.work_of(station, part)
         station.queues[feeder].append(part)
         if patience := (station.keys | self.products[part.product]).get("patience"):
@@ -221,19 +253,27 @@ class Flow(Layout):
                     is_free = (target := self.pick(part.goal, station)) is not None
                 else:
                     target = self.target(part.goal)
-                    is_free = target in (None, self.ahead(station)) or (target is station and part.goal != "exit")
+                    is_free = target in (None, self.ahead(station)) or (
+                        self.keeps_room(station, target) and part.goal != "exit"
+                    )
                     is_free = is_free or target.has_room(self.lane(station, target))
                 if is_free:
-                    competes = target and (target.keys.keys() & {"buffer", "kanbans"} or isinstance(part.goal, tuple))
+                    competes = target and (
+                        target.keys.keys() & {"buffer", "kanbans", "conveyor"} or isinstance(part.goal, tuple)
+                    )
                     rank = -self.priority(part) if competes else -math.inf
                     yield (rank, part.since), partial(self.move, station, lot, part, target)
+
+    def free(self, station: Station, machine: Machine) -> None:
+        machine.state, machine.since = "idle", self.stamp()
+        station.idle_people += [machine.since] * station.is_staffed
 
     def move(self, station: Station, lot: Lot, part: Part, target: Station | None) -> None:
         lot.parts.remove(part)
         if not lot.parts:
             station.lots.remove(lot)
-            if lot.machine:
-                lot.machine.state, lot.machine.since = "idle", self.stamp()
+            if lot.blocks:  # whichever lot leaves, the machine that has been blocked longest is freed
+                self.free(station, min((m for m in station.machines if m.state == "blocked"), key=lambda m: m.since))
         if ahead := self.ahead(station):
             ahead.promised[self.lane(station, ahead)] -= 1
         if part.goal in ("scrap", "exit"):

@@ -6,6 +6,8 @@ from typing import Any
 
 from scripts.references.plant.things import Goal, Keys, Machine, Part, Station
 
+_MOST_STAFF = 3
+
 
 class Layout:
     def __init__(self, line: Keys, seed: int) -> None:
@@ -13,18 +15,20 @@ class Layout:
         listed = line.get("products", {None: 1})
         self.products = {name: keys if isinstance(keys, dict) else {"share": keys} for name, keys in listed.items()}
         self.routes = [keys["route"] for keys in self.products.values() if "route" in keys]
-        self.stations = {
-            name: Station(
-                name, keys, [Machine(next(iter(listed))) for _ in range(keys.get("servers", 1))], defaultdict(list)
-            )
-            for name, keys in line["stations"].items()
-        }
+        self.stations = {name: Station(name, keys, [], defaultdict(list)) for name, keys in line["stations"].items()}
+        for station in self.stations.values():
+            station.heads = _MOST_STAFF if station.is_staffed else station.keys.get("servers", 1)
+            for _ in range(station.heads):
+                ages = {name: self.draw(cause["every"]) for name, cause in station.causes.items()}
+                station.machines.append(Machine(next(iter(listed)), ages=ages))
         self.first = next(iter(self.stations.values()))
         self.onward = {name: self._onward(station) for name, station in self.stations.items()}
         fed = set(self.stations) if self.routes else {name for names in self.onward.values() for name in names}
         self.heads = [station for station in self.stations.values() if station is self.first or station.name not in fed]
 
-    def draw(self, delay: tuple[Any, ...]) -> float:
+    def draw(self, delay: float | tuple[Any, ...]) -> float:
+        if not isinstance(delay, tuple):
+            return delay
         return self.rng.expovariate(1 / delay[1]) if delay[0] == "exponential" else self.rng.uniform(*delay[1:])
 
     def shares(self, station: Station) -> dict[Goal, float]:
@@ -95,10 +99,13 @@ class Layout:
         """The key in `target.queues` for the parts that come from `source`."""
         return source.name if source.name in target.keys.get("assembles", ()) else None
 
-    def buffered_targets(self, station: Station) -> list[Station]:
+    def targets(self, station: Station) -> list[Station]:
         rework = station.keys.get("rework")
         names = self.onward[station.name] | ({rework["to"]} if isinstance(rework, dict) else set())
-        return [target for target in map(self.target, sorted(names)) if target and "buffer" in target.keys]
+        return list(filter(None, map(self.target, sorted(names))))
+
+    def buffered_targets(self, station: Station) -> list[Station]:
+        return [target for target in self.targets(station) if target.keys.keys() & {"buffer", "conveyor"}]
 
     def ahead(self, station: Station) -> Station | None:
         """Under `blocking: before`, the next station, in which `station` must reserve room before it starts work."""

@@ -1,18 +1,35 @@
 """Which part a machine takes, the work on it, and the measures of the plant."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
-import simpy
-
-from scripts.references.plant.flow import Flow
+from scripts.references.plant.stops import OVER, Stops
 from scripts.references.plant.things import Chance, Lot, Machine, Part, Station
 
 Pieces = list[tuple[str | None, list[Part]]]  # a lot, as its parts in each queue; empty for raw parts
 
 
-class Plant(Flow):
+class Plant(Stops):
+    alarm = math.inf  # the time of the next look that has been asked for
+
+    def dispatch(self) -> None:
+        """Do all that can be done now, each kind in order of rank. Then wait for the next time to run out."""
+        while True:
+            for station in self.stations.values():
+                for machine in station.machines:
+                    self.go_on(station, machine)
+                    self.look_after(station, machine)
+            self.change_staff()
+            chances = [*self.moves(), *self.entries()] or [*self.starts(), *self.crew_calls()]
+            if not (chances := chances or list(self.interruptions())):
+                break
+            min(chances, key=lambda chance: chance[0])[1]()
+        due = self.env.now + (delay := self.time_to_next())
+        if due < math.inf and not self.env.now < self.alarm <= due:
+            self.alarm = due
+            self.env.process(self.look_again(delay))
+
     def needs(self, station: Station, parts: list[Part], pool: dict[str, int]) -> dict[str, int] | None:
         """The resources that these parts would take to start here; None if the `pool` lacks some."""
         needs = dict((station.keys | (self.step(parts[0]) if parts else {})).get("needs", {}))
@@ -47,10 +64,14 @@ class Plant(Flow):
 
     def starts(self) -> Iterator[Chance]:
         for station in filter(self.is_open, self.stations.values()):
-            idle, ahead = [machine for machine in station.machines if machine.state == "idle"], self.ahead(station)
-            if not idle or (ahead and not ahead.has_room(self.lane(station, ahead), station.batch)):
+            idle, ahead = [machine for machine in station.machines if machine.is_ready], self.ahead(station)
+            if (
+                not idle
+                or (station.is_staffed and not station.idle_people)
+                or (ahead and not ahead.has_room(self.lane(station, ahead), station.batch))
+            ):
                 continue
-            free = min(machine.since for machine in idle)
+            free = station.idle_people[0] if station.is_staffed else min(machine.since for machine in idle)
             for chosen in list(self.candidates(station)) or [[]] * self.never_waits(station):
                 if (needs := self.needs(station, chosen[0][1] if chosen else [], self.pool)) is not None:
                     ready = max((parts[-1].since for _, parts in chosen), default=free)
@@ -80,7 +101,7 @@ class Plant(Flow):
         machine = min(idle, key=lambda candidate: candidate.since)
         alike = next((candidate for candidate in idle if candidate.setting == parts[0].product), machine)
         machine.setting, alike.setting = alike.setting, machine.setting
-        machine.state, machine.parts, machine.resources = "starting", parts, needs
+        machine.parts, machine.resources, station.idle_people = parts, needs, station.idle_people[1:]
         for name, count in needs.items():
             self.pool[name] -= count
         for part, name in ((part, name) for part in parts for name in station.keys.get("holds", ())):
@@ -88,7 +109,11 @@ class Plant(Flow):
             part.held.add(name)
         if ahead := self.ahead(station):
             ahead.promised[self.lane(station, ahead)] += len(parts)
-        machine.process = self.env.process(self.work(station, machine))
+        changeover, product = station.keys.get("changeover"), parts[0].product
+        if isinstance(changeover, dict):
+            changeover = changeover.get(machine.setting, {}).get(product)
+        machine.state, machine.left = "setup", self.draw(changeover) if changeover and machine.setting != product else 0
+        machine.setting = product
 
     def raw_parts(self, station: Station) -> list[Part]:
         """A batch is of one product where that matters."""
@@ -98,74 +123,39 @@ class Plant(Flow):
         self.sums["released"] += len(parts) * (station is self.first)
         return parts
 
-    def unload(self, machine: Machine, state: str) -> list[Part]:
+    def go_on(self, station: Station, machine: Machine) -> None:
+        if machine.state == "setup" and machine.left < OVER:
+            machine.state, machine.left, machine.since = "working", machine.parts[0].work, self.stamp()
+        if machine.state == "working" and machine.left < OVER:
+            self.finish(station, machine)
+
+    def unload(self, machine: Machine) -> list[Part]:
         for name, count in machine.resources.items():
             self.pool[name] += count
-        parts, machine.parts, machine.resources, machine.state = machine.parts, [], {}, state
-        machine.since = self.stamp()
+        parts, machine.parts, machine.resources = machine.parts, [], {}
         return parts
 
     def interrupt(self, station: Station, machine: Machine) -> None:
-        began, (part,) = machine.since[0], self.unload(machine, "idle")
-        part.work -= self.capacity(station, self.env.now) - self.capacity(station, began)
-        part.is_interrupted, part.since = True, self.stamp()
+        (part,) = self.unload(machine)
+        part.work, part.is_interrupted, part.since = machine.left, True, self.stamp()
         station.queues[None].append(part)
-        machine.process.interrupt()
-
-    def capacity(self, station: Station, time: float) -> float:
-        """The work that one machine could have done by this time."""
-        if "calendar" not in station.keys:
-            return time
-        rounds, left = divmod(time, sum(length for length, _ in self.shift))
-        total = 0.0
-        for length, level in self.shift:
-            total, left = total + level * (rounds * length + min(max(left, 0), length)), left - length
-        return total
-
-    def spend(self, station: Station, machine: Machine, state: str, work: float) -> Iterator[Any]:
-        self.count()
-        machine.state, machine.since, end = state, self.stamp(), self.env.now
-        if "calendar" in station.keys:
-            period = sum(length for length, _ in self.shift)
-            edge = end - end % period
-            while work > 0:
-                for length, level in self.shift:
-                    edge += length
-                    if edge > end and work > 0:
-                        end, work = min(edge, end + work / level) if level else edge, work - (edge - end) * level
-        if station.keys.get("preempt"):  # a part that came during the set-up may now interrupt
-            self.env.process(self.look_again(0))
-        yield self.env.timeout(end + max(work, 0) - self.env.now)
-
-    def work(self, station: Station, machine: Machine) -> Iterator[Any]:
-        keys, lead, changeover = station.keys, machine.parts[0], station.keys.get("changeover")
-        if isinstance(changeover, dict):
-            changeover = changeover.get(machine.setting, {}).get(lead.product)
-        if changeover and machine.setting != lead.product:
-            yield from self.spend(station, machine, "setup", self.draw(changeover))
-        machine.setting, left = lead.product, lead.work
-        while "mtbf" in keys and (uptime := self.rng.expovariate(1 / keys["mtbf"])) < left:
-            yield from self.spend(station, machine, "working", uptime)
-            yield from self.spend(station, machine, "down", self.rng.expovariate(1 / keys["mttr"]))
-            left -= uptime
-        try:
-            yield from self.spend(station, machine, "working", left)
-        except simpy.Interrupt:
-            return
-        self.count()
-        self.finish(station, machine)
-        self.dispatch()
+        self.free(station, machine)
 
     def finish(self, station: Station, machine: Machine) -> None:
-        stays = "kanbans" not in station.keys and not self.ahead(station)
-        stays &= any(target is not station for target in self.buffered_targets(station))
-        parts = self.unload(machine, "blocked" if stays else "idle")
+        limiting = {"buffer", "conveyor", "kanbans"} if "conveyor" in station.keys else {"buffer", "conveyor"}
+        full = (t for t in self.targets(station) if t.keys.keys() & limiting and not self.keeps_room(station, t))
+        stays = "kanbans" not in station.keys and not self.ahead(station) and any(full)
+        parts, machine.state, machine.since = self.unload(machine), "blocked", self.stamp()
+        if not stays:
+            self.free(station, machine)
+        for name in (name for name, cause in station.causes.items() if cause.get("clock") == "parts"):
+            machine.ages[name] -= len(parts)
         holds = (pair for other in self.stations.values() for pair in other.keys.get("holds", {}).items())
         released = {name for name, until in holds if until == station.name}
         for part in parts:
             self.give_back(part, released)
             part.goal, part.since = self.next_goal(station, part), self.stamp()
-        station.lots.append(Lot(parts, machine if stays else None))
+        station.lots.append(Lot(parts, stays))
 
     def measured(self, duration: float) -> dict[str, tuple[float, float]]:
         """Runs for a further `duration`, and gives each measure's numerator and denominator over that time."""
@@ -185,7 +175,9 @@ class Plant(Flow):
             for name in self.stations:
                 waited = sums[f"waited({name}){of}"], sums[f"served({name}){of}"]
                 ratios[f"wait({name}, {product})" if product else f"wait({name})"] = waited
-        for name in self.stations:
-            for kind in ("working", "down", "setup", "off", "blocked", "queue"):
-                ratios[f"{kind}({name})"] = sums[f"{kind}({name})"], duration
-        return ratios
+        for name, station in self.stations.items():
+            ratios[f"queue({name})"] = sums[f"queue({name})"], duration
+            states = [f"{state}({name})" for state in ("working", "down", "crew_wait", "setup", "off", "blocked")]
+            states += [f"{state}({name}, {cause})" for state in ("down", "crew_wait") for cause in station.causes]
+            ratios |= {state: (sums[state], sums[f"on duty {name}"]) for state in states}
+        return ratios | {f"utilization({n})": (sums[f"utilization({n})"], sums[f"on duty {n}"]) for n in self.pool}

@@ -9,6 +9,7 @@ from jaxteg.kernels.events.compiled.formulas import value_of
 from jaxteg.kernels.events.compiled.tallies import note_level
 from jaxteg.kernels.random.single_draws import variate
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
+from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 
@@ -95,8 +96,11 @@ def note_work(net: NetTables, lane: LaneState, activity: int) -> None:
 def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
     """Update formula `row` after a change to what it reads. `at_turn` of a calendar, ended firings still finish."""
     formula = net.formulas[row]
+    if formula.is_count:
+        _end_if_counted(net, lane, formula.activity)
+        return
     if formula.activity != NONE:
-        retime_later(lane, formula.activity)
+        _retime_later(lane, formula.activity)
         return
     value = value_of(net, lane.counters, formula.program)
     holds = value != 0
@@ -109,7 +113,31 @@ def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
 
 
 @inlined
-def retime_later(lane: LaneState, activity: int) -> None:
+def await_speed(net: NetTables, lane: LaneState, activity: int, work: float) -> None:
+    """For a firing that has just started, and whose end depends on a formula."""
+    if rarely(net.formulas[net.activities[activity].speed].is_count):
+        _begin_count(net, lane, activity, work)
+    else:
+        _retime_later(lane, activity)
+
+
+@compiled
+def _begin_count(net: NetTables, lane: LaneState, activity: int, amount: float) -> None:
+    """What the last firing has counted past its end goes to this one, unless that firing was dropped."""
+    progress, formula = lane.progress[activity], net.formulas[net.activities[activity].speed]
+    progress.counted_to = min(progress.counted_to, value_of(net, lane.counters, formula.program)) + amount
+    _end_if_counted(net, lane, activity)
+
+
+@compiled
+def _end_if_counted(net: NetTables, lane: LaneState, activity: int) -> None:
+    progress, formula = lane.progress[activity], net.formulas[net.activities[activity].speed]
+    if progress.busy > progress.ended and value_of(net, lane.counters, formula.program) >= progress.counted_to:
+        agenda.end(lane, activity, progress.oldest)
+
+
+@inlined
+def _retime_later(lane: LaneState, activity: int) -> None:
     """Have an activity's speed applied just before time passes, so that a marking which lasts no time sets none."""
     progress = lane.progress[activity]
     if not progress.is_retimed:

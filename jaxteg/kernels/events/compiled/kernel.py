@@ -201,7 +201,7 @@ def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: 
             clock.allowance = 0
     is_over = work <= net.pace.resolution
     if net.has_extras and spec.speed != NONE:
-        conditions.retime_later(lane, activity)
+        conditions.await_speed(net, lane, activity, work)
         is_over = False
     elif not is_over:
         agenda.add(lane, slot if is_tracked else agenda.claim(lane, activity), after(clock.now, work))

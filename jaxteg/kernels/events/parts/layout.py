@@ -162,6 +162,7 @@ class PartLayout:
 
     def _delay(self, name: str, stream: Hashable, delay: Delay, without_failures: bool = False) -> int:
         """The row in `delays` for a transition's delay on this stream. Constant delays share rows."""
+        name = self.graph.model.transitions[name].handling.draws_as or name
         key = (name, stream, delay, without_failures) if delay.terms else ("", None, delay, False)
         return self.delays.setdefault(key, len(self.delays))
 

@@ -8,27 +8,36 @@ from jaxteg.model.draft import each
 from jaxteg.model.measures import spelled
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Station
+from jaxteg.model.templates.line.stops import Machine
 
 
 def blocked_machines(plan: Plan, station: Station) -> str | None:
     """An expression of measures for the mean number of blocked machines, or None if the station is never blocked."""
     if plan.routes.holds_parts(station):
         places = [*plan.waiting_after[station], *([plan.cleared(station)] if station.batch else [])]
-        return _mean(station, places) + (f" / {station.batch}" if station.batch else "")
+        machines = mean_while_open(station, places) + (f" / {station.batch}" if station.batch else "")
+        return f"max({machines} - {_stopped_with_a_lot(plan, station)}, 0)" if station.has_machines_apart else machines
     if plan.fills_up(station):
-        return _mean(station, [_watch_shelves(plan, station)])
+        return mean_while_open(station, [_watch_shelves(plan, station)])
     if not plan.rooms_ahead(station):
         return None
     is_plain = not (station.patience or station.needs or station.calendar or station.runs_out or plan.line.has_identity)
-    if len(plan.inlets(station)) > 1 or not is_plain:
+    if len(plan.inlets(station)) > 1 or not is_plain or station.is_staffed or station.must_be_ready:
         return _without_room(plan, station)
-    return _mean(station, [_watch_claims(plan, station)])
+    return mean_while_open(station, [_watch_claims(plan, station)])
 
 
-def _mean(station: Station, places: list[str]) -> str:
+def mean_while_open(station: Station, places: list[str]) -> str:
     """An expression for the mean tokens in the `places`, counted only while the station is open."""
     tokens = " + ".join(spelled("tokens", place) for place in places)
     return f"average(({tokens}) * ({station.calendar} > 0))" if station.calendar else f"({tokens})"
+
+
+def _stopped_with_a_lot(plan: Plan, station: Station) -> str:
+    """The mean number of machines that hold a finished lot during a stop. They count as down."""
+    machines = (Machine(plan, station, number) for number in plan.machines(station))
+    count = " + ".join(f"({machine.tokens('holding')} > {machine.tokens('up')})" for machine in machines)
+    return f"average(({count}){f' * ({station.calendar} > 0)' if station.calendar else ''})"
 
 
 def _watch_shelves(plan: Plan, station: Station) -> str:
@@ -81,7 +90,7 @@ def _without_room(plan: Plan, station: Station) -> str:
         tokens = ", ".join(spelled("tokens", place) for place in places)
         return f"min({tokens})" if len(places) > 1 else tokens
 
-    idle, inlets = least(list(plan.free(station))), plan.inlets(station)
+    idle, inlets = least(list(plan.taken_to_start(station))), plan.inlets(station)
     if all(inlet.queues for inlet in inlets):
         idle = f"min({idle}, {' + '.join(f'trunc({least(inlet.queues)} / {station.lot})' for inlet in inlets)})"
     is_open = f" * ({station.calendar} > 0)" if station.calendar else ""

@@ -2,14 +2,14 @@
 
 import heapq
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
 
-from jaxteg.model import rules
+from jaxteg.model import limits, rules
 from jaxteg.model.connectivity import reachable
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, listing, shorten
-from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.expressions.tree import Expr, apply, number
 from jaxteg.model.net import Variable
@@ -19,7 +19,7 @@ from jaxteg.model.products.reader import ANY_PRODUCT, PRIORITIES
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Line, Station
 from jaxteg.model.templates.line.routes import Routes
-from jaxteg.model.units import TIME
+from jaxteg.model.units import PLAIN, RATE, TIME
 
 
 def check_routes(routes: Routes) -> None:
@@ -164,7 +164,9 @@ def _clashes_of_order(routes: Routes, station: Station) -> Iterator[tuple[str, s
         yield "batch_timeout", "has `batch_timeout`, which needs a `batch` and no `assembles`."
     if station.preempts and station.batch:
         yield "preempt", "has `preempt` and a `batch`, but the parts of a batch have no one priority. Keep one."
-    if station.preempts and station.keys.keys() & {"mtbf", "uptime"}:
+    if station.preempts and station.conveyor:
+        yield "preempt", "has `preempt` and a `conveyor`, onto which an interrupted part cannot go back. Keep one."
+    if station.preempts and (station.causes_in_work or station.has_machines_apart):
         yield "preempt", "has `preempt` and failures, but a repair cannot be interrupted. Keep one."
     steps = [line.products[step.product].route[step.number] for step in routes.steps_at(station)]
     if station.batch and (station.skills or any(step.needs for step in steps)):
@@ -183,7 +185,7 @@ class NumberCheck:
 
     def __init__(self, plan: Plan, reader: NetReader, variables: Mapping[str, Variable]) -> None:
         self.plan, self.line, self.reader = plan, plan.line, reader
-        self.ranges = {name: (variable.low, variable.high) for name, variable in variables.items()}
+        self.variables = variables
 
     def run(self) -> None:
         self._each_number()
@@ -191,9 +193,12 @@ class NumberCheck:
             total = self._value(" + ".join(shares))
             self.reader.require(self.line.keys.get("products", self.line.entry), "", rules.whole_mix(total))
         for station in self.line.stations.values():
+            self._conveyor(station)
             self._sums(station)
             self._batch(station)
-            self._needs(station)
+            counts = (pair for needs in self.plan.needs_at(station) for pair in needs.counts)
+            self._enough(station.at("needs"), str(station), counts)
+            self._crews(station)
         self._loops()
         self._locks()
 
@@ -201,14 +206,19 @@ class NumberCheck:
         return self.reader.scope.arithmetic(parsed(text))
 
     def _range(self, text: str) -> tuple[float, float]:
-        low, high = value_range(self._value(text), self.ranges)
-        return float(low), float(high)
+        return self.reader.range_of(replace(self.line.entry, value=text), self.variables)
 
     def _each_number(self) -> None:
         for written, owner, key, text, kind in self.line.numbers:
             entry = Entry.at(written.where, text)
             if kind == "delay":
                 self.reader.delay(entry, f"{key} of {owner}")
+            elif kind in ("interval", "parts"):
+                self._interval(entry, f"`every` of {owner}", in_parts=kind == "parts")
+            elif kind == "heads":
+                self._head_count(entry, owner, key)
+            elif kind in ("length", "speed"):
+                self.reader.number(entry, owner, rules.positive, key, power=RATE if kind == "speed" else PLAIN)
             elif kind == "time":
                 self.reader.number(entry, owner, rules.not_negative, key, power=TIME)
             elif kind == "rank":
@@ -217,6 +227,46 @@ class NumberCheck:
                 self.reader.number(entry, owner, rules.share, key)
             else:
                 self.reader.number(entry, owner, rules.whole, key, int(kind == "size"))
+
+    def _interval(self, entry: Entry, subject: str, in_parts: bool) -> None:
+        delay = self.reader.delay(entry, subject)
+        if in_parts and self.reader.scope.dimension(parsed(entry.value)).power:
+            raise entry.error(f"{subject} counts parts, but has a unit of time. Leave that out, or change its `clock`.")
+        self.reader.require(entry, subject, rules.positive(delay.shift + delay.scale, "its length"))
+
+    def _head_count(self, entry: Entry, owner: str, key: str) -> None:
+        self.reader.formula(entry, f"{key} of {owner}")
+        for name in self.line.calendars.intersection([entry.value]):
+            for value in dict.fromkeys(self.reader.calendars[name].values):
+                self.reader.require(entry, f"{key} of {owner}", rules.whole(value, f'a head count in "{name}"', 0))
+
+    def _conveyor(self, station: Station) -> None:
+        if belt := station.conveyor:
+            length, pitch = self._value(belt.length), self._value(belt.pitch)
+            short = "its length is {}, shorter than its pitch, so it holds no part. Lengthen it, or lower the pitch."
+            holds = rules.between(
+                self._value(station.buffer or ""), "the number of parts that it holds", 0, limits.TOKENS_IN_PLACE
+            )
+            rule = rules.Rule(apply(">=", length, pitch), length, short)
+            self.reader.require(station.at("conveyor"), f"the conveyor of {station}", rule, holds)
+
+    def _crews(self, station: Station) -> None:
+        for name, cause in station.causes.items():
+            subject, crew = f'cause "{shorten(name)}" of {station}', self.plan.crew_of(station, cause)
+            self._enough(cause.entry, subject, cause.needs.counts)
+            for held in (
+                set(crew.names).intersection(self.plan.resources_of(station)) if not cause.finishes_part else ()
+            ):
+                raise cause.entry.error(
+                    f'{subject} needs "{shorten(held)}", which the interrupted work may be holding, so each could wait '
+                    "for the other for good. Give the cause `finish_part: true`, or a crew of its own."
+                )
+
+    def _enough(self, entry: Entry, subject: str, counts: Iterable[tuple[str, str]]) -> None:
+        for name, count in counts:
+            if (least := self._range(count)[0]) > (most := self._range(self.line.resources[name])[1]):
+                has = f"never has more than {most:g} on duty" if name in self.line.staffed else f"has only {most:g}"
+                raise entry.error(f'{subject} needs {least:g} of "{shorten(name)}", but the line {has}. Add some.')
 
     def _sums(self, station: Station) -> None:
         groups = [
@@ -239,30 +289,25 @@ class NumberCheck:
         needed, why = kinds * (size - 1) + 1, f" of one of {kinds} products" if kinds > 1 else ""
         has_pallets = line.first in self.plan.routes.origins[station]
         # The last part of a batch can come straight from the machine before.
-        limits = [
-            ("its `buffer`", station.buffer, 1),
+        sizes = [
+            ("the room on its `conveyor`", station.buffer, 0)
+            if station.conveyor
+            else ("its `buffer`", station.buffer, 1),
             ("its `kanbans`", station.kanbans, 0),
             ("`conwip`", line.conwip, 0),
             ("`pallets`", line.pallets if has_pallets else None, 0),
         ]
-        for words, limit, extra in limits:
+        for words, limit, extra in sizes:
             if limit is not None and (most := self._range(limit)[1]) + extra < needed:
                 raise station.at("batch").error(
                     f"{station} waits for a batch of {size:g}{why}, but {words} is only {most:g}, so it would stop for "
                     f"good. Raise that to {needed - extra:g} or more, or make the batch smaller."
                 )
         for target in filter(self.plan.routes.reserves_ahead, self.plan.routes.following(station)):
-            if self._range(target.capacity or "0")[1] < size:
+            if self._range(f"{target.capacity} + {target.servers} * {int(target.is_staffed)}")[1] < size:
                 raise station.at("batch").error(
                     f"under `blocking: before`, {station} needs room for its whole batch of {size:g} at {target}. "
                     "Give that a larger buffer."
-                )
-
-    def _needs(self, station: Station) -> None:
-        for name, count in (pair for needs in self.plan.needs_at(station) for pair in needs.counts):
-            if (least := self._range(count)[0]) > (most := self._range(self.line.resources[name])[1]):
-                raise station.at("needs").error(
-                    f'{station} needs {least:g} of "{shorten(name)}", but the line has only {most:g}. Add some.'
                 )
 
     def _locks(self) -> None:

@@ -7,6 +7,7 @@ from jaxteg.model.measures import spelled
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Choice, Station
 from jaxteg.model.templates.line.routes import StationQueue
+from jaxteg.model.templates.line.staff import servers_of
 
 
 def is_picked(plan: Plan, choice: Choice, target: Station, source: Station | None = None) -> str:
@@ -18,11 +19,14 @@ def is_picked(plan: Plan, choice: Choice, target: Station, source: Station | Non
     def load(station: Station) -> str:
         """The parts that wait there, or are on a machine."""
         waiting = count(map(plan.queue_place, plan.station_queues(station)))
-        return f"({waiting} + ({station.servers} - {count(plan.free(station))}) * {station.lot})"
+        if station.conveyor:
+            waiting = f"{station.capacity} - {count(plan.rooms(StationQueue(station)))}"
+        return f"({waiting} + ({servers_of(plan, station)} - {count(plan.free(station))}) * {station.lot})"
 
     def is_idle(station: Station) -> str:
         is_open = f" and {station.calendar} > 0" if station.calendar else ""
-        return f"({load(station)} < {station.servers} * {station.lot}{is_open})"
+        is_up = f" and {count([plan.ready(station)])} > 0" if station.must_be_ready else ""
+        return f"({load(station)} < {servers_of(plan, station)} * {station.lot}{is_open}{is_up})"
 
     def is_no_better(rival: Station) -> str:
         rooms = {} if rival is source else plan.rooms(StationQueue(rival))

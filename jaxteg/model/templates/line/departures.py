@@ -18,7 +18,8 @@ def last_work(plan: Plan) -> str | None:
     """The transition that finishes exactly one good part each time, if there is one."""
     station = plan.routes.exits[0].source
     is_direct = len(plan.routes.exits) == len(plan.routes.outgoing[station]) == 1
-    return station.name if is_direct and not station.batch and not station.preempts else None
+    is_single = not station.batch and plan.work_of(station) == [station.name]
+    return station.name if is_direct and is_single and not station.preempts else None
 
 
 def _counts_apart(plan: Plan) -> bool:
@@ -140,7 +141,7 @@ class Departures:
         plan, station = self.plan, self.station
         parts = [plan.after_part(route)]
         if route.target is not None:
-            parts.append({plan.queue_place(self.routes.queue_of(route)): "1"})
+            parts.append({plan.entrance(self.routes.queue_of(route)): "1"})
         else:
             parts += [
                 plan.after_loss(station) if route.kind == "scrap" else plan.carriers(station),

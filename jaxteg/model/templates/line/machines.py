@@ -11,6 +11,7 @@ from jaxteg.model.products.reader import WrittenCase
 from jaxteg.model.templates.line.plan import Inlet, Plan
 from jaxteg.model.templates.line.plant import Needs, Station
 from jaxteg.model.templates.line.routes import StationQueue
+from jaxteg.model.templates.line.stops import Machine, add_stops_by_parts, crews
 from jaxteg.model.templates.line.values import literal
 
 
@@ -33,15 +34,15 @@ class Machines:
 
     def add(self) -> None:
         plan, station, loadings = self.plan, self.station, list(self._loadings())
-        if plan.starts_apart(station):
-            starts = [self._load(loading) for loading in loadings]
+        starts = [self._load(loading) for loading in loadings] if plan.starts_apart(station) else [self._work({})]
+        if station.has_machines_apart:
+            self._add_machines_apart()
+        elif plan.starts_apart(station):
             if station.changeover:
-                self._takes_short_lots(self._changeover())
-            self._takes_short_lots(work := self._work(self._lot("loaded")))
-            if station.batch_timeout is not None and plan.after_lot(station):
-                work.written.per_missing_part = {plan.cleared(station): 1}
-        else:
-            starts = [self._work({})]
+                self._changeover(self._lot("picked"), self._lot("loaded"))
+            self._work(self._lot("loaded"))
+        if station.causes_by_parts:
+            add_stops_by_parts(plan, station)
         for loading, step in zip(loadings, starts, strict=True):
             self._seize(loading, step)
             is_apart = step.name != station.name
@@ -77,7 +78,8 @@ class Machines:
         """Let the step take its parts and all that they need at once, so that nothing is held while it waits."""
         plan, station, inlet = self.plan, self.station, loading.inlet
         kept = [name for name in station.holds if name not in loading.holding]
-        lots, free = each([*inlet.queues, *plan.rooms_ahead(station), *kept], station.lot), plan.free(station)
+        lots = each([*inlet.queues, *plan.rooms_ahead(station), *kept], station.lot)
+        free = plan.taken_to_start(station)
         step.takes, step.unless = joined(step.takes, lots, free, loading.needs), each(loading.before)
         if station.calendar:
             step.keys["guard"] = f"{station.calendar} > 0"
@@ -116,41 +118,71 @@ class Machines:
             step.written.per_missing_part = unused | dict.fromkeys(self._freed_slots(), -1)
 
     def _freed_slots(self) -> Arcs:
-        is_buffered_batch = self.station.batch and self.station.buffer is not None
-        return self.plan.rooms(StationQueue(self.station)) if is_buffered_batch else {}
+        station = self.station
+        frees_some = station.conveyor or (station.batch and station.buffer is not None)
+        return self.plan.rooms(StationQueue(station)) if frees_some else {}
 
     def _load(self, loading: Loading) -> DraftTransition:
-        """Add the step that loads a machine. A batch frees all its slots but one, which stands for the machine."""
+        """Add the step that loads a machine. In a buffer one slot stays taken, and stands for the machine."""
         station = self.station
-        gives = joined(
-            self._lot("picked" if station.changeover else "loaded"), each(self._freed_slots(), f"{station.batch} - 1")
-        )
+        slots = each(self._freed_slots(), station.lot if station.conveyor else f"{station.batch} - 1")
+        gives = joined(self._lot("picked" if station.changeover else "loaded"), slots)
         return self.draft.step(named("start", station.name, loading.label), self.at, {}, gives, servers="infinite")
+
+    def _add_machines_apart(self) -> None:
+        """A lot that has been started goes to the machine that has been idle longest."""
+        plan, station, draft = self.plan, self.station, self.draft
+        for place in (plan.ready(station), plan.freed(station)):
+            draft.store(place, station.at("downtime"))
+        for machine in (Machine(plan, station, number) for number in plan.machines(station)):
+            machine.add()
+            lot = begun = {draft.parts(machine.name("on"), self.at): station.lot}
+            begun = begun | machine.arcs("begun")
+            if station.changeover:
+                picked = {draft.parts(machine.name("before"), self.at): station.lot}
+                self._changeover(picked, begun, machine)
+            takes = self._lot("picked" if station.changeover else "loaded") | machine.arcs("idle")
+            mount = draft.step(machine.name("mount"), self.at, takes, picked if station.changeover else begun)
+            mount.keys |= {"first_come": [machine.name("idle")], "priority": 3}
+            self._takes_short_lots(mount)
+            work = self._work(lot, machine)
+            work.gives |= machine.arcs("holding")
+            if machine.counts_parts:
+                work.gives |= {machine.name("made"): station.lot}
+                work.written.per_missing_part |= {machine.name("made"): -1} if station.batch_timeout else {}
 
     def _takes_short_lots(self, step: DraftTransition) -> None:
         if self.station.batch_timeout is not None:
             step.keys["batch_timeout"] = 0
 
-    def _changeover(self) -> DraftTransition:
-        station, at = self.station, self.station.at("changeover")
-        keys = {"servers": station.servers, "speed": station.calendar, "changeover": station.changeover}
-        step = self.draft.step(self._name("setup"), at, self._lot("picked"), self._lot("loaded"), **keys)
-        del step.keys["delay"]
+    def _timed(self, prefix: str | None, takes: Arcs, gives: Arcs, machine: Machine | None) -> DraftTransition:
+        """Add a step that takes the time of one machine, or else of any. All draw alike for one part."""
+        station, name = self.station, named(prefix, self.station.name)
+        servers = "infinite" if station.is_staffed else station.servers
+        keys = {"speed": machine.speed} if machine else {"servers": servers, "speed": station.calendar}
+        step = self.draft.step(machine.name(prefix) if machine else name, self.at, takes, gives, **keys)
+        step.written.draws_as = name if step.name != name and self.plan.line.has_identity else None
+        self._takes_short_lots(step)
         return step
 
-    def _timed(self, delay: str, takes: Arcs, gives: Arcs) -> DraftTransition:
-        station = self.station
-        speed = station.calendar if station.delays or literal(delay) != 0 else None
-        return self.draft.step(station.name, self.at, takes, gives, delay=delay, servers=station.servers, speed=speed)
+    def _changeover(self, takes: Arcs, gives: Arcs, machine: Machine | None = None) -> None:
+        step = self._timed("setup", takes, gives, machine)
+        step.at, step.keys["changeover"] = self.station.at("changeover"), self.station.changeover
+        del step.keys["delay"]
 
-    def _work(self, takes: Arcs) -> DraftTransition:
+    def _work(self, takes: Arcs, machine: Machine | None = None) -> DraftTransition:
         plan, station = self.plan, self.station
         skills = each(plan.resources_of(station)) if plan.needs_vary(station) else {}
         released = [name for name in plan.routes.held_at(station) if station.name in plan.line.held_until(name)]
         done = self._lot("worked" if station.preempts else "done")
-        work = self._timed(self._passes(station.delay or "0"), takes, joined(done, skills or station.needs))
+        work = self._timed(None, takes, joined(done, skills or station.needs), machine)
+        work.keys["delay"] = delay = self._passes(station.delay or "0")
+        if not station.delays and literal(delay) == 0:
+            work.keys.pop("speed", None)
         for key, delay in station.delays.items():
             work.written.cases[key] = WrittenCase(replace(self.at, value=self._passes(delay)))
+        if station.batch_timeout is not None and plan.after_lot(station):
+            work.written.per_missing_part = {plan.cleared(station): 1}
         work.frees(skills)
         last = self._add_interruption(done) if station.preempts else work
         last.gives = joined(last.gives, plan.after_work(station))
@@ -171,8 +203,5 @@ class Machines:
 
 def _by_skill(loading: Loading, needs: Needs) -> Iterator[Loading]:
     """The loading itself, or one for each of the resources of which it needs any."""
-    for index, skill in enumerate(needs.any_of):
-        label, taken = named(loading.label, skill), loading.needs | {skill: "1"}
-        yield loading._replace(label=label, needs=taken, before=needs.any_of[:index])
-    if not needs.any_of:
-        yield loading
+    for skill, taken, before in crews(needs):
+        yield loading._replace(label=named(loading.label, skill), needs=taken, before=before)

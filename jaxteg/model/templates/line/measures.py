@@ -3,21 +3,27 @@
 from collections.abc import Iterable
 
 from jaxteg.model.draft import named
-from jaxteg.model.measures import measure_key, spelled
-from jaxteg.model.templates.line.blocking import blocked_machines
+from jaxteg.model.measures import OF_CAUSE, measure_key, quoted, spelled
+from jaxteg.model.templates.line.blocking import blocked_machines, mean_while_open
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import Line, Station
+from jaxteg.model.templates.line.plant import Line, Needs, Station
+from jaxteg.model.templates.line.staff import on_duty, servers_of
+from jaxteg.model.templates.line.stops import Machine, stop_names
 from jaxteg.model.templates.line.supply import CUSTOMERS, STORE, waiting_place
 
 
 def line_measures(plan: Plan) -> dict[str, str]:
     measures = _loss_shares(plan) | _of_stock(plan.line)
     for station in plan.routes.stations:
-        by_kind = _of_work(plan, station) | _of_queue(plan, station) | _states(plan, station)
+        by_kind = (
+            _of_work(plan, station) | _of_queue(plan, station) | _busy_shares(plan, station) | _states(plan, station)
+        )
         measures |= {measure_key(kind, station.name): text for kind, text in by_kind.items()}
+        measures |= _of_causes(plan, station)
     for name, size in plan.line.resources.items():
         if name not in plan.line.stations:
-            measures[measure_key("utilization", name)] = f"1 - {spelled('tokens', name)} / {size}"
+            heads = on_duty(name) if name in plan.line.staffed else size
+            measures[measure_key("utilization", name)] = f"1 - {spelled('tokens', name)} / {heads}"
     return measures
 
 
@@ -33,10 +39,10 @@ def _nothing(station: Station) -> str:
 
 def _of_work(plan: Plan, station: Station) -> dict[str, str]:
     """The station's throughput in passes of one part, unless the transition with its name already gives that."""
-    lots = spelled("throughput", station.name)
+    lots, has_copies = _total("throughput", plan.work_of(station)), plan.work_of(station) != [station.name]
     parts = _total("throughput", plan.departures[station]) if station.preempts or station.batch_timeout else None
     passes = (parts or f"{station.lot} * {lots}") + (f" / (1 - {station.rework})" if station.repeats else "")
-    return {"throughput": passes} if parts or station.batch or station.repeats else {}
+    return {"throughput": passes} if parts or station.batch or station.repeats or has_copies else {}
 
 
 def _parts_served(station: Station) -> str:
@@ -75,12 +81,53 @@ def _of_stock(line: Line) -> dict[str, str]:
     return {"fill_rate": at_once, "stock": f"tokens({STORE})", "backlog": f"tokens({CUSTOMERS})"} if line.demand else {}
 
 
+def _per_server(plan: Plan, station: Station, busy: str) -> str:
+    """A sum of the `utilization` or `down` of some of the station's transitions, as a share of its servers."""
+    is_counted = station.is_staffed or (station.has_machines_apart and station.servers != "1")
+    return f"{busy} / {servers_of(plan, station)}" if is_counted else busy
+
+
+def _stopped(plan: Plan, station: Station, cause: str) -> dict[str, list[str]]:
+    """For a cause that is no part of the work: the terms of the mean machines that are `down`, and in a `crew_wait`."""
+    stops = stop_names(plan, station, cause)
+    has_crew = plan.crew_of(station, station.causes[cause]) != Needs()
+    waiting = [mean_while_open(station, [Machine(plan, station, n).name("stopped", cause) for n in stops])] * has_crew
+    under_way = [spelled("utilization", name) for names in stops.values() for name in names]
+    return {"down": [*under_way, *waiting], "crew_wait": waiting}
+
+
+def _share_of(plan: Plan, station: Station, terms: list[str]) -> str:
+    return _per_server(plan, station, f"({' + '.join(terms)})") if terms else _nothing(station)
+
+
+def _busy_shares(plan: Plan, station: Station) -> dict[str, str]:
+    """The station's `utilization` and `down`, where those of the transition with its name are not yet these."""
+    stops = [_stopped(plan, station, cause) for cause in station.causes if cause not in station.causes_in_work]
+    down, waits = ([term for stop in stops for term in stop[kind]] for kind in OF_CAUSE)
+    terms = {"crew_wait": waits} if "downtime" in station.keys else {}
+    if stops or station.is_staffed:
+        terms["utilization"] = [*(spelled("utilization", work) for work in plan.work_of(station)), *down]
+        terms["down"] = down if station.has_machines_apart else [spelled("down", station.name), *down]
+    return {kind: _share_of(plan, station, listed) for kind, listed in terms.items()}
+
+
+def _of_causes(plan: Plan, station: Station) -> dict[str, str]:
+    terms = {cause: _stopped(plan, station, cause) for cause in station.causes}
+    for position, cause in enumerate(station.causes_in_work, 1):
+        terms[cause] = {"down": [f"down({quoted(station.name)}, {position})"], "crew_wait": []}
+    return {
+        spelled(kind, station.name, cause): _share_of(plan, station, listed)
+        for cause, by_kind in terms.items()
+        for kind, listed in by_kind.items()
+    }
+
+
 def _states(plan: Plan, station: Station) -> dict[str, str]:
     """The shares of machine time by state. The rest is starved, or blocked if the station never lacks anything."""
-    name, nothing = station.name, _nothing(station)
+    name, nothing, setups = station.name, _nothing(station), [named("setup", work) for work in plan.work_of(station)]
     shares = {
         "working": f"{spelled('utilization', name)} - {spelled('down', name)}",
-        "setup": spelled("utilization", named("setup", name)) if station.changeover else nothing,
+        "setup": _per_server(plan, station, _total("utilization", setups)) if station.changeover else nothing,
         "off": f"share({station.calendar} == 0)" if station.calendar else nothing,
     }
     rest = " - ".join(
@@ -92,7 +139,7 @@ def _states(plan: Plan, station: Station) -> dict[str, str]:
         return shares
     if (machines := blocked_machines(plan, station)) is None:
         return shares | {"blocked": nothing, "starved": f"max({rest}, 0)"}
-    blocked = machines if station.servers == "1" else f"{machines} / {station.servers}"
+    blocked = machines if station.servers == "1" else f"{machines} / {servers_of(plan, station)}"
     return shares | {"blocked": blocked, "starved": f"max({rest} - {blocked}, 0)"}
 
 

@@ -25,8 +25,7 @@ def line_sections(plan: Plan) -> tuple[Sections, str]:
         draft.position = plan.positions[station]
         queues.add_queues(plan, station, held)
         Machines(plan, station).add()
-        for place in plan.free(station):
-            plan.add_settings(place, station, station.servers)
+        queues.add_free_machines(plan, station)
         queues.add_rooms(plan, station, held)
         Departures(plan, station).add_places()
     draft.position = len(stations)

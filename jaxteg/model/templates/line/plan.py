@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxteg.model.document import Sections
 from jaxteg.model.draft import Arcs, NetDraft, each, joined, named
 from jaxteg.model.products.handling import Step
-from jaxteg.model.templates.line.plant import Line, Needs, Station
+from jaxteg.model.templates.line.plant import Cause, Line, Needs, Station
 from jaxteg.model.templates.line.routes import Exit, Routes, StationQueue
 
 REORDERS = "reorders"  # the place of the cards of a stock that are free to order a part
@@ -24,7 +24,8 @@ class Inlet(NamedTuple):
 class Plan:
     """The names and arcs that the other modules here share as they fill in the `draft`."""
 
-    def __init__(self, line: Line, routes: Routes) -> None:
+    def __init__(self, line: Line, routes: Routes, machines: dict[Station, int]) -> None:
+        self.machine_counts = machines  # the most that any design has, for the stations that have theirs apart
         self.unfolded: tuple[Sections, str] | None = None  # the plain net and its output, if the model has that
         self.line, self.routes, self.draft = line, routes, NetDraft()
         self.positions = {station: index for index, station in enumerate(routes.stations)}
@@ -55,9 +56,26 @@ class Plan:
 
     def resources_of(self, station: Station) -> list[str]:
         """All that some lot may need at the station."""
-        return list(
-            dict.fromkeys(name for needs in self._needs[station] for name in (*dict(needs.counts), *needs.any_of))
+        return list(dict.fromkeys(name for needs in self._needs[station] for name in needs.names))
+
+    def crew_of(self, station: Station, cause: Cause) -> Needs:
+        """What a stop has to wait for. One that always comes during work already has all that the station `needs`."""
+        held = (
+            station.needs
+            if cause.clock == "working" and not cause.finishes_part and not self.needs_vary(station)
+            else {}
         )
+        counts = ((name, count) for name, count in cause.needs.counts if held.get(name) != count)
+        return Needs(tuple(counts), () if held.keys() & cause.needs.any_of else cause.needs.any_of)
+
+    def machines(self, station: Station) -> list[str | None]:
+        """The number of each machine that the net tells apart. None stands for all, or for the only one."""
+        count = self.machine_counts.get(station, 1)
+        return [None] if count == 1 else [str(number) for number in range(1, count + 1)]
+
+    def work_of(self, station: Station) -> list[str]:
+        """The transitions that take the time of the station's work."""
+        return [named(station.name, number) for number in self.machines(station)]
 
     def station_queues(self, station: Station) -> list[StationQueue]:
         queues = [] if self.routes.never_waits(station) else self.routes.feeder_queues(station)
@@ -70,6 +88,10 @@ class Plan:
 
     def queue_place(self, queue: StationQueue) -> str:
         return self.name_at("queue", queue)
+
+    def entrance(self, queue: StationQueue) -> str:
+        """The place in which a part for this queue is put."""
+        return self.name_at("onto", queue) if queue.station.conveyor else self.queue_place(queue)
 
     def inlets(self, station: Station) -> list[Inlet]:
         queues = [] if self.routes.never_waits(station) else self.routes.feeder_queues(station)
@@ -95,20 +117,28 @@ class Plan:
         is_uneven_batch = station.batch and (station.buffer is not None or station.batch_timeout is not None)
         holds_again = station.holds and (station.preempts or self.routes.returns_to(station))
         is_varied = self.needs_vary(station) or self.routes.has_returns(station) or holds_again
-        return bool(station.has_settings or is_uneven_batch or is_varied)
+        is_loaded = station.has_settings or station.conveyor or station.has_machines_apart
+        return bool(is_loaded or is_uneven_batch or is_varied)
 
     def competes(self, station: Station) -> bool:
-        """Whether another station competes with this one for a resource, or for room ahead, in order to start."""
+        """Whether anything competes with this station for a resource, or for room ahead, in order to start."""
         wanted = {*self.resources_of(station), *station.holds}
         others = (other for other in self.routes.stations if other is not station) if wanted else ()
         outgoing = self.routes.outgoing[station] if self.rooms_ahead(station) else ()
         shares_room = any(self.routes.shares_room(route) for route in outgoing if route.target)
-        return shares_room or any(wanted.intersection([*self.resources_of(other), *other.holds]) for other in others)
+        if shares_room or wanted & (self.line.crews | self.line.staffed):
+            return True
+        return any(wanted.intersection([*self.resources_of(other), *other.holds]) for other in others)
 
     def fills_up(self, station: Station) -> bool:
         """Whether finished parts that have left their machine can still stop it, by taking up its cards or room."""
         routes = self.routes
-        is_limited = station.capacity and not routes.reserves_ahead(station) and not routes.holds_parts(station)
+        is_limited = (
+            station.capacity
+            and not station.conveyor
+            and not routes.reserves_ahead(station)
+            and not routes.holds_parts(station)
+        )
         return bool(is_limited) and any(map(routes.waits_for_room, routes.outgoing[station]))
 
     def needs_watcher(self, station: Station) -> bool:
@@ -118,9 +148,25 @@ class Plan:
     def free(self, station: Station) -> Arcs:
         """The place of the station's idle machines, if the net has to count them."""
         is_counted = self.routes.holds_parts(station) or self.starts_apart(station) or self.competes(station)
-        is_counted |= station.name in self.routes.chosen_by_load
+        is_counted |= station.name in self.routes.chosen_by_load or station.is_staffed
         is_counted |= self.line.variant.watchers and self.needs_watcher(station)
         return each([f"free_{station.name}"] if is_counted else [])
+
+    @staticmethod
+    def ready(station: Station) -> str:
+        """The place of the free machines that no stop holds up, for a station that `must_be_ready`."""
+        return named("ready", station.name)
+
+    @staticmethod
+    def freed(station: Station) -> str:
+        """The place of the machines that have just become free, for such a station."""
+        return named("freed", station.name)
+
+    def taken_to_start(self, station: Station) -> Arcs:
+        return self.free(station) | each([self.ready(station)] if station.must_be_ready else [])
+
+    def _machine_back(self, station: Station) -> Arcs:
+        return self.free(station) | each([self.freed(station)] if station.must_be_ready else [])
 
     def add_settings(self, place: str, station: Station, machines: str) -> str:
         """Add a place of machines. Where their settings matter, all begin set for the first product."""
@@ -133,16 +179,16 @@ class Plan:
         return each([f"set_{station.name}"] if is_kept else [])
 
     def _slots(self, station: Station) -> Arcs:
-        return self.rooms(StationQueue(station)) if station.buffer is not None else {}
+        return self.rooms(StationQueue(station)) if station.buffer is not None and not station.conveyor else {}
 
     def after_work(self, station: Station) -> Arcs:
         """The machine and buffer room that are freed as soon as the work on a lot is over."""
-        machine = self.last_setting(station) if self.routes.holds_parts(station) else self.free(station)
+        machine = self.last_setting(station) if self.routes.holds_parts(station) else self._machine_back(station)
         return joined(machine, self._slots(station) if self.routes.reserves_ahead(station) else {})
 
     def after_lot(self, station: Station) -> Arcs:
         """The machine and buffer room that are freed only when the last part of a lot has left."""
-        machine = self.free(station) if self.routes.holds_parts(station) else {}
+        machine = self._machine_back(station) if self.routes.holds_parts(station) else {}
         return joined(machine, {} if self.routes.reserves_ahead(station) else self._slots(station))
 
     def cleared(self, station: Station) -> str:

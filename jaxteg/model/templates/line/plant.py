@@ -13,7 +13,9 @@ from jaxteg.model.errors import shorten
 from jaxteg.model.products.handling import Step
 from jaxteg.model.products.reader import WrittenOrder
 
-ValueKind = Literal["count", "size", "rank", "share", "time", "delay"]  # a size counts from 1; a rank is a priority
+# A size counts from 1, and a rank is a priority. An interval is a delay that is not 0, and `parts` one without a unit.
+# `heads` is a count that reads a calendar.
+ValueKind = Literal["count", "size", "rank", "share", "time", "delay", "interval", "parts", "heads", "length", "speed"]
 
 
 class Choice(NamedTuple):
@@ -34,6 +36,28 @@ class Needs(NamedTuple):
     counts: tuple[tuple[str, str], ...] = ()  # the units of each
     any_of: tuple[str, ...] = ()  # and one of the first of these that is free
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return *dict(self.counts), *self.any_of
+
+
+class Cause(NamedTuple):
+    """One cause of downtime. docs/reference/downtime.md explains its keys."""
+
+    entry: Entry
+    every: str
+    takes: str
+    clock: str = "working"
+    finishes_part: bool = False
+    needs: Needs = Needs()
+    renews: tuple[str, ...] = ()
+
+
+class Conveyor(NamedTuple):
+    length: str
+    speed: str
+    pitch: str
+
 
 def plain_key(kind: ValueKind, neutral: float | None = None) -> str | None:
     """Declare a station's key that holds one value. A key that is written with the `neutral` value counts as absent.
@@ -50,10 +74,12 @@ class Station:
     name: str
     entry: Entry
     keys: dict[str, Entry]  # where each was written, for messages
-    delay: str | None = None  # with any failures, as are the next
+    delay: str | None = None  # with its `causes_in_work`, as are the next
     delays: dict[Step | str, str] = field(default_factory=dict)  # for the steps and products that have another
     servers: str = "1"
-    buffer: str | None = None
+    is_staffed: bool = False  # whether `servers` reads a calendar
+    buffer: str | None = None  # for a `conveyor`, the parts that it holds
+    conveyor: Conveyor | None = None
     kanbans: str | None = None
     batch: str | None = plain_key("size", neutral=1)
     scrap: str | None = plain_key("share", neutral=0)
@@ -71,14 +97,33 @@ class Station:
     batch_timeout: str | None = plain_key("time")
     dispatch: tuple[str, ...] = ()
     preempts: bool = False
+    causes: dict[str, Cause] = field(default_factory=dict)
+    has_machines_apart: bool = False  # whether the net follows each machine through its stops
 
     def __str__(self) -> str:
         return f'station "{shorten(self.name)}"'
 
     @property
     def capacity(self) -> str | None:
-        """The parts that it can hold, waiting and on its machines."""
-        return self.kanbans if self.buffer is None else f"({self.buffer} + {self.servers})"
+        """The parts that it can hold, waiting and on its machines. A belt's room is for the waiting ones alone."""
+        if self.buffer is None:
+            return self.kanbans
+        return self.buffer if self.conveyor or self.is_staffed else f"({self.buffer} + {self.servers})"
+
+    @property
+    def causes_in_work(self) -> dict[str, Cause]:
+        """Those whose stops are part of the delay of its work."""
+        return {} if self.has_machines_apart else {n: c for n, c in self.causes.items() if c.clock == "working"}
+
+    @property
+    def causes_by_parts(self) -> dict[str, Cause]:
+        """Those whose stops are a delay between two lots."""
+        return {} if self.has_machines_apart else {n: c for n, c in self.causes.items() if c.clock == "parts"}
+
+    @property
+    def must_be_ready(self) -> bool:
+        """Whether a free machine may still be unable to start, because of a stop."""
+        return self.has_machines_apart or bool(self.causes_by_parts)
 
     @property
     def lot(self) -> str:
@@ -145,6 +190,7 @@ class Purchase(NamedTuple):
 
     key: str
     subject: str
+    cause: str = ""  # of downtime
 
 
 class Variant(NamedTuple):
@@ -199,6 +245,7 @@ class Line:
     entry: Entry
     keys: dict[str, Entry]
     variant: Variant
+    calendars: frozenset[str] = frozenset()  # the names of the model's
     stations: dict[str, Station] = field(default_factory=dict)
     blocks_before: bool = False
     arrivals: str | None = None  # the time between arrivals; empty if it is written as the keys of a transition
@@ -206,6 +253,7 @@ class Line:
     conwip: str | None = None
     pallets: str | None = None
     resources: dict[str, str] = field(default_factory=dict)
+    staffed: set[str] = field(default_factory=set)  # the resources whose size reads a calendar
     has_strict_order: bool = False  # whether a call for resources holds up all later ones
     products: dict[str, LineProduct] = field(default_factory=dict)
     orders: tuple[WrittenOrder, ...] = ()
@@ -262,6 +310,12 @@ class Line:
 
     def has_patience(self, station: Station) -> bool:
         return station.patience is not None or any(product.patience for product in self.products.values())
+
+    @cached_property
+    def crews(self) -> set[str]:
+        """The resources that some stop may need."""
+        causes = (cause for station in self.stations.values() for cause in station.causes.values())
+        return {name for cause in causes for name in cause.needs.names}
 
     def held_until(self, resource: str) -> set[str]:
         """The names of the stations after which a part gives this resource back."""

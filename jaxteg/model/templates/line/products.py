@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from jaxteg.model import limits
-from jaxteg.model.document import Entry, Row
+from jaxteg.model.document import Entry, Row, is_range
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.products.handling import Step
 from jaxteg.model.products.reader import ANY_PRODUCT, WrittenOrder, listed_shares, product_named
 from jaxteg.model.templates.line.plant import Choice, Line, LineProduct, Needs, RouteStep, ValueKind
-from jaxteg.model.templates.line.values import Values, is_range, literal
+from jaxteg.model.templates.line.values import Values, literal
 
 _PRODUCT_KEYS = ("share", "arrivals", "route", "priority", "due", "patience")
 STEP_KEYS = ("at", "delay", "priority", "needs", "scrap")

@@ -1,4 +1,4 @@
-"""Where parts wait in a line: queues with their room and their patience, and the pools of cards and resources."""
+"""Where parts wait: queues with their belts, room and patience. And the pools of machines, cards and crews."""
 
 from dataclasses import replace
 
@@ -7,11 +7,17 @@ from jaxteg.model.products.reader import WrittenCase
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Station
 from jaxteg.model.templates.line.routes import StationQueue
+from jaxteg.model.templates.line.staff import add_head_count
 
 
 def add_queues(plan: Plan, station: Station, held: str) -> None:
     for queue in plan.station_queues(station):
         plan.draft.parts(plan.queue_place(queue), station.entry, held)
+        if belt := station.conveyor:
+            at, delay = station.at("conveyor"), f"{belt.length} / {belt.speed}"
+            onto = plan.draft.parts(plan.entrance(queue), at)
+            end = {plan.queue_place(queue): "1"}
+            plan.draft.step(plan.name_at("belt", queue), at, {onto: "1"}, end, delay=delay, servers="infinite")
         if plan.line.has_patience(station):
             _add_patience(plan, queue)
 
@@ -40,6 +46,16 @@ def add_rooms(plan: Plan, station: Station, held: str) -> None:
     room = station.capacity if held == "0" else f"{station.capacity} - {held}"
     for place in plan.rooms(StationQueue(station)):
         plan.draft.store(place, station.at("kanbans" if station.kanbans else "buffer"), room or "0")
+        if station.is_staffed and station.buffer is not None and not station.conveyor:
+            add_head_count(plan, place, station.servers, station.at("servers"))
+
+
+def add_free_machines(plan: Plan, station: Station) -> None:
+    for place in plan.free(station):
+        plan.add_settings(place, station, "0" if station.is_staffed else station.servers)
+        if station.is_staffed:
+            come = add_head_count(plan, place, station.servers, station.at("servers"))
+            come.keys |= {"makes": next(iter(plan.line.products))} if station.has_settings else {}
 
 
 def add_pools(plan: Plan) -> None:
@@ -48,4 +64,6 @@ def add_pools(plan: Plan) -> None:
     for head in plan.routes.heads if line.conwip else ():
         plan.draft.store(plan.card(head), line.keys["conwip"], line.conwip or "0")
     for name, size in line.resources.items():
-        plan.draft.store(name, line.keys["resources"], size)
+        plan.draft.store(name, line.keys["resources"], "0" if name in line.staffed else size)
+        if name in line.staffed:
+            add_head_count(plan, name, size, line.keys["resources"])

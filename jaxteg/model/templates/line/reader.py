@@ -4,11 +4,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from jaxteg.model import limits
-from jaxteg.model.document import Entry, Row, mapping_under
+from jaxteg.model.document import Entry, Row, is_range, mapping_under, variable_name
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.products.handling import Step
 from jaxteg.model.products.reader import changeover_entries, dispatch_rules, is_true, listed_shares, product_named
-from jaxteg.model.templates.line.plant import PLAIN_KEYS, Choice, Line, Station, Variant, VariedKeys
+from jaxteg.model.templates.line.causes import needs_machines_apart, read_causes, with_stops
+from jaxteg.model.templates.line.plant import PLAIN_KEYS, Choice, Conveyor, Line, Station, Variant, VariedKeys
 from jaxteg.model.templates.line.products import (
     is_transition,
     read_choice,
@@ -17,12 +18,12 @@ from jaxteg.model.templates.line.products import (
     read_needs,
     station_named,
 )
-from jaxteg.model.templates.line.values import Values, is_range, literal, rest_of, variable_name
+from jaxteg.model.templates.line.values import Values, calendar_named, literal, rest_of
 
 # These may be given once for all stations.
 SHARED_KEYS = (
     "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr", *PLAIN_KEYS, "rework", "needs", "calendar",
-    "changeover", "dispatch", "preempt",
+    "changeover", "dispatch", "preempt", "downtime", "conveyor",
 )  # fmt: skip
 _STATION_ONLY = ("name", "delay", "delays", "next", "assembles", "holds")
 _LINE_ONLY = (
@@ -32,9 +33,10 @@ _LINE_ONLY = (
 STATION_KEYS, LINE_KEYS = (*_STATION_ONLY, *SHARED_KEYS), (*_LINE_ONLY, *SHARED_KEYS)
 TIME_KEYS = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover", "batch_timeout")
 
-# A station that gives one key of a pair takes neither from the line.
-_ALTERNATIVES = (("buffer", "kanbans"), ("uptime", "mtbf"), ("repair", "mttr"))
+# A station that gives one key of a group takes none of them from the line.
+_ALTERNATIVES = (("buffer", "kanbans", "conveyor"), ("uptime", "mtbf"), ("repair", "mttr"))
 _UNLIMITED = ("infinite", "unlimited", "inf", "∞")
+_ROUNDING = 1e-9  # of a part, so that a belt of 0.3 holds three of 0.1
 _SHORTEST = "shortest_queue"
 _EXITS = ("exit", "leave", "out", "end", "done", "finished", "sink")
 
@@ -42,13 +44,16 @@ _EXITS = ("exit", "leave", "out", "end", "done", "finished", "sink")
 def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[str], rules: Mapping[str, str]) -> Line:
     """`rules` has the option of each `dispatch` that is a choice, by the name of that choice."""
     keys = entry.fields("`line`", LINE_KEYS, station=_STATION_ONLY[1:], model=model_keys)
-    line = Line(entry, keys, entry.value.variant if isinstance(entry.value, VariedKeys) else Variant())
+    line = Line(
+        entry, keys, entry.value.variant if isinstance(entry.value, VariedKeys) else Variant(), frozenset(calendars)
+    )
     _read_supply(line)
     values = Values(line)
     if "blocking" in keys:
         line.blocks_before = keys["blocking"].word("`blocking`", ("after", "before")) == "before"
     for name, size in mapping_under(keys, "resources").items():
-        line.resources[name] = values.one_more(values.text(size, name, "size"), "resources", name)
+        line.staffed |= {name} if (heads := values.head_count(size, name)) else set()
+        line.resources[name] = values.one_more(heads or values.text(size, name, "size"), "resources", name)
     if "resource_order" in keys:
         if not line.resources:
             raise keys["resource_order"].error("`resource_order` says who gets the `resources`, but the line has none.")
@@ -68,7 +73,7 @@ def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[s
         is_head = is_first or (name not in reached and not line.has_routes)
         is_gated = line.is_open or (is_first and line.pallets is not None) or (line.has_routes and "conwip" in keys)
         station = line.stations[name] = Station(name, at, _with_shared(line, station_keys, is_head and not is_gated))
-        _StationReader(line, station, listed, calendars).read(routes[name], delays.get(name, {}), rules)
+        _StationReader(line, station, listed).read(routes[name], delays.get(name, {}), rules)
     if "conwip" in keys:
         line.conwip = values.one_more(values.text(keys["conwip"], "conwip", "count"), "conwip")
     _add_totals(line)
@@ -214,40 +219,47 @@ def _with_shared(line: Line, keys: dict[str, Entry], never_waits: bool) -> dict[
                 "Move each buffer to the next station, or give the line `arrivals`."
             )
         keys = {key: entry for key, entry in keys.items() if key != "buffer"}
+    if never_waits and "conveyor" in keys:
+        raise keys["conveyor"].error(
+            "a conveyor lies before its station, and the first station never waits for parts. "
+            "Move each conveyor to the next station, or give the line `arrivals`."
+        )
     if never_waits and "patience" in keys:
         raise keys["patience"].error("no part queues at the first station, since the line has no `arrivals`. Add them.")
     skipped = {key for pair in _ALTERNATIVES if keys.keys() & set(pair) for key in pair}
-    skipped |= {"buffer", "patience"} if never_waits else set()
+    skipped |= {"buffer", "conveyor", "patience"} if never_waits else set()
     return {key: line.keys[key] for key in SHARED_KEYS if key in line.keys and key not in skipped} | keys
 
 
 class _StationReader:
-    def __init__(self, line: Line, station: Station, listed: ListedStations, calendars: Collection[str]) -> None:
-        self.line, self.station, self.keys, self.listed, self.calendars = line, station, station.keys, listed, calendars
+    def __init__(self, line: Line, station: Station, listed: ListedStations) -> None:
+        self.line, self.station, self.keys, self.listed = line, station, station.keys, listed
         self.values = Values(line, str(station), station.name)
 
     def read(
         self, targets: dict[Choice | None, Entry], steps: dict[Step, str | None], rules: Mapping[str, str]
     ) -> None:
         station = self.station
-        for pair in (*_ALTERNATIVES, ("delay", "delays")):
-            if set(pair) <= self.keys.keys():
-                raise station.entry.error("{} has both `{}` and `{}`. Keep one.".format(station, *pair))
-        self._read_times(steps)
+        for group in (*_ALTERNATIVES, ("delay", "delays")):
+            if len(given := [key for key in group if key in self.keys]) > 1:
+                raise station.entry.error("{} has both `{}` and `{}`. Keep one.".format(station, *given))
+        work = self._work(steps)
+        work = dict(zip(work, self.values.shorter(list(work.values()), "delay"), strict=True))
+        station.causes = read_causes(station, self.values)
         self._read_changeover()
         self._read_order(rules)
         self._read_sizes()
         self._read_plain_keys()
+        station.has_machines_apart = needs_machines_apart(station)
+        station.delay = with_stops(work[None], station) if None in work else None
+        station.delays = {key: with_stops(delay, station) for key, delay in work.items() if key is not None}
         self._read_routing(targets)
         self._read_needs()
         station.assembles = _feeders(self.keys, self.listed)
         if len(station.assembles) == 1:
             raise self.keys["assembles"].error(f"{station} assembles the parts of one station. Name two or more.")
         if "calendar" in self.keys:
-            station.calendar = self.keys["calendar"].name("`calendar`")
-            if station.calendar not in self.calendars:
-                hint = suggest(station.calendar, self.calendars) if self.calendars else "Add it under `calendars`."
-                raise self.keys["calendar"].error(f'"{shorten(station.calendar)}" is not a calendar. {hint}')
+            station.calendar = calendar_named(self.keys["calendar"], self.line)
 
     def _delay(self, key: str) -> str | None:
         return self.values.text(self.keys[key], key, "delay") if key in self.keys else None
@@ -270,26 +282,6 @@ class _StationReader:
     def _require_products(self, key: str) -> None:
         if not self.line.products:
             raise self.keys[key].error(f"`{key}` needs a mix. Give the line one, as in `products: {{a: 60%, b: 40%}}`.")
-
-    def _failure_time(self, key: str, mean: str) -> str | None:
-        if mean not in self.keys:
-            return self._delay(key)
-        text = self.values.text(self.keys[mean], mean, "time")
-        if literal(text) == 0 and mean == "mtbf":
-            raise self.keys[mean].error(f"{self.station} has an `mtbf` of 0. If it never fails, give it none.")
-        return "0" if literal(text) == 0 else f"exponential(mean={text})"
-
-    def _read_times(self, steps: dict[Step, str | None]) -> None:
-        station, work = self.station, self._work(steps)
-        work = dict(zip(work, self.values.shorter(list(work.values()), "delay"), strict=True))
-        uptime, repair = self._failure_time("uptime", "mtbf"), self._failure_time("repair", "mttr")
-        if (uptime is None) != (repair is None):
-            pair = "`mtbf` and `mttr`" if self.keys.keys() & {"mtbf", "mttr"} else "`uptime` and `repair`"
-            raise station.entry.error(f"{station} needs both {pair} to fail, or neither.")
-        if repair is not None:
-            (repair,) = self.values.shorter([repair], "repair")
-            work = {key: f"failing({delay}, uptime={uptime}, repair={repair})" for key, delay in work.items()}
-        station.delay, station.delays = work.get(None), {key: delay for key, delay in work.items() if key is not None}
 
     def _read_changeover(self) -> None:
         if (entry := self.keys.get("changeover")) is None:
@@ -331,11 +323,25 @@ class _StationReader:
                 "a station of a line needs a number of servers. Give the most parts that can be in it at once, or in "
                 "a loop write `servers: pallets`."
             )
-        servers = values.text(keys["servers"], "servers", "size") if "servers" in keys else "1"
-        station.servers = values.one_more(servers, "servers")
+        heads = values.head_count(keys["servers"], "servers") if "servers" in keys else None
+        servers = heads or (values.text(keys["servers"], "servers", "size") if "servers" in keys else "1")
+        station.servers, station.is_staffed = values.one_more(servers, "servers"), heads is not None
         for key in ("buffer", "kanbans"):
             if key in keys and not self._is_unlimited(key):
                 setattr(station, key, values.one_more(values.text(keys[key], key, "count"), key))
+
+        if "conveyor" in keys:
+            self._read_conveyor(keys["conveyor"])
+
+    def _read_conveyor(self, entry: Entry) -> None:
+        station, values = self.station, self.values
+        keys = entry.fields(f"the conveyor of {station}", Conveyor._fields)
+        for key in (key for key in Conveyor._fields if key not in keys):
+            example = "{length: 10, speed: 0.4 / s, pitch: 0.25}"
+            raise entry.error(f"the conveyor of {station} has no `{key}`. Write it as in {example}.")
+        length, pitch = (values.text(keys[key], key, "length") for key in ("length", "pitch"))
+        station.conveyor = Conveyor(values.longer(length), values.text(keys["speed"], "speed", "speed"), pitch)
+        station.buffer = f"trunc({station.conveyor.length} / {pitch} + {_ROUNDING})"
 
     def _read_plain_keys(self) -> None:
         for key in (key for key in PLAIN_KEYS if key in self.keys):
@@ -383,21 +389,25 @@ class _StationReader:
 
 
 def _add_totals(line: Line) -> None:
-    """Declare `total_buffer` and `total_kanbans`. An assembly has its buffer, or its cards, for each feeder."""
+    """Declare `total_buffer`, `total_kanbans` and `total_length`. An assembly has its own for each feeder."""
     for key in ("buffer", "kanbans"):
         sizes = [
             size
             for station in line.stations.values()
+            if not station.conveyor
             for size in [getattr(station, key)] * (len(station.assembles) or 1)
         ]
         line.names["constants"][f"total_{key}"] = replace(line.entry, value=" + ".join(filter(None, sizes)) or 0)
+    belts = (s.conveyor.length for s in line.stations.values() for _ in s.assembles or [s] if s.conveyor)
+    if total := " + ".join(belts):
+        line.names["constants"]["total_length"] = replace(line.entry, value=total)
 
 
 def _share_patience(line: Line, reached: Collection[str | None]) -> None:
     """Drop the first station's buffer if arrivals wait before it too, so that all lose patience in one queue."""
     first = line.first
     is_only_route = first.name not in {*reached, *(station.rework_to for station in line.stations.values())}
-    is_only_route &= not line.has_routes
+    is_only_route &= not line.has_routes and not first.conveyor
     if first.patience and first.buffer is not None and line.arrivals is not None and not line.loses and is_only_route:
         line.notes.append(
             f'{first.at("buffer").where}: arrivals that find "{shorten(first.name)}" full wait all the same, so its '
@@ -410,7 +420,7 @@ def _note_unused(line: Line) -> None:
     stations, first = line.stations.values(), line.first
     steps = [step.needs for product in line.products.values() for step in product.route if step.needs]
     used = {name for station in stations for name in (*station.needs, *station.skills, *station.holds)}
-    used |= {name for needs in steps for name in (*dict(needs.counts), *needs.any_of)}
+    used |= {name for needs in steps for name in needs.names} | line.crews
     for name in (name for name in line.resources if name not in used):
         line.notes.append(
             f'{line.keys["resources"].where}: no station needs "{shorten(name)}", so it has no effect. Add '
@@ -429,7 +439,7 @@ def _note_unused(line: Line) -> None:
         line.notes.append(
             f"{line.keys['products'].where}: no station has `delays` or a `changeover`, so the products are all alike."
         )
-    if line.arrivals is not None and "when_full" not in line.keys and first.buffer is not None:
+    if line.arrivals is not None and "when_full" not in line.keys and first.buffer is not None and not first.conveyor:
         line.notes.append(
             f'{first.at("buffer").where}: arrivals that find "{shorten(first.name)}" full wait without limit in the '
             'place "waiting", whatever its buffer. Add `when_full: lose` to turn them away, or `when_full: wait` if '

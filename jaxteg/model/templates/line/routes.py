@@ -186,7 +186,8 @@ class Routes:
     def keeps_its_room(self, route: Exit) -> bool:
         """Whether a part goes back to the queue of its own station, in the room that it has."""
         station = route.source
-        return route.target is station and route.kind != "exit" and not (station.batch and station.buffer is not None)
+        leaves_its_room = station.conveyor or (station.batch and station.buffer is not None)
+        return route.target is station and route.kind != "exit" and not leaves_its_room
 
     def reserves_ahead(self, station: Station) -> bool:
         """Whether the station before this one takes room here ahead of its own work (`blocking: before`)."""
@@ -205,6 +206,8 @@ class Routes:
 
     def holds_parts(self, station: Station) -> bool:
         """Whether a finished part stays on its machine while it waits."""
+        if station.conveyor:  # there is nowhere else for it
+            return any(map(self.waits_for_room, self.outgoing[station]))
         buffered = (route for route in self.outgoing[station] if route.target and route.target.buffer is not None)
         return not self.line.blocks_before and station.kanbans is None and any(map(self.waits_for_room, buffered))
 

@@ -10,11 +10,16 @@ def slow_keys(plan: Plan) -> Iterator[str]:
     line, stations = plan.line, plan.routes.stations
     if line.loses:
         yield "the line has `when_full: lose`"
+    yield from (f'the resource "{name}" follows a calendar' for name in sorted(line.staffed))
     for station in stations:
         keys = {"patience": station.patience, "calendar": station.calendar, "changeover": station.changeover}
         yield from (f"{station} has `{key}`" for key, value in keys.items() if value is not None)
         if station.needs and plan.competes(station):
             yield f"{station} shares what it `needs` with another"
+        if station.is_staffed:
+            yield f"{station} has `servers` that follow a calendar"
+        if station.has_machines_apart:
+            yield f"{station} has `downtime` that is no part of a delay"
         if station.delays:
             yield f"{station} has delays by product"
         yield from (

@@ -9,6 +9,7 @@ from jaxteg.model.templates.line.plan import REORDERS, Plan
 from jaxteg.model.templates.line.plant import Station
 from jaxteg.model.templates.line.products import is_transition
 from jaxteg.model.templates.line.routes import StationQueue
+from jaxteg.model.templates.line.values import calendar_named, is_random
 
 STORE, CUSTOMERS = "store", "customers"
 
@@ -28,10 +29,8 @@ def add_sources(plan: Plan) -> None:
     )
     sources = [_stream(plan, "arrive", keys["arrivals"], line.arrivals, waiting)] if line.arrivals is not None else []
     for product in (product for product in line.products.values() if product.arrivals is not None):
-        sources.append(
-            _stream(plan, named("arrive", product.name), product.keys["arrivals"], product.arrivals, waiting)
-        )
-        sources[-1].keys["makes"] = product.name
+        name, at_product = named("arrive", product.name), product.keys["arrivals"]
+        sources.append(_stream(plan, name, at_product, product.arrivals, waiting, makes=product.name))
     if line.demand:
         _add_demand(plan)
         sources.append(draft.step("arrive", at, {REORDERS: "1"}, waiting))
@@ -46,10 +45,21 @@ def add_sources(plan: Plan) -> None:
     plan.sources = [source.name for source in sources]
 
 
-def _stream(plan: Plan, name: str, at: Entry, gaps: str | None, gives: Arcs) -> DraftTransition:
-    step = plan.draft.step(name, at, {}, gives, delay=gaps)
+def _stream(
+    plan: Plan, name: str, at: Entry, gaps: str | None, gives: Arcs, makes: str | None = None
+) -> DraftTransition:
+    """Add a source. With a `calendar` its clock stands still while that is 0."""
+    draft = plan.draft
+    step = last = draft.step(name, at, {}, gives, delay=gaps)
     if is_transition(at):
         step.keys = {"delay": None, "servers": 1} | dict(at.value)
+    if step.keys.pop("calendar", None) is not None:
+        is_open = f"{calendar_named(at.mapping('`arrivals`')['calendar'], plan.line)} != 0"
+        step.keys["speed"] = f"({step.keys.get('speed', 1)}) * ({is_open})"
+        if not is_random(str(step.keys["delay"])):  # one that is due just at closing time comes at the next opening
+            step.gives = {draft.store(named("before", name), at): "1"}
+            last = draft.step(named("admit", name), at, step.gives, gives, guard=is_open)
+    last.keys |= {"makes": makes} if makes else {}
     return step
 
 
@@ -88,7 +98,7 @@ def add_entries(plan: Plan) -> None:
 
 def _entry(plan: Plan, name: str, stations: list[Station], source: list[str], cards: list[str]) -> DraftTransition:
     rooms = joined(*(plan.rooms(StationQueue(station)) for station in stations))
-    queues = each(plan.queue_place(StationQueue(station)) for station in stations)
+    queues = each(plan.entrance(StationQueue(station)) for station in stations)
     entry = plan.draft.step(name, stations[0].entry, joined(each(source), rooms, each(cards)), queues)
     if rooms and any(plan.routes.incoming[station] for station in stations):  # parts that come back want that room too
         entry.keys["first_come"] = source or [*rooms, *cards]

@@ -5,23 +5,15 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from jaxteg.model.document import Entry
-from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.document import Entry, variable_name
+from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import FUNCTIONS
 from jaxteg.model.templates.line.plant import Line, Number, Purchase, ValueKind
 
-SAVING = 0.1  # of a time that is bought shorter
+SAVING = 0.1  # of a time that is bought shorter, or of an interval or a belt that is changed
 
 _PERCENTAGE = re.compile(r"\s*[0-9.]+\s*%\s*")
-_RANGE_KEYS = {"min", "max", "values", "default", "real", "step"}
-
-
-def is_range(entry: Entry) -> bool:
-    return isinstance(entry.value, Mapping) and bool(entry.value) and entry.value.keys() <= _RANGE_KEYS
-
-
-def variable_name(*words: str) -> str:
-    return "".join(letter if letter.isalnum() else "_" for letter in "_".join(filter(None, words)))
 
 
 def literal(text: str) -> float | None:
@@ -30,6 +22,12 @@ def literal(text: str) -> float | None:
         if not (tree := parsed(text)).leaves("name"):
             return float(Scope(time_unit="s").arithmetic(tree).value)
     return None
+
+
+def is_random(delay: str) -> bool:
+    with contextlib.suppress(InputError):  # which is raised again where the delay is read
+        return any(node.op == "call" and node.value not in FUNCTIONS for node in parsed(delay).walk())
+    return False
 
 
 def rest_of(*shares: str) -> str | None:
@@ -50,6 +48,13 @@ def multiplied(*factors: str) -> str:
     return text if (value := literal(text or "1")) is None else f"{value:.12g}"
 
 
+def calendar_named(entry: Entry, line: Line) -> str:
+    if (name := entry.name("`calendar`")) not in line.calendars:
+        hint = suggest(name, sorted(line.calendars)) if line.calendars else "Add it under `calendars`."
+        raise entry.error(f'"{shorten(name)}" is not a calendar. {hint}')
+    return name
+
+
 @dataclass
 class Values:
     """Reads the values of one station, or of the line itself."""
@@ -65,7 +70,7 @@ class Values:
         """
         if isinstance(entry.value, list | tuple):
             raise entry.error(f"`{key}` is a list. Give it in each station, or write {{values: […]}} for a variable.")
-        if kind in ("time", "delay") and _PERCENTAGE.fullmatch(str(entry.value)):
+        if kind in ("time", "delay", "interval") and _PERCENTAGE.fullmatch(str(entry.value)):
             hint = "For an availability of 95%, write `mtbf` as 19 times `mttr`." if key == "uptime" else "Give a time."
             raise entry.error(f"the {key} of {self.owner} is {entry.shown}, but a percentage is no time. {hint}")
         if isinstance(entry.value, Mapping):
@@ -73,7 +78,7 @@ class Values:
         else:
             with entry.about(f"{key} of {self.owner}"):
                 parsed(entry.value)
-            is_simple = kind == "delay" or str(entry.value).replace(".", "").isalnum()
+            is_simple = kind in ("delay", "interval", "parts") or str(entry.value).replace(".", "").isalnum()
             text = str(entry.value) if is_simple else f"({entry.value})"
         self.line.numbers.append(Number(entry, self.owner, key, text, kind))
         return text
@@ -90,16 +95,35 @@ class Values:
         bought = self._bought(key, subject)
         return f"({text} + {bought})" if bought else text
 
-    def shorter(self, texts: list[str], key: str) -> list[str]:
+    def head_count(self, entry: Entry, key: str) -> str | None:
+        """As `text`, for a count that reads a calendar; None for any other."""
+        with contextlib.suppress(InputError):
+            if not self.line.calendars.isdisjoint(parsed(entry.value).leaves("name")):
+                return self.text(entry, key, "heads")
+        return None
+
+    def longer(self, text: str) -> str:
+        """A belt's length, times a variable for buying `SAVING` more if the line's variant has such purchases."""
+        bought = self._bought("length", None)
+        return f"({text} * (1 + {SAVING} * {bought}))" if bought else text
+
+    def retimed(self, text: str, cause: str) -> str:
+        """The interval of a planned stop, with variables for buying a longer and a shorter one if there are such."""
+        for key, sign in (("longer_interval", "+"), ("shorter_interval", "-")):
+            if bought := self._bought(key, None, is_time=True, cause=cause):
+                text = f"({text}) * (1 {sign} {SAVING} * {bought})"
+        return text
+
+    def shorter(self, texts: list[str], key: str, cause: str = "") -> list[str]:
         """The delays, cut by `SAVING` times a variable for buying that, if the line's variant has such purchases."""
-        bought = self._bought(key, None, is_time=True) if any(literal(text) != 0 for text in texts) else None
+        bought = self._bought(key, None, True, cause) if any(literal(text) != 0 for text in texts) else None
         return [f"({text}) * (1 - {SAVING} * {bought})" if bought else text for text in texts]
 
-    def _bought(self, key: str, subject: str | None, is_time: bool = False) -> str | None:
+    def _bought(self, key: str, subject: str | None, is_time: bool = False, cause: str = "") -> str | None:
         """Declare the variable of a purchase and return its name; None if the variant has no such purchases."""
         if self.line.variant.purchases != ("machines" if key == "servers" else "others"):
             return None
         name, span = f"_bought_{len(self.line.purchases)}", {"min": 0, "max": 1, "default": 0, "real": is_time}
-        self.line.purchases[name] = Purchase(key, self.station if subject is None else subject)
+        self.line.purchases[name] = Purchase(key, self.station if subject is None else subject, cause)
         self.line.names["variables"][name] = replace(self.line.entry, value=span)
         return name

@@ -1,0 +1,68 @@
+"""Periods that have demand, but that no shift covers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxteg.model.calendars import Calendar, covered
+from jaxteg.model.errors import InputError, listing, shorten
+from jaxteg.model.expressions.ranges import value_range
+from jaxteg.model.expressions.scope import parsed, reads
+from jaxteg.model.expressions.tree import ZERO
+from jaxteg.model.model import Model
+from jaxteg.model.rounding import CLOSE
+from jaxteg.model.units import Unit
+
+_MOST_ROUNDS = 64  # periods of a calendar of demand, within which it is held against the shifts
+
+
+def staff_calendars(model: Model) -> list[str]:
+    """The calendars of shifts that a line's head counts read."""
+    if model.line is None:
+        return []
+    counts = [*model.line.resources.values(), *(station.servers for station in model.line.stations.values())]
+    read = {name for count in counts for name in parsed(count).leaves("name")}
+    return [name for name, calendar in model.calendars.items() if calendar.shifts and name in read]
+
+
+def _bounds(calendar: Calendar) -> np.ndarray:
+    return np.cumsum([0, *(length.value for length in calendar.lengths)])
+
+
+def _uncovered(model: Model, staff: list[str], demand: Calendar) -> Iterator[int]:
+    """The stretches of `demand`, from 1, that in some round have nobody on duty in any design."""
+    ranges, bounds = {name: (v.low, v.high) for name, v in model.variables.items()}, _bounds(demand)
+    longest = max(model.calendars[name].period.value for name in staff)
+    rounds = np.arange(min(np.ceil(longest / bounds[-1] - CLOSE), _MOST_ROUNDS))[:, None] * bounds[-1]
+    manned = np.zeros((len(rounds), len(demand.lengths)))
+    for calendar in (model.calendars[name] for name in staff):
+        edges = _bounds(calendar)
+        for begin, end, value in zip(edges, edges[1:], calendar.values, strict=False):
+            if value_range(value, ranges)[1] > 0:
+                manned += np.diff(covered(rounds + bounds, begin, end, edges[-1]))
+    yield from (np.flatnonzero((manned <= CLOSE * np.diff(bounds)).any(0)) + 1).tolist()
+
+
+def check_cover(model: Model) -> Iterator[str]:
+    """Refuse a period with a target of its own that no shift covers. Where arrivals just have to wait, warn."""
+    if not (staff := staff_calendars(model)) or model.line is None:
+        return
+    targets = {constraint.each[1:]: constraint for constraint in model.constraints if constraint.each}
+    speeds = (model.transitions[name].speed for name in (*model.line.sources, "demand") if name in model.transitions)
+    of_arrivals = [name for speed in speeds for name in reads(speed, "calendar")]
+    for name in dict.fromkeys([*(calendar for calendar, _ in targets), *of_arrivals]):
+        demand = model.calendars[name]
+        if not all(length.is_number for length in demand.lengths):
+            continue
+        bounds, unit = _bounds(demand), Unit("h").size(model.time_unit) if model.time_unit else 1
+        for stretch in (stretch for stretch in _uncovered(model, staff, demand) if demand.in_use[stretch - 1] != ZERO):
+            begin, end = (
+                f"{time / unit:g}{' h' * bool(model.time_unit)}" for time in bounds[stretch - 1 : stretch + 1]
+            )
+            demanded = f'calendar "{shorten(name)}" has demand from {begin} to {end}'
+            cause = f"{demanded}, which no shift of {listing(staff)} covers."
+            fix = "Add a shift with those hours, or set the demand there to 0."
+            if (name, stretch) in targets:
+                raise InputError(f"{cause} {fix}", targets[name, stretch].where)
+            yield f"{model.source}: {cause} Whoever comes then has to wait. {fix}"
+            break
