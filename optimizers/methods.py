@@ -21,6 +21,8 @@ from optimizers.marking.moves import Markings, not_a_marking_problem
 from optimizers.method import Method
 from optimizers.milp.method import Milp
 from optimizers.problem import Problem
+from optimizers.roster.method import Roster
+from optimizers.roster.programs import not_a_roster_problem
 from optimizers.selection.exhaustive import Exhaustive
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.ordinal import Ordinal
@@ -35,6 +37,7 @@ _KINDS: tuple[type[Method], ...] = (
     Greedy,
     Ipa,
     Idle,
+    Roster,
     Gradient,
     Genetic,
     SingleRun,
@@ -43,6 +46,7 @@ _KINDS: tuple[type[Method], ...] = (
 METHODS = {kind.name: kind for kind in _KINDS}
 
 _MANY = 10**6  # designs; past this, descending or climbing is far quicker than ruling out all the others
+_FEW_ROSTERS = 100  # up to which each is tried, so that the pick can be guaranteed
 _FIRST_LOOK = 2**12  # cycles of one design, over all its replications
 _HAS_SLOPES = "the designs are too many to list, and the recursion gives their slopes"
 _PATIENCE = 5e8  # firings on the event-driven kernel, past which even a first look at each design takes long
@@ -102,6 +106,11 @@ def _first_looks(problem: Problem) -> float:
     return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
 
 
+def _are_many(problem: Problem) -> bool:
+    """Whether the designs are too many to look at each."""
+    return problem.listed is None and (problem.model.space.count(_MANY) > _MANY or _first_looks(problem) > _PATIENCE)
+
+
 def choose_for_frontier(problem: Problem, checkpoint: Path | None) -> tuple[Choice, Method]:
     """The choice as a result names it, and the form of that method which finds a frontier."""
     assert problem.price is not None
@@ -124,7 +133,11 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
     if has_only_targets:
         return Choice(SingleRun.name, "there are targets, but nothing to minimize or maximize")
     space, has_choices = problem.model.space, bool(problem.model.choices)
-    if problem.listed is None and (space.count(_MANY) > _MANY or _first_looks(problem) > _PATIENCE):
+    is_roster = not has_choices and not_a_roster_problem(problem) is None
+    has_shifts = any(calendar.shifts for calendar in problem.model.calendars.values())
+    if is_roster and (space.count(_FEW_ROSTERS) > _FEW_ROSTERS if has_shifts else _are_many(problem)):
+        return Choice(Roster.name, "there are shifts to count, at a price, and too many rosters to try each")
+    if _are_many(problem):
         is_marking = not has_choices and not_a_marking_problem(problem) is None
         # Where each place holds a token or two, and many markings are alike, fractions of a token say little.
         if suits_a_descent(problem) and not (is_marking and Markings.of(problem).retimable):

@@ -10,8 +10,9 @@ from jaxteg.analysis.event_graphs.cycle_ratio import limiting_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.flow import Flow
+from jaxteg.model.calendars import Calendar
 from jaxteg.model.connectivity import component_labels
-from jaxteg.model.expressions.tree import ONE, evaluate
+from jaxteg.model.expressions.tree import ONE, evaluate, evaluate_all
 from jaxteg.model.moments import moments
 from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
@@ -113,3 +114,19 @@ def joint_period(rounds: list[float], most: int) -> float:
         if math.isclose(near, longest / other, rel_tol=VERY_CLOSE) and math.lcm(count, near.denominator) <= most:
             count = math.lcm(count, near.denominator)
     return count * longest
+
+
+def calendar_levels(
+    calendars: Mapping[str, Calendar], design: Mapping[str, float]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The times in their joint period at which any changes, and their values in between, as formulas name them."""
+    ends = {name: np.cumsum(evaluate_all(calendar.lengths, design)) for name, calendar in calendars.items()}
+    span = joint_period([float(times[-1]) for times in ends.values()], _MOST_ROUNDS)
+    turns = [(np.arange(0, span, times[-1])[:, None] + times).ravel() for times in ends.values()]
+    edges = np.unique(np.concatenate([[0], *turns]).clip(max=span))
+    edges = edges[np.diff(edges, append=np.inf) > VERY_CLOSE * span]  # apart from rounding
+    middles, levels = (edges[:-1] + edges[1:]) / 2, {}
+    for name, times in ends.items():
+        values = np.array(evaluate_all(calendars[name].values, design))
+        levels[f"calendar({name})"] = values[np.searchsorted(times, middles % times[-1], "right")]
+    return edges, levels

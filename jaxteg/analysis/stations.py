@@ -17,10 +17,10 @@ from jaxteg.analysis.downtime import Pace, Stop, stops_per_lot
 from jaxteg.analysis.general_nets.event_net import event_net
 from jaxteg.analysis.general_nets.part_traffic import PartTraffic
 from jaxteg.analysis.general_nets.speeds import fastest
-from jaxteg.analysis.periods import joint_period
+from jaxteg.analysis.periods import calendar_levels
 from jaxteg.model.calendars import Calendar
 from jaxteg.model.expressions.scope import parsed, reads
-from jaxteg.model.expressions.tree import ONE, Expr, evaluate, evaluate_all, number
+from jaxteg.model.expressions.tree import ONE, Expr, evaluate, number
 from jaxteg.model.limits import TOKENS_IN_PLACE
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
@@ -28,8 +28,6 @@ from jaxteg.model.part_flow import part_flow
 from jaxteg.model.plant import Conveyor, Plant, Station
 from jaxteg.model.products.graph import part_graph
 from jaxteg.model.products.handling import Step
-
-_MOST_ROUNDS = 64  # of the longest calendar, over which a mean is taken
 
 
 @dataclass(frozen=True)
@@ -116,15 +114,8 @@ def _mean_over_time(calendars: Mapping[str, Calendar], formula: Expr, design: Ma
     """Of a formula that reads calendars, but no places."""
     if not (names := reads(formula, "calendar")):
         return float(evaluate(formula, design))
-    ends = {name: np.cumsum(evaluate_all(calendars[name].lengths, design)) for name in names}
-    span = joint_period([float(times[-1]) for times in ends.values()], _MOST_ROUNDS)
-    turns = [(np.arange(0, span, times[-1])[:, None] + times).ravel() for times in ends.values()]
-    edges = np.unique(np.concatenate([[0], *turns]).clip(max=span))
-    middles, values = (edges[:-1] + edges[1:]) / 2, dict(design)
-    for name, times in ends.items():
-        levels = np.array(evaluate_all(calendars[name].values, design))
-        values[f"calendar({name})"] = levels[np.searchsorted(times, middles % times[-1], "right")]
-    return float(np.diff(edges) @ evaluate(formula, values) / span)
+    edges, levels = calendar_levels({name: calendars[name] for name in names}, design)
+    return float(np.diff(edges) @ evaluate(formula, {**design, **levels}) / edges[-1])
 
 
 class _TrafficEquations:

@@ -16,11 +16,12 @@ from jaxteg.formats.model_file import read_document
 from jaxteg.formats.nets.imported import Request
 from jaxteg.formats.nets.pnml_writer import as_pnml
 from jaxteg.model.build import FORMAT
-from jaxteg.model.document import Imported
+from jaxteg.model.document import Entry, Imported
 from jaxteg.model.errors import InputError
 from jaxteg.model.flat import flat_keys
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.products.unfolding import NoPlainNetError
+from jaxteg.model.shifts import has_shifts
 
 SUFFIXES = (".yaml", ".yml", ".json", ".pnml")
 _DATA_FILE = re.compile(r"""((?:empirical|trace)\(\s*(?:data\s*=\s*)?)(["'])(.*?)\2""")
@@ -61,7 +62,7 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
             ) from None
     keys = _with_values(_plain(keys, origin, file.parent), model.said.overrides)
     for name, table in (keys.get("calendars") or {}).items():
-        if isinstance(table, str | dict):
+        if isinstance(table, str | dict) and not has_shifts(Entry(table)):
             table_keys = table if isinstance(table, dict) else {"file": table}
             keys["calendars"][name] = table_keys | {"file": _moved(table_keys["file"], origin, file.parent)}
     if is_pnml and (model.inventory or not keys.get("transitions")):

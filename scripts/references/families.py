@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import jaxteg
-from scripts.references import lines, priorities, services
+from scripts.references import downtime, lines, priorities, rosters, services
 from scripts.references.exact import flow_line_throughput, inventory_costs, stationary
 
 
@@ -197,6 +197,7 @@ _CALLS = {
 _RIVALS = " + ".join(f"(x == {i}) * exponential(mean={1 + 0.0201 * (i not in (2, 5))})" for i in range(8))
 _FAILING = "failing(1.3 - 0.3 * x, uptime=exponential(mean=5000), repair=exponential(mean=500 + 2000 * x))"
 
+_IN_PERIOD = "during(service_level(desk, 20 s), calls, {})"
 _FAMILIES = (
     _single("M/M/1 at 0.5", (1.9, 2, 2.1), 2, 0.52),
     _single("M/M/1 at 0.9", (1.05, 1.1, 1 / 0.9, 1.2), 1 / 0.9, 8.6),
@@ -356,6 +357,23 @@ _FAMILIES = (
     Family(
         "Service level with hang-ups", "event", lines.HELP_LINE, (4, 5, 6, 7), 6, "1 - service_level(agents, 0.2)",
         lambda x: 1 - lines.served_within(x, 0.2), 0.2,
+    ),
+    Family(
+        "The machine repairman", "event", downtime.REPAIRMAN, (1, 2, 3, 4), 2, "down(press)",
+        lambda x: downtime.repairman(x)["down(press)"], 0.185, also=downtime.repairman(2),
+    ),
+    Family(
+        "Age replacement", "event", downtime.AGE_REPLACEMENT, (8, 11, 14, 17, 20, 30), 14, "down(mill)",
+        lambda x: downtime.age_replacement(x)["down(mill)"], tolerance=0.002, also=downtime.age_replacement(14),
+    ),
+    Family(
+        "Competing causes", "maxplus", downtime.COMPETING_CAUSES, (3, 3.5, 4, 5), 3, "cycle_time",
+        lambda x: downtime.competing_causes(x)["cycle_time"], tolerance=0.005, also=downtime.competing_causes(3),
+    ),
+    Family(
+        "Staff and calls that change", "event", rosters.relief_shift(), (2, 3, 4, 5), 4, f"1 - {_IN_PERIOD.format(2)}",
+        lambda x: rosters.late_with_relief(x, 2), 0.2,
+        also={_IN_PERIOD.format(period): 1 - rosters.late_with_relief(4, period) for period in (3, 4)},
     ),
     Family(
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",

@@ -2,8 +2,8 @@
 
     python -m scripts.studies.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `descents`, `margins`, `differences` and `others`. Each
-prints a table for the manual, and the script exits with 1 if a count is below what the manual promises.
+The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `rosters`, `descents`, `margins`, `differences` and
+`others`. Each prints a table for the manual, and the script exits with 1 if a count is below what the manual promises.
 JAXTEG_FAMILIES, a pattern, keeps the first four parts to the families whose name or kernel it matches, and the last
 four to such cases and claims.
 """
@@ -36,9 +36,10 @@ from scripts.parts import run_parts
 from scripts.references import lines
 from scripts.references.comparisons import CONTRASTS, ONE_MORE_PALLET
 from scripts.references.families import FAMILIES, Family
+from scripts.references.rosters import SHORT_DAY, CallCentre
 from scripts.references.small_lines import QUESTIONS
 from scripts.studies.calibrate_differences import comparison_holds, counted, firings_saved
-from scripts.studies.calibrate_searches import MARGINS, descended, margin_holds, slope_bounds_a_slot
+from scripts.studies.calibrate_searches import MARGINS, descended, margin_holds, rostered, slope_bounds_a_slot
 
 RTOLS = 0.05, 0.01, 0.001
 LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
@@ -54,6 +55,10 @@ _SOLVED_TO = 1e-10
 _MORE_SEEDS = 3  # times as many, for an entry that is low
 _ON_CARD = "M/M/1 at 0.5", "M/M/1 at 0.9", "Two stations", "A machine that fails", "Two machines that scrap"
 _REDUCED, _SWEPT = "Two stations, in a run that the card reduces", "Two stations: the sweep's bounds on a slot"
+_CALL_CENTRES = (
+    SHORT_DAY,
+    CallCentre((60, 110, 130, 90, 100, 50), ((0, 1, 2), (1, 2, 4), (2, 3, 5), (3, 4, 5), (0, 1, 3))),
+)
 _failures: list[str] = []
 _stand_ins = ExitStack()
 
@@ -236,6 +241,15 @@ def descents(seeds: int = 100) -> None:
         _require(near >= (1 - MOST_WRONG) * seeds, f"gradient on {question}")
 
 
+def rosters(seeds: int = 100) -> None:
+    print("| Call centre | Meets every period | Has no shift to spare | Is the cheapest |\n|---|---|---|---|")
+    for centre, runs in _over_seeds(rostered, seeds, _CALL_CENTRES):
+        meets, has_none, is_cheapest = np.sum(runs, 0)
+        name = f"{len(centre.shifts)} shifts, {len(centre.rates)} periods"
+        print(f"| {name} | {meets} | {has_none} | {is_cheapest} |", flush=True)
+        _require(min(meets, has_none) >= (1 - MOST_WRONG) * seeds, f"the roster of {name}")
+
+
 def margins(seeds: int = 100) -> None:
     print("| Target and margin | The claim holds |\n|---|---|")
     for case, runs in _over_seeds(margin_holds, seeds, [case for case in MARGINS if re.search(_PATTERN, case.name)]):
@@ -344,5 +358,5 @@ def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
 
 if __name__ == "__main__":
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    run_parts(intervals, picks, exact, gpu, methods, descents, margins, differences, others)
+    run_parts(intervals, picks, exact, gpu, methods, rosters, descents, margins, differences, others)
     sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

@@ -1,15 +1,20 @@
-"""The parts of `calibrate` that check, for one seed, the pick of `gradient`, a margin, and a purchase's slope."""
+"""The parts of `calibrate` that check, for one seed, the picks of `gradient` and `roster`, a margin, and a purchase's slope."""
 
 import warnings
 from dataclasses import replace
+from functools import cache
+from itertools import combinations_with_replacement, count
 from typing import NamedTuple
 from unittest.mock import patch
+
+import numpy as np
 
 import jaxteg
 import optimizers
 from jaxteg.studies.sensitivity.increments import Increments
 from scripts.references import lines
 from scripts.references.families import FAMILIES, Family, pollaczek
+from scripts.references.rosters import CallCentre
 from scripts.references.small_lines import QUESTIONS, exact_objective
 
 _NAMED = {family.name: family for family in FAMILIES}
@@ -60,6 +65,42 @@ def margin_holds(case: MarginCase, seed: int) -> bool:
         return False
     cheaper = (x for x in family.values if x < result.design["x"])
     return all(family.exact(x) >= family.limit * (1 - result.margin) * (1 - 1e-12) for x in cheaper)
+
+
+class RosterClaims(NamedTuple):
+    meets_every_period: bool
+    has_no_spare_shift: bool  # beyond the margin that the answer states, and the rosters that it leaves aside
+    is_cheapest: bool
+
+
+@cache
+def _worst_period(centre: CallCentre, counts: tuple[int, ...]) -> float:
+    return float(centre.service_levels(counts).min())
+
+
+def rostered(centre: CallCentre, seed: int) -> RosterClaims:
+    result = optimizers.optimize(jaxteg.load(centre.model()), "roster", rtol=0.2, seed=seed)
+    if result.design is None:
+        return RosterClaims(False, False, False)
+    pick, aside = np.array(list(result.design.values())), [tuple(d.values()) for d in result.contenders or ()]
+    shorter = {tuple(counts) for counts in (pick - np.eye(len(pick), dtype=int)).tolist() if min(counts) >= 0}
+    best = max((_worst_period(centre, counts) for counts in shorter - set(aside)), default=0)
+    meets = _worst_period(centre, tuple(pick.tolist())) >= centre.target
+    return RosterClaims(meets, best < centre.target * (1 + (result.margin or 0)), pick.sum() == _least_total(centre))
+
+
+@cache
+def _least_total(centre: CallCentre) -> int:
+    """By trying every roster that could do, from the bound upwards."""
+    least = np.array(centre.least_staff())
+    for total in count(sum(centre.cheapest_cover(least))):
+        for shifts in combinations_with_replacement(range(len(centre.shifts)), total):
+            counts = np.bincount(shifts, minlength=len(centre.shifts))
+            if (centre.cover @ counts >= least).all() and _worst_period(
+                centre, tuple(counts.tolist())
+            ) >= centre.target:
+                return total
+    raise AssertionError
 
 
 def slope_bounds_a_slot(seed: int, **settings: object) -> bool:

@@ -200,7 +200,7 @@ class EventNet:
 
         They are the largest set whose members cannot start, and are `idle` or have a speed that stays 0. An activity
         cannot start if it is `spent` (it has no firings left), or lacks something that only members could give.
-        `zeros` says, by activity and "guard" or "speed", where such a formula of the marking alone is 0.
+        `zeros` says, by activity and "guard" or "speed", where such a formula is 0 until the marking changes.
         """
         givers: list[list[list[int]]] = [[[], []] for _ in self.counters]
         for a, amounts in enumerate(numbers):

@@ -152,13 +152,21 @@ class Driver:
         details = f"{self.state.progress['speed'][lane, culprit]:g} at time {self.now[lane]:g}, with {state}"
         return bad_speed(activity.name, details, self.where(activity.name))
 
+    def _is_steady(self, formula: Expr) -> np.ndarray:
+        """The lanes in which no calendar that the formula reads ever changes, as when no shift has anybody."""
+        is_steady = np.ones(len(self.designs), bool)
+        for name in reads(formula, "calendar"):
+            first, stretches = self.wiring.layout.values[name], len(self.wiring.net.calendars[name].values)
+            is_steady &= np.ptp(self.net.numbers[:, first : first + stretches], axis=1) == 0
+        return is_steady[self.rows]
+
     def stopped(self) -> np.ndarray:
         """Which activities can never fire again, of shape (activities, lanes)."""
         progress, zeros = self.state.progress, {}
         for a, part in ((a, part) for a in range(len(self.wiring.activities)) for part in ("guard", "speed")):
-            if (formula := getattr(self.wiring.activities[a], part)) and not reads(formula, "calendar"):
+            if (formula := getattr(self.wiring.activities[a], part)) and (is_steady := self._is_steady(formula)).any():
                 values = self.designs[self.rows].columns | self._state_of(formula)
-                zeros[a, part] = np.broadcast_to(evaluate(formula, values) == 0, len(self.now))
+                zeros[a, part] = is_steady & (evaluate(formula, values) == 0)
         spent = (progress["started"] >= self.net.activities["most_starts"]) | self.absent()
         marking = self.state.counters["tokens"].T
         return self.wiring.net.stopped(self.wiring.numbers, marking, progress["busy"].T == 0, spent.T, zeros)

@@ -10,6 +10,7 @@ from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.kernels.events.arrays import Status
 from jaxteg.kernels.events.driver import Driver
 from jaxteg.kernels.interface import Totals
+from jaxteg.model.cover import staff_calendars
 from jaxteg.model.model import Model
 from jaxteg.model.part_flow import part_flow
 from jaxteg.model.rounding import TINY
@@ -123,6 +124,8 @@ def deadlocks(model: Model, by_lane: np.ndarray) -> dict[int, str]:
         hint = f'. "{going}" runs on: if that is meant, set `output: {going}`' if going else ""
         if model.line and model.line.has_orders:
             hint = ". If the last batch of the orders cannot fill, give its station a `batch_timeout`"
+        if not first.cycles and staff_calendars(model):
+            hint = ". If nobody is on duty, give the counts of the shifts a `default`"
         reasons[design] = (
             f"in {len(halted):,} of {replications:,} replications ({len(halted) / replications:.0%}) {what}; "
             f"the earliest by time {first.time:.6g}, after {first.cycles:,} cycles, with the marking "

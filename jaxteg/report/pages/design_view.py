@@ -18,6 +18,7 @@ from jaxteg.model.space.batch import model_and_design, model_and_designs
 from jaxteg.report.pages.durations import Durations, durations_of
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Section
+from jaxteg.report.pages.period_view import PeriodView
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import warm_up
 from jaxteg.report.pictures.gantt import DRAWN_EVENTS, gantt_chart
@@ -80,6 +81,10 @@ class Focus:
     @cached_property
     def line(self) -> LineView:
         return LineView(*self.structure, self.measures)
+
+    @cached_property
+    def periods(self) -> PeriodView:
+        return PeriodView(*((self.whole, self.design) if self.whole.inventory else self.structure), self.measures)
 
     def _measured(self, measures: Sequence[str]) -> Simulation:
         model, designs = model_and_designs(*self.small_structure)
@@ -168,6 +173,14 @@ class DesignView:
         """How each of a line's stations spends its time."""
         return self._focus.line.plot_states()
 
+    def plot_staff(self) -> Figure:
+        """The people on duty through the day, against the work that comes for them."""
+        return self._focus.periods.plot_staff()
+
+    def plot_periods(self) -> Figure:
+        """Each measure that was taken by period, against its limit."""
+        return self._focus.periods.plot_periods()
+
     def plot_lead_time(self) -> Figure:
         """The distribution of the lead time, against its limit if it has one."""
         for lead_time in (durations for durations in self._focus.durations if durations.measure == "lead_time"):
@@ -191,12 +204,13 @@ class DesignView:
         return gantt_chart(self._focus.log, seeks_repair=True)
 
     def _plant_sections(self, of: str = "") -> list[Section]:
-        """The sections on the line, its states, its times and its purchases. `of` is appended to each title."""
+        """The sections on periods, the line, its states, times and purchases. `of` is appended to each title."""
         if self.focus() is None or (focus := self._focus).whole.inventory:
             return []
         purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(focus.purchases))
         times = [durations.section(of) for durations in focus.durations]
-        return [focus.line.line_section(of), focus.line.states_section(of), *times, purchases]
+        line = focus.line
+        return [*focus.periods.sections(of), line.line_section(of), line.states_section(of), *times, purchases]
 
     def _model_sections(self, of: str = "") -> tuple[str, list[Section]]:
         """The title and the sections of the folded part on the net and its run. `of` is appended to the title."""

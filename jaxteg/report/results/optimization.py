@@ -85,11 +85,13 @@ class OptimizationResult(SearchResult, DesignView):
 
     @cached_property
     def _main_keys(self) -> list[str]:
-        """The measures that the question is about, and then those of the whole system."""
+        """The measures that the question is about, each in its tightest period, and then those of the whole system."""
         plain = self.model.plain_measures[:1] or summary_measures(self.model)
         named = [key for key in self.asked if key not in (*OF_OUTPUT, *self.model.plain_measures)]
         texts = [self._objective_text, *question_measures(self.model), *named, *plain]
-        return [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
+        keys = [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
+        periods = self._focus.periods
+        return [key for key in keys if key not in periods.shown_keys or key in periods.tightest_keys]
 
     def _change(self, key: str, after: Estimate) -> Change:
         """The change in one measure from the baseline to the pick, whose estimate is `after`.
@@ -264,6 +266,7 @@ class OptimizationResult(SearchResult, DesignView):
         if self.design is None or self.objective is None:
             return [head, self.statement, *self._closing()]
         hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
+        hidden |= self._focus.periods.shown_keys
         rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
         rows += [
             [name, measured(self.model, name, estimate)]
@@ -278,6 +281,7 @@ class OptimizationResult(SearchResult, DesignView):
             f"{best}: {describe(self.design, len(self.design))}\n{self._early_end}{self.statement}",
             Table(["measure", "value"] if self.engine == "exact" else header, rows, text_columns=1),
             *states_table(self.model, self.measures),
+            *self._focus.periods.tables(),
             *self._gain_blocks(),
             *self._ties(_TIES),
             *self._closing(),
@@ -291,7 +295,9 @@ class OptimizationResult(SearchResult, DesignView):
                 scale = readable_scale(self.model, key, self.measures[key].mean)
                 rows.append([capitalised(measure_title(self.model, key)), scale.interval(self.measures[key])])
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
-        targets = "; ".join(dict.fromkeys(constraint.text for constraint in self.model.constraints))
+        targets = "; ".join(
+            dict.fromkeys((constraint.each or constraint).text for constraint in self.model.constraints)
+        )
         aim = f"The aim was to {self.goal}"
         if targets and self._verb != "meet":
             aim += f", with {targets}"

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxteg.formats.results import provenance
 from jaxteg.model.aims import sense
-from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure, key_of
 from jaxteg.model.space.designs import describe, varying_names
 from jaxteg.report.pages import batches
@@ -135,16 +134,15 @@ class SimulationResult(Saved, DesignView, Simulation):
         if len(self) == 1 and not self._axes:
             blocks = [titled(self.model, self.designs[0])]
             if not len(dead):
-                tables, split = self._by_stretch()
                 estimates = {name: value[0] for name, value in self.measures.items()}
-                split |= self._only_in_station_rows()
+                split = self._focus.periods.shown_keys | self._only_in_station_rows()
                 rows = [
                     [name, measured(self.model, name, value)] for name, value in estimates.items() if name not in split
                 ]
                 blocks += [
                     Table(["measure", "value" if self.engine == "exact" else "estimate"], rows, text_columns=1),
                     *states_table(self.model, estimates),
-                    *tables,
+                    *self._focus.periods.tables(),
                 ]
         else:
             blocks.append(self._table())
@@ -160,29 +158,6 @@ class SimulationResult(Saved, DesignView, Simulation):
     def _only_in_station_rows(self) -> set[str]:
         """The measures that nobody asked for, and that only the table of stations shows."""
         return station_keys(self.model, self.measures).intersection(self.riders)
-
-    def _by_stretch(self) -> tuple[list[Table], set[str]]:
-        """For one design: a table for each calendar that measures are split by, and the keys that the tables show."""
-        tables, shown = [], set()
-        for name, calendar in self.model.calendars.items():
-            stretches = range(1, len(calendar.lengths) + 1)
-            keys = {text: [f"during({text}, {name}, {k})" for k in stretches] for text in self.measures}
-            if keys := {text: during for text, during in keys.items() if self.measures.keys() >= set(during)}:
-                ends = np.cumsum([0, *(evaluate(length, self.designs[0]) for length in calendar.lengths)])
-                time = scale_of(self.model, 1, ends[-1])
-                values = [float(evaluate(value, self.designs[0])) for value in calendar.values]
-                level = scale_of(self.model, calendar.power, np.array(values))
-                scales = {text: scale_for(self.model, text, self.measures[text].mean) for text in keys}
-                rows = [
-                    [f"{ends[k] / time.size:g} to {ends[k + 1] / time.size:g}", number(value / level.size)]
-                    + [with_interval(scales[text].of(self.measures[during[k]][0])) for text, during in keys.items()]
-                    for k, value in enumerate(values)
-                ]
-                header = [time.label("time"), level.label(name), *(scales[text].label(text) for text in keys)]
-                tables.append(Table(header, rows, text_columns=1))
-                measures = {key: Measure.named(key) for key in self.measures}
-                shown |= {key for key, at in measures.items() if at.kind == "during" and at.arguments[1] == name}
-        return tables, shown
 
     @property
     def _has_faults(self) -> bool:
@@ -328,8 +303,7 @@ class SimulationResult(Saved, DesignView, Simulation):
             rows = [[label, with_interval(scale.of(self[key][0]))] for key, label, scale in self._labelled(None)]
             at = [f"This is with {design_words(self.model, self.designs[0])}."] if self.designs.columns else []
             summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at]
-            stretches = Section("Through the calendar", blocks=lambda: self._by_stretch()[0])
-            return Page(summary if self.focus() else [], [stretches, *self._plant_sections()], [self._model_sections()])
+            return Page(summary if self.focus() else [], self._plant_sections(), [self._model_sections()])
         names = joined_with_and([variable_title(self.model, name) for name in self._axes])
         ranked = self.designs[self._best_first(self._main_keys[0])[: batches.RANKED]]
         key = "" if self.names else batches.design_labels(self.model, ranked)[1]

@@ -46,9 +46,23 @@ def measure_title(model: Model, text: str) -> str:
         return f"{level}{ending} percentile of the {measure_title(model, measure.arguments[0])}"
     if kind == "within":
         return f"share with a {measure_title(model, measure.arguments[0])} within {measure.arguments[1]}"
+    if kind == "service_level":
+        station, *others = measure.arguments
+        return f"service level of {station} ({', '.join(others)})"
+    if kind == "during":
+        return f"{measure_title(model, measure.arguments[0])} {_stretch_words(model, *measure.arguments[1:])}"
     if subject:
-        return measure.about.title.format(subject) if kind != "during" and measure.about.title else text
+        return measure.about.title.format(subject) if measure.about.title else text
     return measure.about.title.removesuffix(" of {}") or kind.replace("_", " ")
+
+
+def _stretch_words(model: Model, calendar: str, stretch: str) -> str:
+    lengths = model.calendars[calendar].lengths if calendar in model.calendars else ()
+    if not (stretch.isdecimal() and lengths and all(length.is_number for length in lengths)):
+        return f"in stretch {stretch} of {calendar}"
+    edges = np.cumsum([0, *(length.value for length in lengths)])
+    time = scale_of(model, 1, edges[-1])
+    return f"from {edges[int(stretch) - 1] / time.size:g} to {time.number(edges[int(stretch)])}"
 
 
 class CountedThing(NamedTuple):

@@ -141,7 +141,7 @@ def test_damage_gives_a_clean_error(tmp_path, text, rng):
 def test_a_round_trip_loses_nothing(tmp_path, name, suffix):
     text = {"pipe": PIPE, "greatspn": GREATSPN}.get(name)
     model = loaded(tmp_path, text) if text else jaxteg.load(jaxteg.example(name))
-    if suffix == "pnml" and name in ("inventory", "emergency", "order_book"):
+    if suffix == "pnml" and name in ("inventory", "emergency", "order_book", "roster"):
         with pytest.raises(jaxteg.InputError, match="Save it as"):
             jaxteg.save(model, tmp_path / "saved.pnml")
         return

@@ -55,4 +55,4 @@ def test_a_firing_less_its_repairs_is_exactly_its_work(settings):
 def test_a_paused_firing_is_not_drawn_as_work():
     model = jaxteg.load({"calendars": {"day": [[2, 1], [5, 0]]}, "transitions": {"a": {"delay": 3, "speed": "day"}}})
     (track,) = timeline(jaxteg.event_log(model, events=4))["a"]
-    assert track[:3] == [("working", 0, 2), ("off", 2, 7), ("working", 7, 8)]
+    assert [span[:3] for span in track[:3]] == [("working", 0, 2), ("off", 2, 7), ("working", 7, 8)]

@@ -8,6 +8,7 @@ from jaxteg.model.draft import each
 from jaxteg.model.measures import spelled
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Station
+from jaxteg.model.templates.line.staff import servers_of
 from jaxteg.model.templates.line.stops import Machine
 
 
@@ -17,6 +18,8 @@ def blocked_machines(plan: Plan, station: Station) -> str | None:
         places = [*plan.waiting_after[station], *([plan.cleared(station)] if station.batch else [])]
         machines = mean_while_open(station, places) + (f" / {station.batch}" if station.batch else "")
         return f"max({machines} - {_stopped_with_a_lot(plan, station)}, 0)" if station.has_machines_apart else machines
+    if plan.fills_up(station) and station.is_staffed and station.kanbans:
+        return _without_cards(plan, station)
     if plan.fills_up(station):
         return mean_while_open(station, [_watch_shelves(plan, station)])
     if not plan.rooms_ahead(station):
@@ -63,6 +66,15 @@ def _watch_shelves(plan: Plan, station: Station) -> str:
             step.gives = step.gives | {shelves: "1"}
     draft.step(f"shelve_{name}", at, {held: "1", shelves: lot}, {free: "1"})
     return held
+
+
+def _without_cards(plan: Plan, station: Station) -> str:
+    """What `_watch_shelves` counts, as an expression, for a head count: the shelves come and go with the people."""
+    finished = " + ".join(spelled("tokens", place) for place in plan.waiting_after[station])
+    shelves = f"max({station.kanbans} - {servers_of(plan, station)} * {station.lot}, 0)"
+    lots = f"trunc(max({finished} - {shelves} + {station.lot} - 1, 0) / {station.lot})"
+    is_open = f" * ({station.calendar} > 0)" if station.calendar else ""
+    return f"average(min({spelled('tokens', *plan.free(station))}, {lots}){is_open})"
 
 
 def _watch_claims(plan: Plan, station: Station) -> str:

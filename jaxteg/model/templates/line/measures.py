@@ -122,13 +122,18 @@ def _of_causes(plan: Plan, station: Station) -> dict[str, str]:
     }
 
 
+def _off(plan: Plan, station: Station) -> str:
+    is_closed, heads = f"{station.calendar} == 0", servers_of(plan, station)
+    return f"average({heads} * ({is_closed})) / {heads}" if station.is_staffed else f"share({is_closed})"
+
+
 def _states(plan: Plan, station: Station) -> dict[str, str]:
     """The shares of machine time by state. The rest is starved, or blocked if the station never lacks anything."""
     name, nothing, setups = station.name, _nothing(station), [named("setup", work) for work in plan.work_of(station)]
     shares = {
         "working": f"{spelled('utilization', name)} - {spelled('down', name)}",
         "setup": _per_server(plan, station, _total("utilization", setups)) if station.changeover else nothing,
-        "off": f"share({station.calendar} == 0)" if station.calendar else nothing,
+        "off": _off(plan, station) if station.calendar else nothing,
     }
     rest = " - ".join(
         ["1", spelled("utilization", name), *(shares[k] for k in ("setup", "off") if shares[k] != nothing)]

@@ -1,0 +1,139 @@
+"""One design through its calendars: the measures of each stretch, and the staff against the work."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.analysis.staffing import Staffing, head_counts
+from jaxteg.model.aims import limits_on
+from jaxteg.model.expressions.tree import evaluate, evaluate_all
+from jaxteg.model.measures import Measure
+from jaxteg.model.model import Model
+from jaxteg.report.pages.page import Section
+from jaxteg.report.pictures import periods as pictures
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.text.layout import Table, number, with_interval
+from jaxteg.report.text.quantities import readable_scale, scale_for, scale_of
+from jaxteg.report.text.wording import capitalised, measure_title
+from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = 6
+
+
+@dataclass(frozen=True)
+class PeriodView:
+    model: Model
+    design: Mapping[str, Any]
+    measures: Mapping[str, Estimate]
+
+    @cached_property
+    def _split(self) -> dict[str, dict[str, dict[int, str]]]:
+        """By calendar, measure and stretch from 0: the keys of the measures that were taken in several stretches."""
+        split: dict[str, dict[str, dict[int, str]]] = {}
+        for key in self.measures:
+            if (measure := Measure.named(key)).kind == "during" and measure.arguments[-1].isdecimal():
+                inner, calendar, stretch = measure.arguments
+                split.setdefault(calendar, {}).setdefault(inner, {})[int(stretch) - 1] = key
+        several = {name: {text: keys for text, keys in by.items() if len(keys) > 1} for name, by in split.items()}
+        return {name: by_measure for name, by_measure in several.items() if by_measure}
+
+    @property
+    def shown_keys(self) -> set[str]:
+        """The measures that the `tables` hold."""
+        return {key for by_measure in self._split.values() for keys in by_measure.values() for key in keys.values()}
+
+    @cached_property
+    def tightest_keys(self) -> set[str]:
+        """For each measure by period: the key of the period with the least to spare against its limit."""
+        by_period = (keys for by_measure in self._split.values() for keys in by_measure.values())
+        return {list(keys.values())[np.nan_to_num(self._spare(keys)[1], nan=np.inf).argmin()] for keys in by_period}
+
+    def _spare(self, keys: dict[int, str]) -> tuple[np.ndarray, np.ndarray]:
+        """Each period's limit, and by how much its estimate is within that. NaN where it has none."""
+        limits = (next(iter(limits_on(self.model, key)), None) for key in keys.values())
+        sides, limit = np.array([(at[0], evaluate(at[1], self.design)) if at else (0, np.nan) for at in limits]).T
+        return limit, sides * (self._estimates(keys).mean - limit)
+
+    @cached_property
+    def _staffing(self) -> Staffing | None:
+        return Staffing(self.model, self.design) if head_counts(self.model) else None
+
+    def _edges(self, calendar: str) -> np.ndarray:
+        return np.cumsum([0, *evaluate_all(self.model.calendars[calendar].lengths, self.design)])
+
+    def _estimates(self, keys: dict[int, str]) -> Estimate:
+        return Estimate(*np.array([astuple(self.measures[key]) for key in keys.values()], float).T)
+
+    def _on_duty(self, calendar: str, stretch: int) -> str:
+        """The least and the most people in all."""
+        assert self._staffing is not None
+        heads = self._staffing.on_duty(self.design).sum(0)[self._staffing.in_stretch(calendar, stretch + 1)]
+        return " to ".join(f"{count:g}" for count in np.unique([heads.min(), heads.max()])) if len(heads) else "-"
+
+    def _table(self, name: str) -> Table:
+        calendar, edges, by_measure = self.model.calendars[name], self._edges(name), self._split[name]
+        stretches = sorted({stretch for keys in by_measure.values() for stretch in keys})
+        values = np.array(evaluate_all(calendar.values, self.design), float)
+        time, level = scale_of(self.model, 1, edges[-1]), scale_of(self.model, calendar.power, values)
+        columns = [
+            (time.label("time"), [f"{edges[k] / time.size:g} to {edges[k + 1] / time.size:g}" for k in stretches]),
+            (level.label(name), [number(float(values[k] / level.size)) for k in stretches]),
+        ]
+        if self._staffing and name not in self._staffing.calendars:
+            columns.append(("on duty", [self._on_duty(name, k) for k in stretches]))
+        for text, keys in by_measure.items():
+            typical = self.measures[text] if text in self.measures else self._estimates(keys)
+            scale = scale_for(self.model, text, typical.mean)
+            cells = [with_interval(scale.of(self.measures[keys[k]])) if k in keys else "" for k in stretches]
+            columns.append((scale.label(text), cells))
+        return Table.of_columns(columns, 1)
+
+    def tables(self) -> list[Table]:
+        """One for each calendar that measures are split by."""
+        return [self._table(name) for name in self._split]
+
+    def _panel(self, edges: np.ndarray, text: str, keys: dict[int, str]) -> pictures.ByPeriod:
+        value, stretches = self._estimates(keys), np.array(list(keys))
+        scale, (limit, spare) = readable_scale(self.model, text, value.mean), self._spare(keys)
+        label, begins, ends = scale.label(measure_title(self.model, text)), edges[stretches], edges[stretches + 1]
+        return pictures.ByPeriod(capitalised(label), begins, ends, scale.of(value), limit / scale.size, spare < 0)
+
+    def plot_periods(self) -> Figure:
+        if not self._split:
+            raise NothingToDrawError("this picture needs a measure by period, as from a constraint with `each`.")
+        time = scale_of(self.model, 1, max(self._edges(name)[-1] for name in self._split))
+        panels = [
+            self._panel(self._edges(name) / time.size, text, dict(sorted(keys.items())))
+            for name, by_measure in self._split.items()
+            for text, keys in by_measure.items()
+        ]
+        return pictures.by_period(panels[:_PANELS], time.label("time"))
+
+    def plot_staff(self) -> Figure:
+        if (staffing := self._staffing) is None or not (on_duty := staffing.on_duty(self.design)).any():
+            raise NothingToDrawError("this picture needs people whose count follows a calendar.")
+        time, work, erlang = scale_of(self.model, 1, staffing.edges[-1]), None, None
+        if staffing.work:
+            work = np.sum([pool.offered_load for pool in staffing.work.values()], 0)
+            erlang = staffing.erlang_staff()[0] if staffing.suits_erlang else None
+        pools = dict(zip(staffing.pools, on_duty, strict=True))
+        return pictures.staff_and_work(staffing.edges / time.size, time.label("time"), pools, work, erlang)
+
+    def sections(self, of: str = "") -> list[Section]:
+        key = "The work that comes is the number of people whom the arrivals would keep busy, if none waited or left."
+        return [
+            Section(f"Staff against demand{of}", self.plot_staff, lambda: [key] if self._has_work else []),
+            Section(f"Period by period{of}", self.plot_periods, self.tables),
+        ]
+
+    @property
+    def _has_work(self) -> bool:
+        return bool(self._staffing and self._staffing.work)

@@ -1,0 +1,1 @@
+"""The cheapest roster: an Erlang C cover, corrected by simulation."""
