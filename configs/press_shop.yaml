@@ -11,7 +11,7 @@ line:
         jam: {every: exponential(mean=40 min), takes: 90 s}
         wear: {every: "weibull(shape=3, scale=20 h)", takes: "lognormal(mean=3 h, sd=1 h)", needs: fitter, renews: [service]}
         service:
-          every: {min: 4 h, max: 24 h, step: 2 h, default: 20 h}
+          every: {min: 3 h, max: 27 h, step: 6 h, default: 21 h}
           takes: 30 min
           finish_part: true
           needs: fitter

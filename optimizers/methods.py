@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 from jaxteg.model.expressions.ranges import linear_form
+from jaxteg.model.space.designs import spread_rows
 from jaxteg.report.results.help_text import entries
 from optimizers.genetic.search import Genetic
 from optimizers.gradient.frontier import GradientFrontier
@@ -28,6 +29,7 @@ from optimizers.selection.frontier import Frontier
 from optimizers.selection.ordinal import Ordinal
 from optimizers.selection.sequential import Sequential
 from optimizers.shared.checkpoint import earlier_search
+from optimizers.shared.observe import cost_of, first_length
 from optimizers.single_run.method import SingleRun
 
 _KINDS: tuple[type[Method], ...] = (
@@ -48,6 +50,8 @@ METHODS = {kind.name: kind for kind in _KINDS}
 _MANY = 10**6  # designs; past this, descending or climbing is far quicker than ruling out all the others
 _FEW_ROSTERS = 100  # up to which each is tried, so that the pick can be guaranteed
 _FIRST_LOOK = 2**12  # cycles of one design, over all its replications
+_SLOW_WARMUP = 12  # as a level: after 2**12 cycles of warm-up, bounds and envelopes no longer make up for a long list
+_SLOW_DESIGNS, _PROBED = 10**4, 16  # the designs from which that matters, and those of them whose warm-up is probed
 _HAS_SLOPES = "the designs are too many to list, and the recursion gives their slopes"
 _PATIENCE = 5e8  # firings on the event-driven kernel, past which even a first look at each design takes long
 
@@ -106,6 +110,19 @@ def _first_looks(problem: Problem) -> float:
     return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
 
 
+def _settle_slowly(problem: Problem) -> bool:
+    """Whether the designs take so long to forget their start that a first look at each is past the usual budget."""
+    simulator, designs = problem.simulator, problem.designs
+    if not simulator.is_recursion or simulator.is_finite or len(designs) < _SLOW_DESIGNS:
+        return False
+    probed = designs[spread_rows(len(designs), _PROBED)]
+    if not len(probed := probed[~simulator.screen(probed)]):
+        return False
+    length = first_length(problem, probed)
+    firings = len(designs) * cost_of(problem, length) * len(problem.model.transitions)
+    return length.warm > _SLOW_WARMUP and firings > simulator.budget
+
+
 def _are_many(problem: Problem) -> bool:
     """Whether the designs are too many to look at each."""
     return problem.listed is None and (problem.model.space.count(_MANY) > _MANY or _first_looks(problem) > _PATIENCE)
@@ -137,8 +154,8 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
     has_shifts = any(calendar.shifts for calendar in problem.model.calendars.values())
     if is_roster and (space.count(_FEW_ROSTERS) > _FEW_ROSTERS if has_shifts else _are_many(problem)):
         return Choice(Roster.name, "there are shifts to count, at a price, and too many rosters to try each")
+    is_marking = not has_choices and not_a_marking_problem(problem) is None
     if _are_many(problem):
-        is_marking = not has_choices and not_a_marking_problem(problem) is None
         # Where each place holds a token or two, and many markings are alike, fractions of a token say little.
         if suits_a_descent(problem) and not (is_marking and Markings.of(problem).retimable):
             return Choice(Gradient.name, _HAS_SLOPES, {"confirm": True})
@@ -150,4 +167,6 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
         if _first_looks(problem) > (_PATIENCE if has_choices else problem.simulator.budget):
             why = f"a first look at each of the {len(problem.designs):,} designs would take too long"
             return Choice(Genetic.name, why)
+    if is_marking and _settle_slowly(problem):
+        return Choice(Greedy.name, f"a first look at each of the {len(problem.designs):,} designs would take too long")
     return Choice(Sequential.name, f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed")

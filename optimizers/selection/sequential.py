@@ -147,7 +147,8 @@ def _statement(problem: Problem, state: Contest, waiting: np.ndarray) -> str:
         return f"{problem.assurance} it {claim}."
     if state.done:
         return f"{problem.assurance} it {claim}, leaving aside {_set_aside(state, waiting)}."
-    return f"There is no guarantee yet: {len(waiting):,} designs are still in the running."
+    designs = f"{len(waiting):,} designs are" if len(waiting) > 1 else "another design is"
+    return f"There is no guarantee yet: {designs} still in the running."
 
 
 def _set_aside(state: Contest, waiting: np.ndarray) -> str:

@@ -4,6 +4,7 @@ python -m scripts.benchmarks.plants [PART ...]      parts: rosters, belts
 """
 
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from scripts.references.rosters import nine_shifts
 
 _BOTTLING = Path(__file__).parents[2] / "configs" / "bottling.yaml"
 _CYCLES, _REPLICATIONS = 50_000, 128
-_LENGTHS = 1, 10, 50  # metres, of each belt
+_LENGTHS, _PER_METRE = (2, 10, 20, 50), 85
 
 
 def rosters() -> None:
@@ -39,26 +40,25 @@ def rosters() -> None:
     print(f"Ten times the calls: {shifts:g} shifts in {seconds:.0f} s, where Erlang C takes {answer['erlang_cost']:g}.")
 
 
-def measure_belts() -> dict[str, float]:
-    """Parts a second, for sixteen designs. The plain line has buffers that hold as much as a belt of 10 m."""
+def measure_belts(length: int) -> dict[str, float]:
+    """Parts a second, for eight designs with belts of this length or a metre less, and with buffers as large."""
     keys = yaml.safe_load(_BOTTLING.read_text())
-    belts = jaxteg.load(keys)
+    belts, lengths = jaxteg.load(keys), np.array(list(product((length - 1, length), repeat=3))).T
     for station in keys["line"]["stations"].values():
         if station.pop("conveyor", None):
-            station["buffer"] = {"min": 1, "max": 5000}
+            station["buffer"] = {"min": 1, "max": _PER_METRE * length}
     plain, runs = jaxteg.load(keys | {"minimize": "total_buffer"}), {}
-    cases = [("buffers of 850", plain, 850), *((f"belts of {length} m", belts, length) for length in _LENGTHS)]
-    for name, model, size in cases:
-        designs = {variable: [size] * 16 for variable in model.variables} | {next(iter(model.variables)): range(20, 36)}
+    for name, model, sizes in (("belts", belts, lengths), ("buffers", plain, _PER_METRE * lengths)):
+        designs = dict(zip(model.variables, sizes, strict=True))
         runs[name] = partial(jaxteg.simulate, model, designs, cycles=_CYCLES, warmup=0, replications=_REPLICATIONS)
         assert runs[name]().engine == "maxplus"
-    return {name: 16 * _REPLICATIONS * _CYCLES / seconds for name, seconds in best_times(runs).items()}
+    return {name: 8 * _REPLICATIONS * _CYCLES / seconds for name, seconds in best_times(runs).items()}
 
 
 def belts() -> None:
-    rates = isolated(1, measure_belts)
-    for name, rate in rates.items():
-        print(f"{name}: {rate:.3g} parts a second, {rate / rates['buffers of 850']:.2f} of the plain line", flush=True)
+    for length in _LENGTHS:
+        rate, plain = isolated(1, measure_belts, length).values()
+        print(f"Belts of {length} m: {rate:.3g} parts a second, {rate / plain:.2f} of plain buffers", flush=True)
     seconds, answer = command("optimize", _BOTTLING, runs=2)
     print(f"Sized in {seconds:.1f} s by {answer['method']}: {answer['best']['design']}. {answer['statement']}")
 

@@ -1,4 +1,4 @@
-"""The parts of `calibrate` that check, for one seed, the picks of `gradient` and `roster`, a margin, and a purchase's slope."""
+"""The parts of `calibrate` that check, for one seed, a pick of `gradient` or `roster`, a margin or a slope."""
 
 import warnings
 from dataclasses import replace
