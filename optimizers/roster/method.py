@@ -24,8 +24,8 @@ _NOISE = 0.025  # the standard error that is aimed at for a gap near 0: 0.4 poin
 _NEAR = 0.5  # a gap within which the noise matters
 _LONGEST_RUN = 20  # as a level: 2**level cycles
 _SLOPES_BELOW = 3  # levels by which the runs for the slopes are shorter than those for the gaps
-_HOPEFUL = 0.15  # the largest predicted gap of a cheaper roster that is still worth a run
-_PATIENCE = 6  # runs in a row that bring no cheaper roster, or before the first, none that is nearer the targets
+_HOPEFUL = 0.1  # the largest predicted gap of a cheaper roster that is still worth a run
+_PATIENCE = 5  # runs in a row that bring no cheaper roster, or before the first, none that is nearer the targets
 _MOST_STEPS = 200
 _CUT_SHARE, _LEAST_CUT = 1 / 2, 0.02  # by how much a missed roster's worst gap has to fall: of that gap, and at least
 
@@ -94,7 +94,7 @@ class _RosterStep:
         """Run the present roster, test it if it may meet the targets, and choose the next."""
         problem, state = self.problem, self.state
         gaps, noise = self._gaps()
-        is_new_best = self._is_cheaper(state.point)[0] and (gaps < noise).all() and self._accepts(state.point)
+        is_new_best = self._is_cheaper(state.point)[0] and (gaps < -noise).all() and self._accepts(state.point)
         note_step(problem, state, feasible=bool(is_new_best))
         if not np.array_equal(state.point, state.best):
             is_nearer = not len(state.best) and all(gaps.max() <= gap for *_, gap in state.missed)

@@ -16,6 +16,8 @@ from optimizers.problem import Problem
 
 _SECONDS, _NODES = 60, 2000  # for one programme; the nodes end it first, and do so alike on any machine
 _UNCOVERED = 1000  # the price of one person too few in an interval, in the price of the dearest shift
+_TO_SPARE = 0.08  # of a gap, since a roster that lies on its target cannot be shown to meet it
+_DOUBT = 0.01  # of a predicted gap, for each count that moves as far as it may
 _CHEAPER_BY = 1e-3  # of the price of the cheapest shift
 
 
@@ -100,7 +102,7 @@ class Rosters:
     def next_roster(
         self, roster: Point, gaps: np.ndarray, slopes: np.ndarray, cuts: list[Cut], to_beat: Point
     ) -> tuple[Point, float] | None:
-        """The cheapest roster near this one whose gaps the `slopes` bring to 0 or below, and its largest gap.
+        """The cheapest roster near this one whose gaps the `slopes` close with a little to spare, and its largest.
 
         Among those of that cost it is the one with the most to spare. If none closes the gaps, it is the one that
         comes nearest. It must be cheaper than `to_beat`, unless that is empty.
@@ -120,13 +122,18 @@ class Rosters:
                 _CHEAPER_BY * abs(self.prices[self.prices != 0]).min(initial=1), self.space.problem.tolerance or 0
             )
             program.row("cheaper", enumerate(self.prices), high=self.prices @ to_beat - step)
-        largest = program.column("largest_gap", -np.inf, 0)
+        largest = program.column("largest_gap", -np.inf, -_TO_SPARE)
         for gap, weights in zip(gaps, slopes, strict=True):
             program.row("gap", [*enumerate(weights), (largest, -1)], high=weights @ roster - gap)
         program.cost = dict(enumerate(self.prices))
         if (cheapest := self._roster(program.solve(_SECONDS, mip_max_nodes=_NODES))) is not None:
             program.row("as_cheap", enumerate(self.prices), high=self.prices @ cheapest)
         program.cost, program.high[largest] = {largest: 1}, np.inf
+        for column, count in enumerate(roster):
+            moved = program.column(f"moved_{column}")
+            program.cost[moved] = _DOUBT / reach[column]
+            for sign in (1, -1):
+                program.row("moved", [(moved, 1), (column, sign)], low=sign * count)
         start = None if cheapest is None else dict(enumerate(cheapest))
         nearest = self._roster(program.solve(_SECONDS, start, mip_max_nodes=_NODES))
         return None if nearest is None else (nearest, float((gaps + slopes @ (nearest - roster)).max()))

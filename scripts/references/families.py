@@ -372,7 +372,7 @@ _FAMILIES = (
     ),
     Family(
         "Staff and calls that change", "event", rosters.relief_shift(), (2, 3, 4, 5), 4, f"1 - {_IN_PERIOD.format(2)}",
-        lambda x: rosters.late_with_relief(x, 2), 0.2,
+        lambda x: rosters.late_with_relief(x, 2), 0.23,
         also={_IN_PERIOD.format(period): 1 - rosters.late_with_relief(4, period) for period in (3, 4)},
     ),
     Family(

@@ -8,13 +8,13 @@ import numpy as np
 
 from scripts.parts import run_parts
 from scripts.references.random_lines import SUSPECT, distances, lasting_differences, random_line, steady_result
-from scripts.references.random_shops import random_shop
+from scripts.references.random_shops import random_plant, random_shop
 
 _DURATION = 20_000
 
 
 def _compared(seed: int) -> list[float] | None:
-    line = (random_shop if seed % 2 else random_line)(seed // 2)
+    line = (random_line, random_shop, random_plant)[seed % 3](seed // 3)
     with warnings.catch_warnings(action="ignore"):
         result = steady_result(line, cycles=4000, warmup=500, replications=64)
     if result is None:
@@ -25,7 +25,7 @@ def _compared(seed: int) -> list[float] | None:
     return list(scores.values())
 
 
-def against_simpy(lines: int = 400) -> None:
+def against_simpy(lines: int = 300) -> None:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         compared = [scores for scores in pool.map(_compared, range(lines)) if scores is not None]
     sizes = abs(np.concatenate(compared))

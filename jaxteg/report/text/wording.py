@@ -125,7 +125,9 @@ def design_words(model: Model, design: Mapping[str, Any]) -> str:
     if not 0 < len(design) <= _MOST_NAMED:
         return describe(design)
     counts, words, noun = _counts(model), [], None
-    for name, value in design.items():
+    shifts = {shift.count.value for calendar in model.calendars.values() for shift in calendar.shifts}
+    in_use = {name: value for name, value in design.items() if value or name not in shifts}
+    for name, value in (in_use or design).items():
         if (count := counts.get(name)) is None:
             words.append(f"{name}={value_text(model, name, value)}")
         else:
