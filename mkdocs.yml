@@ -63,6 +63,7 @@ nav:
       - reference/model-file.md
       - reference/lines.md
       - reference/products.md
+      - reference/downtime.md
       - reference/rules.md
       - reference/measures.md
       - reference/tables.md

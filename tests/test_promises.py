@@ -50,6 +50,7 @@ SETTINGS = {
     "greedy": "confirm",
     "ipa": "cycles steps",
     "idle": "cycles steps",
+    "roster": "",
     "gradient": "steps cycles confirm",
     "genetic": "population generations blocks aggregate finalists cycles warmup replications",
     "single-run": "interval window spread intervals start_at effects verify autoregressive",

@@ -20,6 +20,10 @@ def problem(method, target=1.45):
         return ring(["exponential(rate=r)"] * 3, 4, variables=variables, minimize="r", **keys), {"r": 1.5 / target}
     if method == "single-run":
         return ring(["uniform(0.99, 1.01)"] * 2, variables={"n": {"min": 1, "max": 2}}, **keys), {"n": 2}
+    if method == "roster":
+        keys |= {"variables": {"r": {"min": 1, "max": 3 if target > 1 else 1}}, "calendars": {"crew": [[100, "r"]]}}
+        keys["variables"]["spare"] = {"min": 0, "max": 1}
+        return ring(["exponential(rate=crew)"] * 3, 4, minimize="r + spare", **keys), {"r": 2, "spare": 0}
     if method == "milp":
         return ring([1, 1], minimize="n", **keys), {"n": 2}
     return ring(["exponential(rate=1)"] * 3, minimize="n", **keys), {"n": 5}

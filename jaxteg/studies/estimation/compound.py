@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.model.expressions.ranges import value_range
-from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate, summands
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.delta_method import Evidence, Secants, delta_method
@@ -45,6 +45,12 @@ def compound_quantity(
     quantity, slopes = delta_method(function, value, evidence, formula.measures, _SECANTS)
     terms = (abs(slopes[name]).min(0) * samples[name].mean for name in slopes)
     return quantity, reduce(np.fmax, terms, abs(value))
+
+
+def added_measures(expr: Expr) -> tuple[str, ...]:
+    """The measures of a plain sum, or of one that is divided by something; none for any other expression."""
+    total = expr.args[0] if expr.op == "/" else expr
+    return total.leaves("measure") if total.op == "+" and all(t.op == "measure" for t in summands(total)) else ()
 
 
 def within_range(expr: Expr, designs: Designs, estimate: Estimate) -> Estimate:

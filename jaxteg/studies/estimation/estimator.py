@@ -38,7 +38,7 @@ from jaxteg.stats import quantiles
 from jaxteg.stats.intervals import Estimate, Moments, Sample
 from jaxteg.stats.memory import is_frozen
 from jaxteg.studies.estimation import warmup
-from jaxteg.studies.estimation.compound import Formula, compound_quantity, within_range
+from jaxteg.studies.estimation.compound import Formula, added_measures, compound_quantity, within_range
 from jaxteg.studies.estimation.edges import edge_allowances
 from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm
@@ -310,6 +310,12 @@ class Estimator:
         names = {name for name in self.results.measures if setup.unasked.get(name, 0) < np.inf}
         return names.union(*(setup.compounds[name].leaves("measure") for name in names & setup.compounds.keys()))
 
+    @cached_property
+    def mere_terms(self) -> set[str]:
+        """The measures that are only added up, as each machine's downtime is. The sum is sharp long before they are."""
+        setup = self.simulator.setup
+        return {name for expr in setup.compounds.values() for name in added_measures(expr)}.difference(setup.shown)
+
     def needs_rare_events(self, run: MeasuredRun) -> np.ndarray:
         """Whether each design has seen too few of its rarest events for an interval to be believed."""
         rarity = warmup.reachable_rarity(self.simulator, run.warm.time_scales)
@@ -356,7 +362,7 @@ class Estimator:
                 parts = compound.leaves("measure") if compound else [name]
                 wanted = max(map(self.effort.rtol_of, parts))
                 wanted = max(wanted, self.simulator.setup.unasked.get(name, 0))
-                if wanted == np.inf:
+                if wanted == np.inf or name in self.mere_terms:
                     continue
                 allowed = (wanted + 2 * drift * results.unsettled[rows]) * sizes[name]
                 is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)

@@ -1,0 +1,147 @@
+"""Causes of downtime, head counts and conveyors: against closed forms, SimPy, and runs worked out by hand."""
+
+import pytest
+import yaml
+
+import jaxteg
+from scripts.references import downtime, rosters
+from scripts.references.random_lines import distances, lasting_differences, steady_result
+from scripts.references.random_shops import random_plant
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
+
+IN_PERIOD = "1 - during(service_level(desk, 20 s), calls, {})"
+KNOWN = {
+    "one repairman": (downtime.REPAIRMAN, 1, downtime.repairman(1), "event"),
+    "two repairmen": (downtime.REPAIRMAN, 2, downtime.repairman(2), "event"),
+    "age replacement": (downtime.AGE_REPLACEMENT, 20, downtime.age_replacement(20), "event"),
+    "competing causes": (downtime.COMPETING_CAUSES, 3, downtime.competing_causes(3), "maxplus"),
+    "forward equations": (
+        rosters.relief_shift(),
+        2,
+        {IN_PERIOD.format(period): rosters.late_with_relief(2, period) for period in range(1, 5)},
+        "event",
+    ),
+}
+SHIFTS = "calendars: {staff: {period: 24, shifts: {day: {hours: [[%s]], count: %s}}}}\n"
+FAULT = "downtime: {fault: {every: 10, takes: 1, needs: {fitter: 3}}}"
+REFUSED = {
+    f"line: {{resources: {{fitter: 2}}, stations: {{a: {{delay: 1, {FAULT}}}}}}}": 'cause "fault".* has only 2',
+    SHIFTS % ("8, 16", 2)
+    + f"line: {{resources: {{fitter: staff}}, stations: {{a: {{delay: 1, {FAULT}}}}}}}": "never has more than 2 on duty",
+    SHIFTS % ("20, 30", 1) + "line: {stations: {a: {delay: 1, servers: staff}}}": 'shift "day".* Lengthen the period',
+    "calendars: {calls: [[8, 0], [8, 1], [8, 1]], staff: {period: 24, shifts: {day: {hours: [[8, 16]]}}}}\n"
+    "line: {arrivals: exponential(rate=calls), stations: {a: {delay: 0.1, servers: staff}}}\n"
+    "constraints: ['each(wait(a), calls) <= 1']": "demand from 16 to 24, which no shift .* Add a shift",
+    "line: {stations: {a: 1, b: {delay: 1, conveyor: {length: 0.2, speed: 1, pitch: 0.5}}}}": "conveyor .*pitch",
+    "line: {stations: {a: 1, b: {delay: 1, buffer: 2, conveyor: {length: 2, speed: 1, pitch: 1}}}}": "buffer.*conveyor",
+    "line: {stations: {a: {delay: 1, downtime: {jam: {every: 5, takes: 1, renews: [jm]}}}}}": 'Did you mean "jam"',
+}
+
+
+def loaded(text):
+    return jaxteg.load(yaml.safe_load(text))
+
+
+def steady(keys, *measures):
+    result = jaxteg.simulate(jaxteg.load(keys), measures=measures, cycles=6000, warmup=600, replications=2)
+    return pytest.approx([result[name].mean[0] for name in measures], rel=2e-3)
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_closed_forms(name):
+    keys, x, exact, engine = KNOWN[name]
+    model = jaxteg.load(keys | {"constants": {"x": x}})
+    result = jaxteg.simulate(model, measures=list(exact), cycles=20_000, warmup=1000, replications=64)
+    assert result.engine == engine
+    for measure, value in exact.items():
+        estimate = result[measure][0]
+        assert abs(estimate.mean - value) < estimate.high - estimate.low < 0.1 * value, measure
+
+
+def test_a_sum_over_machines_is_not_run_on_until_each_rare_term_is_sharp():
+    model = jaxteg.load(downtime.REPAIRMAN | {"constants": {"x": 4}})  # all five are seldom down at once
+    assert jaxteg.simulate(model, measures=["down(press)"], rtol=0.05, time_limit=20).firings < 2e7
+
+
+def test_the_best_interval_of_age_replacement():
+    model = jaxteg.load(downtime.AGE_REPLACEMENT | {"variables": {"x": {"values": [6, 10, 14, 20, 30]}}})
+    assert jaxteg.optimize(model, minimize="down(mill)", tolerance=0.003, rtol=0.05).design == {"x": 14}
+
+
+@pytest.mark.parametrize("name", ["age replacement", "competing causes"])
+def test_the_capacity_counts_every_cause(name):
+    keys, x, exact, _ = KNOWN[name]
+    (station,) = jaxteg.analyze(jaxteg.load(keys | {"constants": {"x": x}})).to_dict()["stations"].values()
+    assert station["capacity"] == pytest.approx(1 / exact["cycle_time"] if x == 3 else 1 - exact["down(mill)"], 0.005)
+
+
+def test_a_second_fitter_and_another_interval_are_purchases():
+    gains = jaxteg.sensitivity(jaxteg.load(downtime.REPAIRMAN | {"constants": {"x": 1}}), rtol=0.01).purchases[0]
+    change = next(gain for gain in gains if gain.purchase.subject == "fitter").changes["throughput"]
+    exact = 5 * (downtime.repairman(1)["down(press)"] - downtime.repairman(2)["down(press)"])
+    assert abs(change.mean - exact) < change.high - change.low < 0.3 * exact
+    gains = jaxteg.sensitivity(jaxteg.load(downtime.AGE_REPLACEMENT | {"constants": {"x": 28}}), rtol=0.002).purchases[
+        0
+    ]
+    intervals = {gain.purchase.key: gain.helps for gain in gains if gain.purchase.cause == "service"}
+    assert intervals.items() >= {"shorter_interval": True, "longer_interval": False}.items()
+
+
+def test_a_stop_by_the_calendar_also_comes_while_the_machine_is_idle():
+    stop = {"every": 9, "takes": 1}
+    for clock, down in (("calendar", 0.1), ("working", 0.25 / 9)):
+        line = {"arrivals": 4, "stations": {"a": {"delay": 1, "downtime": {"check": stop | {"clock": clock}}}}}
+        assert steady({"line": line}, "down(a, check)") == [down]
+
+
+def test_work_in_progress_is_finished_when_the_count_falls():
+    """In a shift of 8, one person starts parts at 0, 3 and 6, and stays until 9."""
+    staff = {"period": 24, "shifts": {"day": {"hours": [[0, 8]]}}}
+    keys = {"calendars": {"staff": staff}, "line": {"stations": {"a": {"delay": 3, "servers": "staff"}}}}
+    assert steady(keys, "throughput", "working(a)") == [3 / 24, 1]
+
+
+def test_a_belt_adds_its_trip_and_carries_a_part_for_each_pitch():
+    for length in (3, 30):
+        belt = {"length": length, "speed": 0.5, "pitch": 1}
+        line = {"arrivals": 2.5, "stations": {"a": 1, "b": {"delay": 1, "conveyor": belt}}}
+        assert steady({"line": line}, "lead_time") == [2 + 2 * length]
+        del line["arrivals"]
+        assert steady({"line": line}, "cycle_time") == [2]
+
+
+def test_belts_and_causes_without_a_crew_stay_on_the_recursion():
+    assert jaxteg.simulate(jaxteg.load(jaxteg.example("bottling")), cycles=100, warmup=0).engine == "maxplus"
+
+
+@pytest.mark.parametrize("seed", [2, 5, 6, 7, 8, 24, 30])
+def test_random_plants_agree_with_simpy(seed):
+    line = random_plant(seed)
+    result = steady_result(line, cycles=3000, warmup=300, replications=16)
+    actual = distances(line, result, 2500)
+    assert len(actual) > 15 and not lasting_differences(line, result, actual, 2000)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize("name", ["press_shop", "bottling", "shifts"])
+def test_a_saved_plant_runs_as_before(name, flat, tmp_path):
+    model = jaxteg.load(rosters.SHORT_DAY.model() if name == "shifts" else jaxteg.example(name))
+    model = model.with_values(**dict.fromkeys(model.variables, 3)) if name == "shifts" else model
+    jaxteg.save(model, tmp_path / "saved.yaml", flat=flat)
+    before, after = (
+        jaxteg.simulate(m, measures=["wip"], cycles=500, warmup=0, replications=4)["wip"].mean
+        for m in (model, jaxteg.load(tmp_path / "saved.yaml"))
+    )
+    assert after == pytest.approx(before)
+
+
+def test_a_roster_of_nobody_is_seen_at_once_to_serve_nobody():
+    result = jaxteg.simulate(jaxteg.load(rosters.SHORT_DAY.model()), replications=8)
+    assert "can never fire again" in result.reason(0) and "nobody is on duty" in result.reason(0)
+
+
+@pytest.mark.parametrize(("text", "message"), REFUSED.items())
+def test_bad_input_is_named(text, message):
+    with pytest.raises(jaxteg.InputError, match=message):
+        loaded(text)
