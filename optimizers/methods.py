@@ -50,8 +50,9 @@ METHODS = {kind.name: kind for kind in _KINDS}
 _MANY = 10**6  # designs; past this, descending or climbing is far quicker than ruling out all the others
 _FEW_ROSTERS = 100  # up to which each is tried, so that the pick can be guaranteed
 _FIRST_LOOK = 2**12  # cycles of one design, over all its replications
-_SLOW_WARMUP = 12  # as a level: after 2**12 cycles of warm-up, bounds and envelopes no longer make up for a long list
+_SLOW_WARMUP = 12  # as a level: with over 2**12 cycles of warm-up, pruning no longer saves enough runs
 _SLOW_DESIGNS, _PROBED = 10**4, 16  # the designs from which that matters, and those of them whose warm-up is probed
+_TOO_SLOW = "a first look at each of the {:,} designs would take too long"
 _HAS_SLOPES = "the designs are too many to list, and the recursion gives their slopes"
 _PATIENCE = 5e8  # firings on the event-driven kernel, past which even a first look at each design takes long
 
@@ -110,7 +111,7 @@ def _first_looks(problem: Problem) -> float:
     return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
 
 
-def _settle_slowly(problem: Problem) -> bool:
+def _has_slow_warmup(problem: Problem) -> bool:
     """Whether the designs take so long to forget their start that a first look at each is past the usual budget."""
     simulator, designs = problem.simulator, problem.designs
     if not simulator.is_recursion or simulator.is_finite or len(designs) < _SLOW_DESIGNS:
@@ -151,7 +152,7 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
         return Choice(SingleRun.name, "there are targets, but nothing to minimize or maximize")
     space, has_choices = problem.model.space, bool(problem.model.choices)
     is_roster = not has_choices and not_a_roster_problem(problem) is None
-    has_shifts = any(calendar.shifts for calendar in problem.model.calendars.values())
+    has_shifts = any(shift.count.leaves("name") for c in problem.model.calendars.values() for shift in c.shifts)
     if is_roster and (space.count(_FEW_ROSTERS) > _FEW_ROSTERS if has_shifts else _are_many(problem)):
         return Choice(Roster.name, "there are shifts to count, at a price, and too many rosters to try each")
     is_marking = not has_choices and not_a_marking_problem(problem) is None
@@ -165,8 +166,7 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
         if space.unlistable() is not None:
             return Choice(Genetic.name, "the designs cannot be listed")
         if _first_looks(problem) > (_PATIENCE if has_choices else problem.simulator.budget):
-            why = f"a first look at each of the {len(problem.designs):,} designs would take too long"
-            return Choice(Genetic.name, why)
-    if is_marking and _settle_slowly(problem):
-        return Choice(Greedy.name, f"a first look at each of the {len(problem.designs):,} designs would take too long")
+            return Choice(Genetic.name, _TOO_SLOW.format(len(problem.designs)))
+    if is_marking and _has_slow_warmup(problem):
+        return Choice(Greedy.name, _TOO_SLOW.format(len(problem.designs)))
     return Choice(Sequential.name, f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed")

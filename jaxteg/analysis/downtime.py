@@ -1,7 +1,7 @@
 """How often a machine stops for each cause, if it never lacks a part, room or a crew.
 
-Causes that leave each other alone have closed forms. Where one renews another, a lone machine is followed from stop
-to stop on fixed random numbers, which is right to a few parts in a thousand.
+Causes that leave each other alone have closed forms. For those that renew or are renewed, a lone machine is followed
+from stop to stop on fixed random numbers, which is right to within a percent.
 """
 
 from collections.abc import Mapping
@@ -13,8 +13,11 @@ from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.families import FAMILIES
 from jaxteg.model.moments import moments
+from jaxteg.model.rounding import TINY
 
-_MACHINES, _STOPS, _FIRST_STOPS = 512, 600, 100  # the first stops are left out, since all machines begin new
+_SAMPLED_STOPS = 300_000  # over all machines
+_ROUNDS, _LEAST_STOPS, _MOST_STOPS = 100, 600, 30_000  # of one machine: intervals of its rarest cause, and stops
+_FIRST_SHARE = 1 / 6  # of the stops, which are left out since all machines begin new
 
 
 class Stop(NamedTuple):
@@ -24,6 +27,7 @@ class Stop(NamedTuple):
     every: Delay
     takes: float  # on average
     renews: tuple[int, ...]  # the positions of other causes
+    finishes_part: bool
 
 
 class Pace(NamedTuple):
@@ -33,42 +37,63 @@ class Pace(NamedTuple):
     setup: float
     parts: float
     speed: float
+    pauses: tuple[float, ...] = ()  # the spells in a `period` in which that calendar is 0
+    period: float = 1
 
 
 def stops_per_lot(stops: list[Stop], pace: Pace, design: Mapping[str, float]) -> np.ndarray:
-    """For each cause; infinite if the stops by the calendar leave no time for work."""
+    """For each cause; infinite if the stops by the calendar leave no time for work.
+
+    A stop that lets the part finish is taken to come a whole lot late, so that the capacity is not set too low.
+    """
     by_calendar, takes = np.array([s.clock == "calendar" for s in stops]), np.array([s.takes for s in stops])
-    lot_time = pace.work + pace.setup
-    # How far one lot ages each cause, apart from any stops.
-    ageing = {"working": pace.work, "parts": pace.parts, "calendar": lot_time / pace.speed}
-    ages = np.array([ageing[stop.clock] for stop in stops])
-    if any(stop.renews for stop in stops):
-        return _followed(stops, ages, by_calendar / pace.speed, design)
     intervals = np.array([moments(stop.every, design).mean for stop in stops], float)
-    by_use = np.where(by_calendar, 0, ages / intervals)
-    by_time = np.where(by_calendar, 1 / (intervals * pace.speed + takes), 0)  # for each unit of work that could be done
-    if (available := 1 - by_time @ takes) <= 0:
-        return np.where(by_calendar, np.inf, by_use)
-    return by_use + by_time * (lot_time + by_use @ takes) / available
+    # However long a pause is, only one stop of a cause falls due in it.
+    unseen = np.maximum(np.array(pace.pauses)[:, None] - intervals, 0).sum(0) / pace.period
+    per_work = np.where(by_calendar, (1 - unseen) / pace.speed, 0)  # the ageing in a unit of work or of a stop
+    by_use = np.array([{"working": pace.work, "parts": pace.parts, "calendar": 0}[stop.clock] for stop in stops])
+    late = np.array([stop.finishes_part and stop.clock != "parts" for stop in stops]) * (by_use + per_work * pace.work)
+    renewed = {other for stop in stops for other in stop.renews}
+    is_tied = np.array([bool(stop.renews) or position in renewed for position, stop in enumerate(stops)])
+
+    counts = np.where(is_tied, 0, by_use / (intervals + late))
+    rates = np.where(is_tied, 0, per_work / (intervals + late + per_work * takes))  # in a unit of work or of a stop
+    if (available := 1 - rates @ takes) <= 0:
+        return np.where(rates > 0, np.inf, counts)
+    if is_tied.any():
+        per_lot = by_use + per_work * (pace.work + pace.setup + counts @ takes) / available
+        tied = _Tied(np.flatnonzero(is_tied), per_lot[is_tied], per_work[is_tied] / available, late[is_tied])
+        counts[is_tied] = _simulated_counts(stops, tied, design)
+    return counts + rates * (pace.work + pace.setup + counts @ takes) / available
 
 
-def _followed(stops: list[Stop], ages: np.ndarray, in_stops: np.ndarray, design: Mapping[str, float]) -> np.ndarray:
-    """`ages` and `in_stops` say how each cause ages in a lot, and in a unit of another's stop."""
-    rng, machines = np.random.default_rng(0), np.arange(_MACHINES)
-    intervals = np.stack([_sample(stop.every, design, rng, (_STOPS + 1, _MACHINES)) for stop in stops], -1)
-    renewed = np.array(
-        [[other in (own, *stop.renews) for other in range(len(stops))] for own, stop in enumerate(stops)]
-    )
-    left, takes, counts, lots = intervals[0], np.array([stop.takes for stop in stops]), np.zeros(len(stops)), 0.0
-    for number, fresh in enumerate(intervals[1:]):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            lots_left = np.where(left > 0, left / ages, left)  # of those that are overdue, the first is the least
-        cause = lots_left.argmin(1)
-        made = lots_left[machines, cause].clip(min=0)[:, None]
-        left = np.where(renewed[cause], fresh, left - made * ages - takes[cause, None] * in_stops)
-        if number >= _FIRST_STOPS:
-            counts, lots = counts + np.bincount(cause, minlength=len(stops)), lots + made.sum()
+class _Tied(NamedTuple):
+    """The causes that renew or are renewed."""
+
+    positions: np.ndarray
+    ageing_per_lot: np.ndarray
+    ageing_in_stops: np.ndarray  # in a unit of another one's stop
+    late: np.ndarray  # what each interval is longer by
+
+
+def _simulated_counts(stops: list[Stop], tied: _Tied, design: Mapping[str, float]) -> np.ndarray:
+    """The stops per lot of the `tied` causes."""
+    causes, rng = [stops[position] for position in tied.positions], np.random.default_rng(0)
+    rates = tied.ageing_per_lot / [moments(cause.every, design).mean for cause in causes]
+    steps = int(np.clip(_ROUNDS * rates.sum() / max(rates.min(), TINY), _LEAST_STOPS, _MOST_STOPS))
+    machines = np.arange(_SAMPLED_STOPS // steps)
+    intervals = np.stack([_sample(c.every, design, rng, (steps + 1, len(machines))) for c in causes], -1) + tied.late
+    renewed = np.array([np.isin(tied.positions, (own, *stops[own].renews)) for own in tied.positions])
+    left, takes, counts, lots = intervals[0], np.array([cause.takes for cause in causes]), np.zeros(len(causes)), 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
+        for number, fresh in enumerate(intervals[1:]):
+            lots_left = np.where(left > 0, left / tied.ageing_per_lot, left)  # the most overdue goes first
+            cause = lots_left.argmin(1)
+            made = lots_left[machines, cause].clip(min=0)[:, None]
+            ageing = made * tied.ageing_per_lot + takes[cause, None] * tied.ageing_in_stops
+            left = np.where(renewed[cause], fresh, left - ageing)
+            if number >= _FIRST_SHARE * steps:
+                counts, lots = counts + np.bincount(cause, minlength=len(causes)), lots + made.sum()
         return np.where(counts > 0, counts / lots, 0)
 
 

@@ -119,8 +119,8 @@ def joint_period(rounds: list[float], most: int) -> float:
 def calendar_levels(
     calendars: Mapping[str, Calendar], design: Mapping[str, float]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The times in their joint period at which any changes, and their values in between, as formulas name them."""
-    ends = {name: np.cumsum(evaluate_all(calendar.lengths, design)) for name, calendar in calendars.items()}
+    """The edges in the joint period at which a calendar turns, and by `calendar(NAME)` its values between them."""
+    ends = {name: calendar.edges(design)[1:] for name, calendar in calendars.items()}
     span = joint_period([float(times[-1]) for times in ends.values()], _MOST_ROUNDS)
     turns = [(np.arange(0, span, times[-1])[:, None] + times).ravel() for times in ends.values()]
     edges = np.unique(np.concatenate([[0], *turns]).clip(max=span))

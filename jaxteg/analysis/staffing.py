@@ -45,10 +45,14 @@ def erlang_c_staff(offered_load: float, handling_time: float, target: ServiceLev
 
 
 def head_counts(model: Model) -> dict[str, Expr]:
-    """The formulas of a line's staffed stations and resources. A net has none, so its varying calendars stand in."""
+    """The formulas of a line's staffed stations and resources. In a net, those of the calendars of staff.
+
+    Such a calendar has `shifts`, or it has variable values and a guard reads it.
+    """
     if model.line is None:
-        varying = (name for name, c in model.calendars.items() if c.shifts or any(v.leaves("name") for v in c.values))
-        texts = {name: name for name in varying}
+        guarding = {name for transition in model.transitions.values() for name in reads(transition.guard, "calendar")}
+        varying = {name for name in guarding if any(value.leaves("name") for value in model.calendars[name].values)}
+        texts = {name: name for name, calendar in model.calendars.items() if calendar.shifts or name in varying}
     else:
         texts = {name: station.servers for name, station in model.line.stations.items() if station.is_staffed}
         texts |= {name: size for name, size in model.line.resources.items() if name in model.line.staffed}
@@ -73,7 +77,7 @@ class Staffing:
 
     def in_stretch(self, calendar: str, stretch: int) -> np.ndarray:
         """Which intervals lie in this stretch of a calendar, counted from 1."""
-        ends = np.cumsum([evaluate(length, self.design) for length in self.model.calendars[calendar].lengths])
+        ends = self.model.calendars[calendar].edges(self.design)[1:]
         middles = (self.edges[:-1] + self.edges[1:]) / 2
         return np.searchsorted(ends, middles % ends[-1], "right") == stretch - 1
 
@@ -108,8 +112,9 @@ class Staffing:
 
     @property
     def suits_erlang(self) -> bool:
-        """Whether Erlang C staffing is what a planner would compare with: there is one pool and a service level."""
-        return len(self.pools) == len(self.work) == 1 and self._service_level is not None
+        """Whether Erlang C staffing is what a planner would compare with: one station, one pool, a service level."""
+        is_one_desk = self.model.line is not None and len(self.model.line.stations) == len(self.pools) == 1
+        return is_one_desk and bool(self.work) and self._service_level is not None
 
     @cached_property
     def _service_level(self) -> ServiceLevel | None:

@@ -200,7 +200,10 @@ class _TrafficEquations:
     def pace(self, station: Station) -> Pace:
         """Changeovers are counted as if each machine got the products at random."""
         work, setup = self.plant.work_of(station)[0], sum(map(self.mean, self.plant.setups_of(station)[:1]))
-        return Pace(self.mean(work), setup, self.value(station.lot), self.speed(work))
+        pace = Pace(self.mean(work), setup, self.value(station.lot), self.speed(work))
+        if (calendar := self.model.calendars.get(station.calendar or "")) is None:
+            return pace
+        return pace._replace(pauses=calendar.pauses(self.design), period=float(calendar.edges(self.design)[-1]))
 
     def stop_times(self, station: Station) -> dict[str, float]:
         """For each cause that is no part of the work's delay: its mean downtime for each lot."""
@@ -211,7 +214,8 @@ class _TrafficEquations:
                 names, listed = list(station.causes), []
                 for name, cause in station.causes.items():
                     every = self.model.transitions[self.plant.age_of(station, name)].delay
-                    listed.append(Stop(cause.clock, every, times[name], tuple(map(names.index, cause.renews))))
+                    renews = tuple(map(names.index, cause.renews))
+                    listed.append(Stop(cause.clock, every, times[name], renews, cause.finishes_part))
                 counts = stops_per_lot(listed, self.pace(station), self.design)
                 times = {name: float(count * times[name]) for name, count in zip(names, counts, strict=True)}
             self._stop_times[station] = times

@@ -49,7 +49,7 @@ def _in_objective(model: Model, expr: Expr) -> set[int]:
 def limits_on(model: Model, text: str) -> list[tuple[int, Expr]]:
     """The limits that constraints put on this measure alone: (1, a lower limit) or (-1, an upper limit)."""
     expr = model.scope.expression(text)
-    pairs = [(direction, constraint.sides[::-direction]) for constraint in model.constraints for direction in (1, -1)]
+    pairs = [(direction, (c.each or c).sides[::-direction]) for c in model.constraints for direction in (1, -1)]
     return [(direction, limit) for direction, (side, limit) in pairs if side == expr and not limit.leaves("measure")]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxteg.model import limits, rules
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
-from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
+from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate_all, number
 from jaxteg.model.rules import Rule
 from jaxteg.model.shifts import Shift, has_shifts, read_shifts, stretches_of
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, NoSuchColumn, read_table_file
@@ -39,6 +40,17 @@ class Calendar:
         """For each stretch, whether it has a length and a value other than 0."""
         pairs = zip(self.lengths, self.values, strict=True)
         return tuple(ZERO if ZERO in pair else apply("!=", pair[0] * pair[1], ZERO) for pair in pairs)
+
+    def edges(self, design: Mapping[str, float] = MappingProxyType({})) -> np.ndarray:
+        """The time at which each stretch begins, and then the period. Fixed lengths need no `design`."""
+        return np.cumsum([0, *evaluate_all(self.lengths, design)])
+
+    def pauses(self, design: Mapping[str, float]) -> tuple[float, ...]:
+        """The length of each spell in which it is 0. One that runs on into the next period counts as one."""
+        spells = [0.0]
+        for length, value in zip(np.diff(self.edges(design)), evaluate_all(self.values, design), strict=True):
+            spells[-1:] = [spells[-1], 0.0] if value else [spells[-1] + length]
+        return tuple(filter(None, [spells[0] + sum(spells[1:][-1:]), *spells[1:-1]]))
 
     def rules(self) -> Iterator[Rule]:
         yield from (rules.not_negative(length, "the length of a stretch") for length in dict.fromkeys(self.lengths))

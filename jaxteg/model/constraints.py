@@ -59,7 +59,7 @@ def _by_stretch(link: Expr, entry: Entry, scope: Scope) -> Iterator[Constraint]:
             constraint.text,
             entry.where,
             tuple(scope.spoken_in(comparison)),
-            InStretch(shorten(text, SHOWN_LETTERS), calendar, stretch),
+            InStretch(shorten(text, SHOWN_LETTERS), calendar, stretch, constraint.sides),
         )
 
 

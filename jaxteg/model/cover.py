@@ -25,18 +25,14 @@ def staff_calendars(model: Model) -> list[str]:
     return [name for name, calendar in model.calendars.items() if calendar.shifts and name in read]
 
 
-def _bounds(calendar: Calendar) -> np.ndarray:
-    return np.cumsum([0, *(length.value for length in calendar.lengths)])
-
-
 def _uncovered(model: Model, staff: list[str], demand: Calendar) -> Iterator[int]:
     """The stretches of `demand`, from 1, that in some round have nobody on duty in any design."""
-    ranges, bounds = {name: (v.low, v.high) for name, v in model.variables.items()}, _bounds(demand)
+    ranges, bounds = {name: (v.low, v.high) for name, v in model.variables.items()}, demand.edges()
     longest = max(model.calendars[name].period.value for name in staff)
     rounds = np.arange(min(np.ceil(longest / bounds[-1] - CLOSE), _MOST_ROUNDS))[:, None] * bounds[-1]
     manned = np.zeros((len(rounds), len(demand.lengths)))
     for calendar in (model.calendars[name] for name in staff):
-        edges = _bounds(calendar)
+        edges = calendar.edges()
         for begin, end, value in zip(edges, edges[1:], calendar.values, strict=False):
             if value_range(value, ranges)[1] > 0:
                 manned += np.diff(covered(rounds + bounds, begin, end, edges[-1]))
@@ -47,14 +43,14 @@ def check_cover(model: Model) -> Iterator[str]:
     """Refuse a period with a target of its own that no shift covers. Where arrivals just have to wait, warn."""
     if not (staff := staff_calendars(model)) or model.line is None:
         return
-    targets = {constraint.each[1:]: constraint for constraint in model.constraints if constraint.each}
+    targets = {(c.each.calendar, c.each.stretch): c for c in model.constraints if c.each}
     speeds = (model.transitions[name].speed for name in (*model.line.sources, "demand") if name in model.transitions)
     of_arrivals = [name for speed in speeds for name in reads(speed, "calendar")]
     for name in dict.fromkeys([*(calendar for calendar, _ in targets), *of_arrivals]):
         demand = model.calendars[name]
         if not all(length.is_number for length in demand.lengths):
             continue
-        bounds, unit = _bounds(demand), Unit("h").size(model.time_unit) if model.time_unit else 1
+        bounds, unit = demand.edges(), Unit("h").size(model.time_unit) if model.time_unit else 1
         for stretch in (stretch for stretch in _uncovered(model, staff, demand) if demand.in_use[stretch - 1] != ZERO):
             begin, end = (
                 f"{time / unit:g}{' h' * bool(model.time_unit)}" for time in bounds[stretch - 1 : stretch + 1]

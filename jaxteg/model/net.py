@@ -78,6 +78,7 @@ class InStretch(NamedTuple):
     text: str  # of the whole constraint
     calendar: str
     stretch: int  # from 1
+    sides: tuple[Expr, Expr]  # as `Constraint.sides`, for a design that has the stretch
 
 
 @dataclass(frozen=True)

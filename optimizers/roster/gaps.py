@@ -17,8 +17,8 @@ from optimizers.shared.observation import Observation
 
 WIDEST_GAP = 5.0  # beyond it a run sees too few late or timely parts to tell one roster from another
 _CLEAR = 3  # standard errors
-_STEP_OF_ROOT = 1 / 4  # of the root of the largest head count: the step of a finite difference
-_SLOPE_BY_ROOT = 2  # over the root of a head count: about what one more person does to a gap
+_PROBE_STEP = 1 / 4  # a finite difference takes this times √heads more people
+_USUAL_SLOPE = 2  # one more person lowers a gap by about this over √heads
 
 
 def _gap_of(constraint: Constraint) -> DesignFunction:
@@ -31,7 +31,7 @@ def _gap_of(constraint: Constraint) -> DesignFunction:
             if is_of_shares and np.all(np.maximum(small, large) <= 1):
                 ratio = ratio * (1 - large) / (1 - np.float64(small))
             by_sign = np.where(small <= large, -WIDEST_GAP, WIDEST_GAP)
-            relative = np.nan_to_num((small - large) / (abs(small) + abs(large)), nan=by_sign)
+            relative = (small - large) / (abs(small) + abs(large))
             gaps = np.where((small >= 0) & (large >= 0), np.log(ratio), relative)
         return np.broadcast_to(np.where(np.isnan(gaps), by_sign, gaps).clip(-WIDEST_GAP, WIDEST_GAP), len(designs))
 
@@ -39,14 +39,14 @@ def _gap_of(constraint: Constraint) -> DesignFunction:
 
 
 def gaps_of(problem: Problem, seen: Observation) -> list[Quantity]:
-    """For each constraint."""
+    """Each constraint's gap, by design."""
     return [seen.quantity(_gap_of(constraint), constraint.measures) for constraint in problem.constraints]
 
 
 def probes(rosters: Rosters, roster: Point) -> np.ndarray:
-    """The roster, and for each variable that can change the roster with more of it, or else with less."""
-    space, size = rosters.space, np.ceil(_STEP_OF_ROOT * np.sqrt(max(rosters.on_duty(roster).max(), 1)))
-    steps = np.diag(np.where(rosters.heads.any((0, 1)), size, 1))[space.free]
+    """The roster, and then a copy for each free variable, with that one raised, or lowered if it is at its `max`."""
+    space, size = rosters.space, np.ceil(_PROBE_STEP * np.sqrt(max(rosters.on_duty(roster).max(), 1)))
+    steps = np.diag(np.where(rosters.is_shift, size, 1))[space.free]
     is_top = (roster == space.high)[space.free, None]
     points = np.where(is_top, roster - steps, roster + steps).clip(space.low, space.high)
     return np.vstack([roster, points[space.model.is_valid(space.designs(points))]])
@@ -65,14 +65,16 @@ def slopes_of(problem: Problem, points: np.ndarray, seen: Observation) -> np.nda
     for row, (constraint, gap) in enumerate(zip(problem.constraints, gaps_of(problem, seen), strict=True)):
         values, period = gap.value.clip(max=WIDEST_GAP), _period_of(rosters, constraint)
         differences, noise = (values[1:] - values[0]) / sizes, gap.lead_over(0).standard_error[1:] / abs(sizes)
-        hours = [period, np.roll(period, -1) & ~period, np.roll(period, 1) & ~period] * np.diff(rosters.staffing.edges)
+        before, after = (np.roll(period, turn) & ~period for turn in (-1, 1))
+        hours = np.array([period, before, after]) * np.diff(rosters.staffing.edges)
         cover = np.einsum("hi,piv->vph", hours, rosters.heads)[columns]
-        features = cover.reshape(len(columns), -1)
+        features = cover.reshape(len(columns), len(hours) * len(rosters.heads))
         fitted = features @ np.linalg.lstsq(features, differences)[0]
         slopes[row, columns] = np.where(abs(differences - fitted) > _CLEAR * noise, differences, fitted)
         if values[0] == WIDEST_GAP:  # so far off that the runs show no slope
             heads = rosters.on_duty(points[0])[:, period].sum(0).max()
-            slopes[row, columns] = -_SLOPE_BY_ROOT / np.sqrt(1 + heads) * cover[..., 0].sum(1) / hours[0].sum()
+            on_duty = cover[..., 0].sum(1)
+            slopes[row, columns] = -_USUAL_SLOPE / np.sqrt(1 + heads) * on_duty / (on_duty.max(initial=0) or 1)
     return slopes
 
 

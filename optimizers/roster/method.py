@@ -7,6 +7,7 @@ worst period has to get better. When no cheaper roster is in sight, those with o
 """
 
 from dataclasses import dataclass, field
+from typing import TypedDict
 
 import numpy as np
 
@@ -25,18 +26,27 @@ _NEAR = 0.5  # a gap within which the noise matters
 _LONGEST_RUN = 20  # as a level: 2**level cycles
 _SLOPES_BELOW = 3  # levels by which the runs for the slopes are shorter than those for the gaps
 _HOPEFUL = 0.1  # the largest predicted gap of a cheaper roster that is still worth a run
-_PATIENCE = 5  # runs in a row that bring no cheaper roster, or before the first, none that is nearer the targets
+_PATIENCE = 5  # steps in a row without progress: a cheaper roster, or while there is none, one nearer the targets
 _MOST_STEPS = 200
-_CUT_SHARE, _LEAST_CUT = 1 / 2, 0.02  # by how much a missed roster's worst gap has to fall: of that gap, and at least
+_CUT_SHARE = 1 / 2  # a cut asks for a roster's worst gap to fall by this share of itself
+_LEAST_CUT = 0.02  # and by at least this
+
+
+class Rejected(TypedDict):
+    """A roster that was run and not adopted."""
+
+    roster: list[float]
+    worst: int  # the constraint with the largest gap
+    gap: float
 
 
 @dataclass(kw_only=True)
 class RosterState(AscentState):
     erlang_cost: float | None  # of the cover from which it started
     slopes: np.ndarray  # by constraint and variable
-    slopes_at: Point  # the roster at which those were measured; empty if they have to be measured again
+    slopes_at: Point  # the roster at which those were measured; empty until they are
     level: int = 0  # of the runs that measure the gaps
-    missed: list[list[float]] = field(default_factory=list)  # rosters, each followed by its worst constraint and gap
+    rejected: list[Rejected] = field(default_factory=list)
     stalled: int = 0
     is_trimming: bool = False
 
@@ -56,11 +66,11 @@ class Roster(Method[RosterState]):
             raise problem.refusal(self.name, missing)
         rosters, nothing = Rosters.of(problem), np.zeros(0)
         staffing, space = rosters.staffing, rosters.space
-        defaults = np.array([variable.default for variable in space.variables])
-        staff = staffing.erlang_staff() if staffing.work else rosters.on_duty(defaults).clip(min=1)
+        staff = staffing.erlang_staff() if staffing.work else rosters.on_duty(rosters.defaults).clip(min=1)
         if (cover := rosters.cover(staff)) is None:
             raise problem.model.space.empty_error()
-        cost = problem.sign * float(space.cost(cover)[0]) if staffing.suits_erlang else None
+        is_erlang_cover = staffing.suits_erlang and (rosters.on_duty(cover) >= staff).all()
+        cost = problem.sign * float(space.cost(cover)[0]) if is_erlang_cover else None
         return RosterState(
             point=cover, best=nothing, lower_bound=None, erlang_cost=cost, slopes=nothing, slopes_at=nothing
         )
@@ -94,11 +104,15 @@ class _RosterStep:
         """Run the present roster, test it if it may meet the targets, and choose the next."""
         problem, state = self.problem, self.state
         gaps, noise = self._gaps()
-        is_new_best = self._is_cheaper(state.point)[0] and (gaps < -noise).all() and self._accepts(state.point)
-        note_step(problem, state, feasible=bool(is_new_best))
+        is_new_best = False
+        if self._is_cheaper(state.point)[0] and (gaps < -noise).all():
+            is_new_best = self._adopt_first_feasible(state.point)
+        note_step(problem, state, feasible=is_new_best)
         if not np.array_equal(state.point, state.best):
-            is_nearer = not len(state.best) and all(gaps.max() <= gap for *_, gap in state.missed)
-            state.missed.append([*state.point.tolist(), int(gaps.argmax()), float(gaps.max())])
+            is_nearer = not len(state.best) and all(gaps.max() <= other["gap"] for other in state.rejected)
+            state.rejected.append(
+                Rejected(roster=state.point.tolist(), worst=int(gaps.argmax()), gap=float(gaps.max()))
+            )
             state.stalled = 0 if is_nearer else state.stalled + 1
         following = None
         if state.stalled < _PATIENCE and state.steps < _MOST_STEPS:
@@ -111,31 +125,32 @@ class _RosterStep:
         else:
             state.done, worst = True, problem.constraints[gaps.argmax()]
             state.failure = (
-                f'No roster was found that meets "{worst.text}". Raise the `max` of the shifts that are on duty then, '
-                "add a shift, or relax the target."
+                f'The search found no roster that meets all targets. Its last one misses "{worst.text}". Widen the '
+                "variables' ranges, add a shift, or relax this target or one that pulls against it."
             )
 
     def trim(self) -> None:
-        """Test the rosters with one shift less. If one passes, the search goes on from it."""
-        state, space = self.state, self.rosters.space
-        others = np.vstack([space.shifted(state.best, space.free, step) for step in (-1, 1)])
-        others = space.usable(others)[0]
-        state.is_trimming, state.done = False, not self._accepts(others[self._is_cheaper(others)])
+        """Test the rosters with one shift less, and any that one step of another variable makes cheaper."""
+        state, rosters, space = self.state, self.rosters, self.rosters.space
+        fewer, more = (space.shifted(state.best, space.free, step) for step in (-1, 1))
+        is_worth_less = (rosters.prices > 0) | (rosters.is_shift & (rosters.prices == 0))
+        others = np.vstack([fewer[is_worth_less[space.free]], more[rosters.prices[space.free] < 0]])
+        state.is_trimming, state.done = False, not self._adopt_first_feasible(space.usable(others)[0])
 
     def _is_cheaper(self, points: Points) -> np.ndarray:
         costs, best = self.rosters.space.cost(points), self.state.best
         limit = self.rosters.space.cost(best)[0] if len(best) else np.inf
         return costs < limit * (1 - np.sign(limit) * CLOSE)
 
-    def _accepts(self, points: Points) -> bool:
+    def _adopt_first_feasible(self, points: Points) -> bool:
         if (passed := first_feasible(self.problem, self.state, points)) is not None:
             self.state.best = self.state.point = passed
             self.state.stalled = 0
         return passed is not None
 
     def _is_worth_a_run(self, roster: Point, gap: float) -> bool:
-        is_new = all(roster.tolist() != missed[:-2] for missed in self.state.missed)
-        return is_new and (gap < _HOPEFUL or not len(self.state.best))
+        is_new = all(roster.tolist() != other["roster"] for other in self.state.rejected)
+        return is_new and self._is_cheaper(roster)[0] and (gap < _HOPEFUL or not len(self.state.best))
 
     def _glance(self, points: Points, level: int, substream: int) -> Observation:
         designs = self.rosters.space.designs(points)
@@ -160,7 +175,7 @@ class _RosterStep:
         """Measure them anew once a head count is further than its square root from where they were measured."""
         state, on_duty = self.state, self.rosters.on_duty
         if len(state.slopes_at):
-            then, others = on_duty(state.slopes_at), ~self.rosters.heads.any((0, 1))
+            then, others = on_duty(state.slopes_at), ~self.rosters.is_shift
             is_near = (abs(on_duty(state.point) - then) <= np.sqrt(then.clip(min=1))).all()
             if is_near and np.array_equal(state.point[others], state.slopes_at[others]):
                 return
@@ -169,8 +184,18 @@ class _RosterStep:
         state.slopes, state.slopes_at = slopes_of(self.problem, points, seen), state.point
 
     def _cuts(self) -> list[Cut]:
-        cuts = []
-        for *roster, worst, gap in self.state.missed if len(self.state.best) else self.state.missed[-1:]:
-            slopes = self.state.slopes[int(worst)]
-            cuts.append(Cut(slopes, slopes @ roster - max(_CUT_SHARE * min(gap, _NEAR), _LEAST_CUT)))
+        """The worst period of each rejected roster has to get better. Until one is adopted, the gaps see to that."""
+        state, cuts = self.state, []
+        if not len(state.best):
+            return self._more_of_the_rest() if state.rejected[-1]["gap"] == WIDEST_GAP else []
+        for rejected in state.rejected:
+            slopes, fall = state.slopes[rejected["worst"]], max(_CUT_SHARE * min(rejected["gap"], _NEAR), _LEAST_CUT)
+            if slopes.any():
+                cuts.append(Cut(slopes, slopes @ rejected["roster"] - fall))
         return cuts
+
+    def _more_of_the_rest(self) -> list[Cut]:
+        """Far from a target no run tells what is lacking, so the variables that are no shifts have to rise too."""
+        point, most = self.state.point, np.floor(self.rosters.space.model.space.box[1])
+        raised = np.minimum(point + np.ceil(np.sqrt(1 + point.clip(min=0))), most)
+        return [Cut(-unit, -unit @ raised) for unit in np.eye(len(point))[~self.rosters.is_shift]]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxteg.analysis.linear_program import LinearProgram, Solution
 from jaxteg.analysis.staffing import Staffing, head_counts
 from jaxteg.model.expressions.ranges import linear_form
+from jaxteg.model.expressions.scope import reads
 from jaxteg.model.space.designs import Point
 from optimizers.marking.moves import Markings, not_a_marking_problem
 from optimizers.problem import Problem
@@ -17,7 +18,7 @@ from optimizers.problem import Problem
 _SECONDS, _NODES = 60, 2000  # for one programme; the nodes end it first, and do so alike on any machine
 _UNCOVERED = 1000  # the price of one person too few in an interval, in the price of the dearest shift
 _TO_SPARE = 0.08  # of a gap, since a roster that lies on its target cannot be shown to meet it
-_DOUBT = 0.01  # of a predicted gap, for each count that moves as far as it may
+_MOVE_PENALTY = 0.01  # as a gap, for each count that moves as far as it may
 _CHEAPER_BY = 1e-3  # of the price of the cheapest shift
 
 
@@ -26,17 +27,17 @@ def not_a_roster_problem(problem: Problem) -> str | None:
     model = problem.model
     if (missing := not_a_marking_problem(problem)) is not None:
         return missing
-    if not any(value.leaves("name") for calendar in model.calendars.values() for value in calendar.values):
-        return "a calendar with `shifts` whose counts are ranges"
-    if not head_counts(model):
-        return "`servers` or `resources` that follow its shifts"
+    heads = list(head_counts(model).values())
+    counts = [value for pool in heads for name in reads(pool, "calendar") for value in model.calendars[name].values]
+    if not any(count.leaves("name") for count in counts):
+        return "a calendar with `shifts` whose counts are ranges, and `servers` or `resources` that follow it"
     if any(not length.is_number for calendar in model.calendars.values() for length in calendar.lengths):
         return "calendars whose stretches have fixed lengths"
     if any(variable.values for variable in model.variables.values()):
         return "variables with a `min` and a `max`, not with `values`"
-    sums = [problem.loss_terms.cost, *(constraint.excess for constraint in model.space.constraints)]
+    sums = [problem.loss_terms.cost, *heads, *counts, *(constraint.excess for constraint in model.space.constraints)]
     if any(linear_form(formula) is None for formula in sums):
-        return "a cost, and limits on the variables, that are sums of prices times counts"
+        return "a cost, head counts and limits on the variables that are all linear"
     return None
 
 
@@ -67,6 +68,19 @@ class Rosters:
 
         return problem.kept("rosters", make)
 
+    @property
+    def is_shift(self) -> np.ndarray:
+        """Which variables put people on duty."""
+        return abs(self.heads).sum((0, 1)) > 0
+
+    @property
+    def defaults(self) -> Point:
+        return np.array([variable.default for variable in self.space.variables])
+
+    @property
+    def least_price(self) -> float:
+        return float(min(abs(self.prices[self.prices != 0]), default=1))
+
     def on_duty(self, roster: Point) -> np.ndarray:
         return self.staffing.on_duty(self.space.designs(roster)[0])
 
@@ -87,10 +101,9 @@ class Rosters:
 
         The variables that are no shifts keep their defaults. None if the model allows no design.
         """
-        space, is_shift = self.space, self.heads.any((0, 1))
-        defaults = np.array([variable.default for variable in space.variables])
+        space, is_shift, defaults = self.space, self.is_shift, self.defaults
         program = self._program(space.low, space.high)
-        program.cost = dict(enumerate(self.prices.clip(min=0)))
+        program.cost = dict(enumerate(self.prices.clip(min=_CHEAPER_BY * self.least_price)))
         heads = np.vstack([*self.heads, np.eye(len(defaults))[~is_shift]])
         wanted = np.r_[(staff - self.on_duty(space.low)).ravel(), (defaults - space.low)[~is_shift]]
         for weights, count in zip(heads[wanted > 0], (wanted + heads @ space.low)[wanted > 0], strict=True):
@@ -102,7 +115,7 @@ class Rosters:
     def next_roster(
         self, roster: Point, gaps: np.ndarray, slopes: np.ndarray, cuts: list[Cut], to_beat: Point
     ) -> tuple[Point, float] | None:
-        """The cheapest roster near this one whose gaps the `slopes` close with a little to spare, and its largest.
+        """The cheapest roster nearby whose gaps the `slopes` close with a little to spare, and its largest gap.
 
         Among those of that cost it is the one with the most to spare. If none closes the gaps, it is the one that
         comes nearest. It must be cheaper than `to_beat`, unless that is empty.
@@ -110,28 +123,26 @@ class Rosters:
         The slopes are trusted for a change in a head count of about its square root, as a queue's own scale is.
         """
         on_duty = self.on_duty(roster)
-        reach = np.ceil(1 + np.sqrt(np.maximum(roster.clip(min=0), on_duty.max() * self.heads.any((0, 1)))))
+        reach = np.ceil(1 + np.sqrt(np.maximum(roster.clip(min=0), on_duty.max() * self.is_shift)))
         program = self._program(roster - reach, roster + reach)
-        heads, first = np.unique(np.vstack(self.heads), axis=0, return_index=True)
+        heads, first = np.unique(self.heads.reshape(-1, len(roster)), axis=0, return_index=True)
         for weights, change in zip(heads, np.ceil(1 + np.sqrt(on_duty.ravel()[first].clip(min=0))), strict=True):
             program.row("trusted", enumerate(weights), weights @ roster - change, weights @ roster + change)
         for cut in cuts:
             program.row("cut", enumerate(cut.weights), high=cut.limit)
         if len(to_beat):
-            step = max(
-                _CHEAPER_BY * abs(self.prices[self.prices != 0]).min(initial=1), self.space.problem.tolerance or 0
-            )
+            step = max(_CHEAPER_BY * self.least_price, self.space.problem.tolerance or 0)
             program.row("cheaper", enumerate(self.prices), high=self.prices @ to_beat - step)
-        largest = program.column("largest_gap", -np.inf, -_TO_SPARE)
+        gap_column = program.column("largest_gap", -np.inf, -_TO_SPARE)
         for gap, weights in zip(gaps, slopes, strict=True):
-            program.row("gap", [*enumerate(weights), (largest, -1)], high=weights @ roster - gap)
+            program.row("gap", [*enumerate(weights), (gap_column, -1)], high=weights @ roster - gap)
         program.cost = dict(enumerate(self.prices))
         if (cheapest := self._roster(program.solve(_SECONDS, mip_max_nodes=_NODES))) is not None:
             program.row("as_cheap", enumerate(self.prices), high=self.prices @ cheapest)
-        program.cost, program.high[largest] = {largest: 1}, np.inf
+        program.cost, program.high[gap_column] = {gap_column: 1}, np.inf
         for column, count in enumerate(roster):
             moved = program.column(f"moved_{column}")
-            program.cost[moved] = _DOUBT / reach[column]
+            program.cost[moved] = _MOVE_PENALTY / reach[column]
             for sign in (1, -1):
                 program.row("moved", [(moved, 1), (column, sign)], low=sign * count)
         start = None if cheapest is None else dict(enumerate(cheapest))

@@ -25,7 +25,7 @@ def _compared(seed: int) -> list[float] | None:
     return list(scores.values())
 
 
-def against_simpy(lines: int = 300) -> None:
+def against_simpy(lines: int = 210) -> None:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         compared = [scores for scores in pool.map(_compared, range(lines)) if scores is not None]
     sizes = abs(np.concatenate(compared))

@@ -21,7 +21,8 @@ def problem(method, target=1.45):
     if method == "single-run":
         return ring(["uniform(0.99, 1.01)"] * 2, variables={"n": {"min": 1, "max": 2}}, **keys), {"n": 2}
     if method == "roster":
-        keys |= {"variables": {"r": {"min": 1, "max": 3 if target > 1 else 1}}, "calendars": {"crew": [[100, "r"]]}}
+        crew = {"period": 100, "shifts": {"all": {"hours": [[0, 100]], "count": "r"}}}
+        keys |= {"variables": {"r": {"min": 1, "max": 3 if target > 1 else 1}}, "calendars": {"crew": crew}}
         keys["variables"]["spare"] = {"min": 0, "max": 1}
         return ring(["exponential(rate=crew)"] * 3, 4, minimize="r + spare", **keys), {"r": 2, "spare": 0}
     if method == "milp":

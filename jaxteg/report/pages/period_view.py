@@ -25,8 +25,6 @@ from jaxteg.stats.intervals import Estimate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PANELS = 6
-
 
 @dataclass(frozen=True)
 class PeriodView:
@@ -35,7 +33,7 @@ class PeriodView:
     measures: Mapping[str, Estimate]
 
     @cached_property
-    def _split(self) -> dict[str, dict[str, dict[int, str]]]:
+    def _keys_by_stretch(self) -> dict[str, dict[str, dict[int, str]]]:
         """By calendar, measure and stretch from 0: the keys of the measures that were taken in several stretches."""
         split: dict[str, dict[str, dict[int, str]]] = {}
         for key in self.measures:
@@ -48,12 +46,17 @@ class PeriodView:
     @property
     def shown_keys(self) -> set[str]:
         """The measures that the `tables` hold."""
-        return {key for by_measure in self._split.values() for keys in by_measure.values() for key in keys.values()}
+        return {
+            key
+            for by_measure in self._keys_by_stretch.values()
+            for keys in by_measure.values()
+            for key in keys.values()
+        }
 
     @cached_property
     def tightest_keys(self) -> set[str]:
         """For each measure by period: the key of the period with the least to spare against its limit."""
-        by_period = (keys for by_measure in self._split.values() for keys in by_measure.values())
+        by_period = (keys for by_measure in self._keys_by_stretch.values() for keys in by_measure.values())
         return {list(keys.values())[np.nan_to_num(self._spare(keys)[1], nan=np.inf).argmin()] for keys in by_period}
 
     def _spare(self, keys: dict[int, str]) -> tuple[np.ndarray, np.ndarray]:
@@ -67,19 +70,19 @@ class PeriodView:
         return Staffing(self.model, self.design) if head_counts(self.model) else None
 
     def _edges(self, calendar: str) -> np.ndarray:
-        return np.cumsum([0, *evaluate_all(self.model.calendars[calendar].lengths, self.design)])
+        return self.model.calendars[calendar].edges(self.design)
 
     def _estimates(self, keys: dict[int, str]) -> Estimate:
         return Estimate(*np.array([astuple(self.measures[key]) for key in keys.values()], float).T)
 
     def _on_duty(self, calendar: str, stretch: int) -> str:
-        """The least and the most people in all."""
+        """The head count of all pools in the stretch, as "3" or "3 to 5"."""
         assert self._staffing is not None
         heads = self._staffing.on_duty(self.design).sum(0)[self._staffing.in_stretch(calendar, stretch + 1)]
         return " to ".join(f"{count:g}" for count in np.unique([heads.min(), heads.max()])) if len(heads) else "-"
 
     def _table(self, name: str) -> Table:
-        calendar, edges, by_measure = self.model.calendars[name], self._edges(name), self._split[name]
+        calendar, edges, by_measure = self.model.calendars[name], self._edges(name), self._keys_by_stretch[name]
         stretches = sorted({stretch for keys in by_measure.values() for stretch in keys})
         values = np.array(evaluate_all(calendar.values, self.design), float)
         time, level = scale_of(self.model, 1, edges[-1]), scale_of(self.model, calendar.power, values)
@@ -98,7 +101,7 @@ class PeriodView:
 
     def tables(self) -> list[Table]:
         """One for each calendar that measures are split by."""
-        return [self._table(name) for name in self._split]
+        return [self._table(name) for name in self._keys_by_stretch]
 
     def _panel(self, edges: np.ndarray, text: str, keys: dict[int, str]) -> pictures.ByPeriod:
         value, stretches = self._estimates(keys), np.array(list(keys))
@@ -107,15 +110,15 @@ class PeriodView:
         return pictures.ByPeriod(capitalised(label), begins, ends, scale.of(value), limit / scale.size, spare < 0)
 
     def plot_periods(self) -> Figure:
-        if not self._split:
+        if not self._keys_by_stretch:
             raise NothingToDrawError("this picture needs a measure by period, as from a constraint with `each`.")
-        time = scale_of(self.model, 1, max(self._edges(name)[-1] for name in self._split))
+        time = scale_of(self.model, 1, max(self._edges(name)[-1] for name in self._keys_by_stretch))
         panels = [
             self._panel(self._edges(name) / time.size, text, dict(sorted(keys.items())))
-            for name, by_measure in self._split.items()
+            for name, by_measure in self._keys_by_stretch.items()
             for text, keys in by_measure.items()
         ]
-        return pictures.by_period(panels[:_PANELS], time.label("time"))
+        return pictures.by_period(panels, time.label("time"))
 
     def plot_staff(self) -> Figure:
         if (staffing := self._staffing) is None or not (on_duty := staffing.on_duty(self.design)).any():

@@ -60,7 +60,7 @@ def _stretch_words(model: Model, calendar: str, stretch: str) -> str:
     lengths = model.calendars[calendar].lengths if calendar in model.calendars else ()
     if not (stretch.isdecimal() and lengths and all(length.is_number for length in lengths)):
         return f"in stretch {stretch} of {calendar}"
-    edges = np.cumsum([0, *(length.value for length in lengths)])
+    edges = model.calendars[calendar].edges()
     time = scale_of(model, 1, edges[-1])
     return f"from {edges[int(stretch) - 1] / time.size:g} to {time.number(edges[int(stretch)])}"
 

@@ -311,7 +311,7 @@ class Estimator:
         return names.union(*(setup.compounds[name].leaves("measure") for name in names & setup.compounds.keys()))
 
     @cached_property
-    def mere_terms(self) -> set[str]:
+    def only_summed(self) -> set[str]:
         """The measures that are only added up, as each machine's downtime is. The sum is sharp long before they are."""
         setup = self.simulator.setup
         return {name for expr in setup.compounds.values() for name in added_measures(expr)}.difference(setup.shown)
@@ -362,7 +362,7 @@ class Estimator:
                 parts = compound.leaves("measure") if compound else [name]
                 wanted = max(map(self.effort.rtol_of, parts))
                 wanted = max(wanted, self.simulator.setup.unasked.get(name, 0))
-                if wanted == np.inf or name in self.mere_terms:
+                if wanted == np.inf or name in self.only_summed:
                     continue
                 allowed = (wanted + 2 * drift * results.unsettled[rows]) * sizes[name]
                 is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)

@@ -28,7 +28,11 @@ FAULT = "downtime: {fault: {every: 10, takes: 1, needs: {fitter: 3}}}"
 REFUSED = {
     f"line: {{resources: {{fitter: 2}}, stations: {{a: {{delay: 1, {FAULT}}}}}}}": 'cause "fault".* has only 2',
     SHIFTS % ("8, 16", 2)
-    + f"line: {{resources: {{fitter: staff}}, stations: {{a: {{delay: 1, {FAULT}}}}}}}": "never has more than 2 on duty",
+    + f"line: {{resources: {{fitter: staff}}, stations: {{a: {{delay: 1, {FAULT}}}}}}}": "never has more than 2",
+    SHIFTS % ("8, 16", 2)
+    + "line: {stations: {a: {delay: 1, servers: staff, downtime: {c: {every: 5, takes: 1, clock: calendar}}}}}": (
+        "people who come and go"
+    ),
     SHIFTS % ("20, 30", 1) + "line: {stations: {a: {delay: 1, servers: staff}}}": 'shift "day".* Lengthen the period',
     "calendars: {calls: [[8, 0], [8, 1], [8, 1]], staff: {period: 24, shifts: {day: {hours: [[8, 16]]}}}}\n"
     "line: {arrivals: exponential(rate=calls), stations: {a: {delay: 0.1, servers: staff}}}\n"
@@ -74,6 +78,28 @@ def test_the_capacity_counts_every_cause(name):
     keys, x, exact, _ = KNOWN[name]
     (station,) = jaxteg.analyze(jaxteg.load(keys | {"constants": {"x": x}})).to_dict()["stations"].values()
     assert station["capacity"] == pytest.approx(1 / exact["cycle_time"] if x == 3 else 1 - exact["down(mill)"], 0.005)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"downtime": {"clean": {"every": 1.2, "takes": 1, "finish_part": True}}},
+        {"calendar": "day", "downtime": {"check": {"every": 12, "clock": "calendar", "takes": 6}}},
+        {
+            "downtime": {
+                "jam": {"every": "exponential(mean=0.5)", "takes": 0.02},
+                "wear": {"every": "weibull(shape=3, scale=2400)", "takes": 180},
+                "service": {"every": 600, "takes": 144, "renews": ["wear"]},
+            }
+        },
+    ],
+)
+def test_the_capacity_is_close_where_it_has_no_closed_form(keys):
+    model = jaxteg.load(
+        {"calendars": {"day": [[48, 0], [48, 1], [48, 0]]}, "line": {"stations": {"a": {"delay": 1} | keys}}}
+    )
+    simulated = jaxteg.simulate(model, cycles=30_000, warmup=0, replications=4)["throughput"].mean[0]
+    assert jaxteg.analyze(model).to_dict()["stations"]["a"]["capacity"] == pytest.approx(simulated, rel=0.04)
 
 
 def test_a_second_fitter_and_another_interval_are_purchases():

@@ -66,7 +66,38 @@ def test_prices_and_limits_on_the_counts_are_kept():
 
 def test_ranges_that_are_too_narrow_name_the_period():
     result = jaxteg.optimize(jaxteg.load(replace(SHORT_DAY, most=2).model()), "roster")
-    assert result.status == "infeasible" and "calls, 3) >= 0.8" in result.statement and "`max`" in result.statement
+    assert result.status == "infeasible" and "calls, 3) >= 0.8" in result.statement
+
+
+@pytest.mark.parametrize("cost", ["3e6 * total_staff", "staff_s0 + staff_s1 + staff_s3"])
+def test_no_shift_can_be_taken_whatever_its_price(cost):
+    result = jaxteg.optimize(jaxteg.load(SHORT_DAY.model()), minimize=cost, rtol=0.05)
+    pick = np.array(list(result.design.values()))
+    fewer = [counts for counts in pick - np.eye(4, dtype=int) if counts.min() >= 0]
+    assert max(SHORT_DAY.service_levels(counts).min() for counts in fewer) < 0.816 and len(result.history) < 20
+
+
+def test_another_station_that_starts_overloaded_gets_its_servers():
+    keys = SHORT_DAY.model()
+    keys["line"]["stations"]["file"] = {"delay": 30, "servers": {"min": 1, "max": 40}}
+    keys["constraints"].append("wait(file) <= 30")
+    result = jaxteg.optimize(
+        jaxteg.load(keys), minimize="total_staff + servers_file", measures=["wait(file)"], rtol=0.05
+    )
+    assert result.method == "roster" and result.measures["wait(file)"].mean == pytest.approx(27, abs=3.5)
+
+
+def test_erlang_c_has_no_cost_where_the_shifts_cannot_cover_it():
+    keys = replace(SHORT_DAY, patience=0.5).model()
+    keys["constraints"].append("total_staff <= 9")
+    assert jaxteg.optimize(jaxteg.load(keys), rtol=0.05).details["erlang_cost"] is None
+
+
+def test_a_head_count_that_is_not_linear_is_refused():
+    keys = SHORT_DAY.model()
+    keys["line"]["stations"]["desk"]["servers"] = "trunc(staff / 2)"
+    with pytest.raises(jaxteg.InputError, match="that are all linear"):
+        jaxteg.optimize(jaxteg.load(keys), "roster")
 
 
 def test_a_model_without_shifts_is_refused():

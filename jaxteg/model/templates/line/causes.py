@@ -82,15 +82,15 @@ def _cause(station: Station, name: str, entry: Entry, of_station: Values, names:
 def needs_machines_apart(station: Station) -> bool:
     """Whether the net must follow each machine through its stops. If not, they are all part of some delay."""
 
-    def has_age(cause: Cause) -> bool:
+    def is_memoryless(cause: Cause) -> bool:
         every = parsed(cause.every)
-        return cause.clock == "parts" or (every.op, every.value) != ("call", "exponential")
+        return cause.clock != "parts" and (every.op, every.value) == ("call", "exponential")
 
     def is_in_a_delay(cause: Cause) -> bool:
         by_work = cause.clock == "working" and not cause.finishes_part
         by_lots = cause.clock == "parts" and station.batch_timeout is None
-        is_own = station.servers == "1" or not has_age(cause)
-        return (by_work or by_lots) and is_own and cause.needs == Needs() and not cause.renews
+        one_age_will_do = station.servers == "1" or is_memoryless(cause)
+        return (by_work or by_lots) and one_age_will_do and cause.needs == Needs() and not cause.renews
 
     # Parallel machines that only have an `uptime` share one age.
     return "downtime" in station.keys and not all(map(is_in_a_delay, station.causes.values()))

@@ -164,6 +164,11 @@ def _clashes_of_order(routes: Routes, station: Station) -> Iterator[tuple[str, s
         yield "batch_timeout", "has `batch_timeout`, which needs a `batch` and no `assembles`."
     if station.preempts and station.batch:
         yield "preempt", "has `preempt` and a `batch`, but the parts of a batch have no one priority. Keep one."
+    if station.is_staffed and station.has_machines_apart:
+        yield "downtime", (
+            "has `downtime` that belongs to each machine, but its `servers` are people who come and go. Give it the "
+            "number of machines, and let it `need` a resource that follows the calendar."
+        )  # fmt: skip
     if station.preempts and station.conveyor:
         yield "preempt", "has `preempt` and a `conveyor`, onto which an interrupted part cannot go back. Keep one."
     if station.preempts and (station.causes_in_work or station.has_machines_apart):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from jaxteg.model.draft import named
-from jaxteg.model.measures import OF_CAUSE, measure_key, quoted, spelled
+from jaxteg.model.measures import measure_key, quoted, spelled
 from jaxteg.model.templates.line.blocking import blocked_machines, mean_while_open
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Line, Needs, Station
@@ -91,7 +91,8 @@ def _stopped(plan: Plan, station: Station, cause: str) -> dict[str, list[str]]:
     """For a cause that is no part of the work: the terms of the mean machines that are `down`, and in a `crew_wait`."""
     stops = stop_names(plan, station, cause)
     has_crew = plan.crew_of(station, station.causes[cause]) != Needs()
-    waiting = [mean_while_open(station, [Machine(plan, station, n).name("stopped", cause) for n in stops])] * has_crew
+    stopped = [Machine(plan, station, number).name("stopped", cause) for number in stops]
+    waiting = [mean_while_open(station, stopped)] if has_crew else []
     under_way = [spelled("utilization", name) for names in stops.values() for name in names]
     return {"down": [*under_way, *waiting], "crew_wait": waiting}
 
@@ -103,7 +104,7 @@ def _share_of(plan: Plan, station: Station, terms: list[str]) -> str:
 def _busy_shares(plan: Plan, station: Station) -> dict[str, str]:
     """The station's `utilization` and `down`, where those of the transition with its name are not yet these."""
     stops = [_stopped(plan, station, cause) for cause in station.causes if cause not in station.causes_in_work]
-    down, waits = ([term for stop in stops for term in stop[kind]] for kind in OF_CAUSE)
+    down, waits = ([term for stop in stops for term in stop[kind]] for kind in ("down", "crew_wait"))
     terms = {"crew_wait": waits} if "downtime" in station.keys else {}
     if stops or station.is_staffed:
         terms["utilization"] = [*(spelled("utilization", work) for work in plan.work_of(station)), *down]

@@ -1,8 +1,14 @@
 """The stops of a station that are no part of its work's delay.
 
 Stops by parts that need nothing lie in a loop of their own: a machine that its lot has left passes them, and is then
-ready for the next. For any other stop the net follows each machine. That is `idle`, then `loaded` with a lot, `holding`
-it after the work, and `empty` until no stop is due. Beside that it is `up`, or else stopped by one cause.
+ready for the next. For any other stop the net follows each machine. Its places are these:
+
+- `idle` while it waits for a lot, `begun` from then until the lot has left, and also `holding` once the work is done.
+  Then it is `empty` until no stop is due. `made` counts its parts.
+- `up`, or else `stopped` by one cause while it waits for the crew. During the stop itself it is in neither.
+- For each cause: `ageing` until the stop is `due`. `renewed` asks for a new age.
+
+At one instant, renewals go first (priority 3), then stops begin (2), then machines are cleared and get ready (1).
 """
 
 from jaxteg.model.draft import Arcs, DraftTransition, each, joined, named
@@ -86,7 +92,7 @@ class Machine:
 
     def add(self) -> None:
         plan, station, draft, at = self.plan, self.station, self.draft, self.at
-        exists = f"1 * ({station.servers} >= {self.number})" if self.number and not station.is_staffed else "1"
+        exists = f"1 * ({station.servers} >= {self.number})" if self.number else "1"
         for prefix in ("idle", "begun", "holding", "empty", "up", *(["made"] if self.counts_parts else [])):
             draft.store(self.name(prefix), at, exists if prefix in ("empty", "up") else "0")
         for name, cause in station.causes.items():
@@ -101,9 +107,10 @@ class Machine:
             first_come=[self.name("holding")],
             priority=1,
         )
+        # It is up, and no stop is due.
         is_clear = f"{self.tokens('up')} > {' + '.join(self.tokens('due', name) for name in station.causes)}"
         draft.step(
-            self.name("report"),
+            self.name("get_ready"),
             at,
             self.arcs("empty"),
             ready,
@@ -112,7 +119,7 @@ class Machine:
             priority=1,
         )
         if any(cause.clock == "calendar" for cause in station.causes.values()):
-            draft.step(self.name("withdraw"), at, ready, self.arcs("empty"), guard=f"not {is_clear}", priority=2)
+            draft.step(self.name("unready"), at, ready, self.arcs("empty"), guard=f"not {is_clear}", priority=2)
 
     def _add_age(self, name: str, cause: Cause, exists: str) -> None:
         """Add the step that ends when the stop falls due, and those by which another stop starts it anew."""
@@ -155,7 +162,7 @@ class Machine:
             self._call(step, stopped, crew)
 
     def _call(self, step: DraftTransition, stopped: str, crew: Arcs) -> None:
-        """A stop waits for its crew in one line with the stations that need it, and only while its own is open."""
+        """A stop waits for its crew in one line with the stations that need it, and only while its station is open."""
         if crew:
             step.keys |= {"first_come": [stopped], "priority": -1}
             step.keys |= {"in_turn": [*crew]} if self.plan.line.has_strict_order else {}
