@@ -9,7 +9,7 @@ from dataclasses import replace
 from jaxteg.kernels.deadline import seconds_of, time_limited
 from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model import limits
-from jaxteg.model.aims import price_of
+from jaxteg.model.aims import price_of, total_of_shifts
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model, measure_texts
@@ -123,6 +123,8 @@ def _optimized(
     targets = [name for constraint in model.constraints for name in constraint.measures]
     has_only_targets = bool(targets) and model.objective is None and not gives_objective
     asked = None if method == "auto" else method_named(method)
+    if has_only_targets and method in ("auto", "roster") and (shifts := total_of_shifts(model)):
+        minimize, has_only_targets = shifts, False
     only_meets_targets = not asked.optimizes if asked else has_only_targets
     # A search needs an objective to report. Where there is none, the first target's measure stands in.
     objective = objective_of(model, targets[0] if has_only_targets and only_meets_targets else minimize, maximize)

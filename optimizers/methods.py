@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxteg.model.aims import total_of_shifts
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.space.designs import spread_rows
@@ -152,7 +153,7 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
         return Choice(SingleRun.name, "there are targets, but nothing to minimize or maximize")
     space, has_choices = problem.model.space, bool(problem.model.choices)
     is_roster = not has_choices and not_a_roster_problem(problem) is None
-    has_shifts = any(shift.count.leaves("name") for c in problem.model.calendars.values() for shift in c.shifts)
+    has_shifts = total_of_shifts(problem.model) is not None
     if is_roster and (space.count(_FEW_ROSTERS) > _FEW_ROSTERS if has_shifts else _are_many(problem)):
         return Choice(Roster.name, "there are shifts to count, at a price, and too many rosters to try each")
     is_marking = not has_choices and not_a_marking_problem(problem) is None

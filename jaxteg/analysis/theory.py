@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from itertools import chain
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -111,6 +112,18 @@ class Theory:
                 longest[rows] = np.maximum(longest[rows], job.mean * (job.variance < (_STEADY * job.mean) ** 2))
         return longest
 
+    def planned_stops(self, designs: Designs) -> dict[str, np.ndarray]:
+        """By transition and design, the mean length of a line's stops that come at steady intervals; else 0."""
+        lengths: dict[str, np.ndarray] = {}
+        for model, rows in self.model.parts(designs):
+            for interval, stops in _stops_by_age(model):
+                every = moments(model.transitions[interval].delay, designs[rows].columns)
+                for stop in stops:
+                    takes = moments(model.transitions[stop].delay, designs[rows].columns).mean
+                    is_steady = every.variance < (_STEADY * every.mean) ** 2
+                    lengths.setdefault(stop, np.zeros(len(designs)))[rows] = takes * is_steady
+        return lengths
+
     def clock_periods(self, designs: Designs) -> np.ndarray:
         """The time after which each design's shifts or timetable repeat; 0 if it has none.
 
@@ -124,6 +137,14 @@ class Theory:
             elif model.calendars:
                 periods[rows] = [clock_period(event_net(model), [], design) for design in designs[rows]]
         return periods
+
+
+def _stops_by_age(model: Model) -> Iterator[tuple[str, list[str]]]:
+    """For each cause whose age the net follows: a transition that takes its interval, and those that take its stops."""
+    if (line := model.line) is not None and model.transitions.keys() >= line.transitions:
+        for station in (station for station in line.stations.values() if station.has_machines_apart):
+            for cause in station.causes:
+                yield line.age_of(station, cause), list(chain.from_iterable(line.stops_of(station, cause).values()))
 
 
 @lru_cache(maxsize=32)

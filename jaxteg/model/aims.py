@@ -61,6 +61,12 @@ def is_lone(model: Model, text: str) -> bool:
         return False
 
 
+def total_of_shifts(model: Model) -> str | None:
+    """The number of all shifts as an expression, if some counts vary. A roster without prices costs that."""
+    varying = (name for name, c in model.calendars.items() if any(shift.count.leaves("name") for shift in c.shifts))
+    return " + ".join(f"total_{name}" for name in varying) or None
+
+
 def price_of(model: Model, cost: str | None = None) -> tuple[Expr, str]:
     """A design's cost as an expression, and in words: `cost`, else the objective's, else the counts that vary."""
     if cost is not None:

@@ -8,7 +8,7 @@ from jaxteg.model.calendars import Calendar, covered
 from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.scope import parsed, reads
-from jaxteg.model.expressions.tree import ZERO
+from jaxteg.model.expressions.tree import ONE, ZERO
 from jaxteg.model.model import Model
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.units import Unit
@@ -39,6 +39,19 @@ def _uncovered(model: Model, staff: list[str], demand: Calendar) -> Iterator[int
     yield from (np.flatnonzero((manned <= CLOSE * np.diff(bounds)).any(0)) + 1).tolist()
 
 
+def shift_slips(model: Model) -> Iterator[str]:
+    """Warnings for shifts that nothing reads, and for a count of people that is used as a station's speed."""
+    formulas = [formula for t in model.transitions.values() for formula in (t.guard, t.speed)]
+    read = {name for formula in formulas for name in reads(formula, "calendar")}
+    speeds = {station.calendar for station in model.line.stations.values()} if model.line else set()
+    for name, calendar in ((name, calendar) for name, calendar in model.calendars.items() if calendar.shifts):
+        subject, fix = f'{model.source}: calendar "{shorten(name)}"', f"write `servers: {shorten(name)}`."
+        if model.line and name not in read and not any(c.each and c.each.calendar == name for c in model.constraints):
+            yield f"{subject} has shifts, but nothing follows it. To staff a station with them, {fix}"
+        if name in speeds and any(value not in (ZERO, ONE) for value in calendar.values):
+            yield f"{subject} is a station's `calendar`, so its count is the speed of the work. For people, {fix}"
+
+
 def check_cover(model: Model) -> Iterator[str]:
     """Refuse a period with a target of its own that no shift covers. Where arrivals just have to wait, warn."""
     if not (staff := staff_calendars(model)) or model.line is None:
@@ -56,8 +69,9 @@ def check_cover(model: Model) -> Iterator[str]:
                 f"{time / unit:g}{' h' * bool(model.time_unit)}" for time in bounds[stretch - 1 : stretch + 1]
             )
             demanded = f'calendar "{shorten(name)}" has demand from {begin} to {end}'
-            cause = f"{demanded}, which no shift of {listing(staff)} covers."
-            fix = "Add a shift with those hours, or set the demand there to 0."
+            always = " every time" * any(model.calendars[pool].period != demand.period for pool in staff)
+            cause = f"{demanded}, which no shift of {listing(staff)} covers{always}."
+            fix = "Add a shift with those hours and a count above 0, or set the demand there to 0."
             if (name, stretch) in targets:
                 raise InputError(f"{cause} {fix}", targets[name, stretch].where)
             yield f"{model.source}: {cause} Whoever comes then has to wait. {fix}"

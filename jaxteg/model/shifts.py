@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Sections, is_range, variable_name
-from jaxteg.model.errors import shorten
+from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rounding import without_rounding_error
@@ -87,7 +87,13 @@ def read_shifts(name: str, calendar: Entry, scope: Scope) -> tuple[tuple[Shift, 
 def _time(entry: Entry, subject: str, scope: Scope) -> float:
     clock = _CLOCK_TIME.fullmatch(str(entry.value))
     with entry.about(subject):
-        time = scope.quantity(parsed(f"{clock[1]} h {clock[2]} min" if clock else entry.value), TIME)
+        try:
+            written = parsed(f"{clock[1]} h {clock[2]} min" if clock else entry.value)
+        except InputError:
+            raise InputError(
+                f'{entry.shown} is no time. Write 8 h or "8:30", and on a later day 1 day + 8 h.'
+            ) from None
+        time = scope.quantity(written, TIME)
     if not time.is_number:
         raise entry.error(f"{subject} cannot depend on a variable. List a shift for each choice, and vary the counts.")
     return without_rounding_error(time.value)
@@ -104,7 +110,7 @@ def _hours(entry: Entry, subject: str, written_period: Entry, period: float, sco
         if not (0 <= start < period and 0 <= end <= period):
             raise pair.error(
                 f"{subject} runs {written}, which lies outside its period of {shorten(written_period.value)}. Lengthen "
-                "the period. For a shift that runs on into the next one, write its end there, as in [22 h, 6 h]."
+                "the period, or give both their units. For a shift that runs on into the next one, write its end there, as in [22 h, 6 h]."
             )
         if start == end:
             raise pair.error(f"{subject} runs {written}, which is no time. Give it a later end.")

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Point, Points
+from jaxteg.report.text.wording import measure_title
 from optimizers.marking.ascent import AscentState, ascent_outcome, first_feasible, note_step
 from optimizers.method import Method, Outcome
 from optimizers.problem import Problem
@@ -124,9 +125,11 @@ class _RosterStep:
             state.is_trimming = True
         else:
             state.done, worst = True, problem.constraints[gaps.argmax()]
+            period = f", in the {measure_title(problem.model, worst.spoken[0])}" if worst.each else ""
             state.failure = (
-                f'The search found no roster that meets all targets. Its last one misses "{worst.text}". Widen the '
-                "variables' ranges, add a shift, or relax this target or one that pulls against it."
+                f'The search found no roster that meets all targets. Its last one misses "{(worst.each or worst).text}"'
+                f"{period}. See that a shift covers all of that time. Then widen the ranges and the limits on the "
+                "counts, or relax this target or one that pulls against it."
             )
 
     def trim(self) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxteg.analysis.theory import theory_of
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.tree import evaluate_all
 from jaxteg.model.model import Model
 from jaxteg.model.space.cases import Cases, Part, named_cases
 from jaxteg.model.space.designs import Designs, as_points, joined
@@ -77,6 +79,8 @@ def against_baseline(problem: Problem, final: Simulation) -> tuple[Baseline | No
     shown = [key for key in (*summary_measures(model), *problem.reported) if key in final.measures]
     try:
         cases = named_cases(model, settings)
+        if not scenario and _has_nobody(model, cases.designs[1]):
+            return None, ()
         if np.ptp(as_points(cases.designs), axis=0).max(initial=0) == 0:
             return Baseline(name, cases.designs[1], cases.designs[0], "pick"), ()
         effort = Effort(confidence=problem.confidence, seconds=_SECONDS / 2)
@@ -92,6 +96,12 @@ def against_baseline(problem: Problem, final: Simulation) -> tuple[Baseline | No
     doubt = "the baseline still depends on its start after the longest warm-up, so the gain over it may be biased."
     baseline = Baseline.of(name, comparison) if comparison.baseline == 0 else None
     return baseline, (doubt,) if (comparison.unsettled[1] or is_too_slow) and not final.unsettled[0] else ()
+
+
+def _has_nobody(model: Model, design: Mapping[str, float]) -> bool:
+    """Whether there are shifts and all are empty, as they are by default. Then there is no roster to compare with."""
+    counts = [shift.count for calendar in model.calendars.values() for shift in calendar.shifts]
+    return bool(counts) and not model.choices and not any(evaluate_all(counts, design))
 
 
 def _relaxation(problem: Problem, cases: Cases) -> float:

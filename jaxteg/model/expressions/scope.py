@@ -137,7 +137,7 @@ class Scope:
         return tree
 
     def _unknown(self, name: str, measures: bool) -> InputError:
-        hint = suggest(name, [*self.names, *(self._kinds if measures else ())])
+        hint = suggest(name, [*self.names, *(self._kinds if measures else self.calendars)])
         if unit := unit_named(name):
             hint = f"If it is a unit: {no_time_unit(unit)}"
         elif measures and name in WITH_SUBJECT:

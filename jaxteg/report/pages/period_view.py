@@ -19,7 +19,7 @@ from jaxteg.report.pictures import periods as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.text.layout import Table, number, with_interval
 from jaxteg.report.text.quantities import readable_scale, scale_for, scale_of
-from jaxteg.report.text.wording import capitalised, measure_title
+from jaxteg.report.text.wording import capitalised, measure_title, stretch_spans
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -85,9 +85,9 @@ class PeriodView:
         calendar, edges, by_measure = self.model.calendars[name], self._edges(name), self._keys_by_stretch[name]
         stretches = sorted({stretch for keys in by_measure.values() for stretch in keys})
         values = np.array(evaluate_all(calendar.values, self.design), float)
-        time, level = scale_of(self.model, 1, edges[-1]), scale_of(self.model, calendar.power, values)
+        (time, spans), level = stretch_spans(self.model, edges), scale_of(self.model, calendar.power, values)
         columns = [
-            (time.label("time"), [f"{edges[k] / time.size:g} to {edges[k + 1] / time.size:g}" for k in stretches]),
+            (time.label("time"), [spans[k] for k in stretches]),
             (level.label(name), [number(float(values[k] / level.size)) for k in stretches]),
         ]
         if self._staffing and name not in self._staffing.calendars:

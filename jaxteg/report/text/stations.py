@@ -71,6 +71,8 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
     ]
     level = f", level with {listing(others, 5)}" if others else ""
     sentence = f"The bottleneck is {tightest.label}{level}: it allows a throughput of at most {rate}."
+    if model.line and (model.line.staffed or any(station.is_staffed for station in model.line.stations.values())):
+        sentence += " That is a mean over all hours, without the work that people finish after their shifts."
     if model.line is None or not model.line.has_pace:
         return sentence
     ending = ", so it cannot keep up" if tightest.load >= 1 else ""

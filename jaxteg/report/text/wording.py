@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from jaxteg.model.aims import is_lone
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import describe
+from jaxteg.model.units import Unit
 from jaxteg.report.text.layout import number
 from jaxteg.report.text.quantities import Scale, scale_of
 
+_DAY = 24  # hours
 _MOST_NAMED = 12  # variables that are put in words
 _SINGULAR_IN_S = r"(?:ss|bus|gas)"  # the endings of words such as "press", whose last s makes no plural
 
@@ -60,9 +63,22 @@ def _stretch_words(model: Model, calendar: str, stretch: str) -> str:
     lengths = model.calendars[calendar].lengths if calendar in model.calendars else ()
     if not (stretch.isdecimal() and lengths and all(length.is_number for length in lengths)):
         return f"in stretch {stretch} of {calendar}"
-    edges = model.calendars[calendar].edges()
-    time = scale_of(model, 1, edges[-1])
-    return f"from {edges[int(stretch) - 1] / time.size:g} to {time.number(edges[int(stretch)])}"
+    scale, spans = stretch_spans(model, model.calendars[calendar].edges())
+    span = scale.with_unit(spans[int(stretch) - 1])
+    return f"on {span}" if span.startswith("day") else f"from {span}"
+
+
+def stretch_spans(model: Model, edges: np.ndarray) -> tuple[Scale, list[str]]:
+    """A unit, and the stretches between the `edges` in it, as "8 to 10". Over several days, as "day 2, 8 to 10"."""
+    time, hours = scale_of(model, 1, edges[-1]), Unit("h")
+    if time.unit != Unit("day"):
+        return time, [f"{begin:g} to {end:g}" for begin, end in pairwise(edges / time.size)]
+    time, spans = Scale(hours, hours.size(model.time_unit)), []
+    for begin, end in pairwise(np.round(edges / time.size, 6)):
+        day, last_day = int(begin // _DAY), int(np.ceil(end / _DAY)) - 1
+        until = f"day {last_day + 1}, " * (last_day > day) + f"{end - _DAY * max(last_day, day):g}"
+        spans.append(f"day {day + 1}, {begin - _DAY * day:g} to {until}")
+    return time, spans
 
 
 class CountedThing(NamedTuple):

@@ -43,7 +43,8 @@ def compound_quantity(
     function = partial(formula.value, designs)
     value = np.broadcast_to(function({name: samples[name].mean for name in evidence}), len(designs))
     quantity, slopes = delta_method(function, value, evidence, formula.measures, _SECANTS)
-    terms = (abs(slopes[name]).min(0) * samples[name].mean for name in slopes)
+    with np.errstate(invalid="ignore"):  # a design that deadlocks may have an infinite slope at a mean of 0
+        terms = [abs(slopes[name]).min(0) * samples[name].mean for name in slopes]
     return quantity, reduce(np.fmax, terms, abs(value))
 
 

@@ -177,7 +177,9 @@ class _Replay:
             yield from filter(None, ([span for span in stay if span.cause] for stay in stays))
         if measure_key("blocked", station.name) in self.model.measures:
             share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
-            machines = np.ceil(share * self._now(self.model.expression(line.servers_of(station))) - _SAME)
+            machines = np.ceil(
+                np.nan_to_num(share) * self._now(self.model.expression(line.servers_of(station))) - _SAME
+            )
             for count in range(int(machines.max(initial=0))):
                 yield from ([StateSpan("blocked", *stretch)] for stretch in self._stretches(machines > count))
 

@@ -51,12 +51,14 @@ class Gain:
     changes: dict[str, Estimate]
     aim: str  # the measure that it is ranked by
     was_run: bool = True  # otherwise its changes come from slopes
+    is_staff: bool = False  # whether it adds to a head count
 
     @property
     def text(self) -> str:
         key, subject, cause = self.purchase
         is_plural = key == "resources" and subject.endswith("s")
-        return _WORDS[key].format(f"of the {subject}" if is_plural else subject, cause)
+        words = "one more person at {}" if self.is_staff and key == "servers" else _WORDS[key]
+        return words.format(f"of the {subject}" if is_plural else subject, cause) + ", at all hours" * self.is_staff
 
     @property
     def helps(self) -> bool:
@@ -106,6 +108,8 @@ class _Offers:
         line = varied.line
         self.measures = ["throughput", "lead_time"] if line.has_arrivals and varied.part_places else ["throughput"]
         self.purchases = list(line.purchases.values())
+        self.staff = {Purchase("resources", name) for name in line.staffed}
+        self.staff |= {Purchase("servers", name) for name, station in line.stations.items() if station.is_staffed}
         self.increments = Increments(varied, list(line.purchases), base, self.measures[1:])
 
     def gains(self, slopes: Changes | None, aim: str) -> list[Gain]:
@@ -115,7 +119,7 @@ class _Offers:
             slopes, [purchase.key for purchase in self.purchases], _RUN_OF_EACH_KIND, aim
         )
         return [
-            Gain(purchase, {name: changes[name][row] for name in self.measures}, aim, bool(was_run[row]))
+            Gain(purchase, {m: changes[m][row] for m in self.measures}, aim, bool(was_run[row]), purchase in self.staff)
             for row, purchase in enumerate(self.purchases)
         ]
 

@@ -68,6 +68,22 @@ def test_a_sum_over_machines_is_not_run_on_until_each_rare_term_is_sharp():
     assert jaxteg.simulate(model, measures=["down(press)"], rtol=0.05, time_limit=20).firings < 2e7
 
 
+def test_an_interval_allows_for_planned_stops_that_stay_in_step():
+    stop = {"every": 420, "clock": "calendar", "takes": 60}
+    model = jaxteg.load({"line": {"stations": {"a": {"delay": "uniform(3, 5)", "downtime": {"service": stop}}}}})
+    result = jaxteg.simulate(model, measures=["down(a)"], rtol=0.05)
+    for measure, exact in (("down(a)", 1 / 8), ("throughput", 7 / 8 / 4)):
+        assert result[measure].low[0] <= exact <= result[measure].high[0] < 1.1 * exact
+
+
+@pytest.mark.parametrize(
+    ("station", "words"), [("calendar: staff", "speed of the work"), ("servers: 2", "nothing follows")]
+)
+def test_shifts_that_staff_nothing_get_a_warning(station, words):
+    (note,) = loaded(SHIFTS % ("8, 16", 2) + f"line: {{stations: {{a: {{delay: 1, {station}}}}}}}").notes
+    assert words in note
+
+
 def test_the_best_interval_of_age_replacement():
     model = jaxteg.load(downtime.AGE_REPLACEMENT | {"variables": {"x": {"values": [6, 10, 14, 20, 30]}}})
     assert jaxteg.optimize(model, minimize="down(mill)", tolerance=0.003, rtol=0.05).design == {"x": 14}

@@ -66,7 +66,7 @@ def test_prices_and_limits_on_the_counts_are_kept():
 
 def test_ranges_that_are_too_narrow_name_the_period():
     result = jaxteg.optimize(jaxteg.load(replace(SHORT_DAY, most=2).model()), "roster")
-    assert result.status == "infeasible" and "calls, 3) >= 0.8" in result.statement
+    assert result.status == "infeasible" and "from 1 to 1.5 h" in result.statement
 
 
 @pytest.mark.parametrize("cost", ["3e6 * total_staff", "staff_s0 + staff_s1 + staff_s3"])
@@ -98,6 +98,19 @@ def test_a_head_count_that_is_not_linear_is_refused():
     keys["line"]["stations"]["desk"]["servers"] = "trunc(staff / 2)"
     with pytest.raises(jaxteg.InputError, match="that are all linear"):
         jaxteg.optimize(jaxteg.load(keys), "roster")
+
+
+def test_without_a_cost_the_shifts_are_counted():
+    keys = SHORT_DAY.model()
+    del keys["minimize"]
+    assert jaxteg.optimize(jaxteg.load(keys), rtol=0.05).objective.mean == 10
+
+
+def test_the_report_has_the_pictures_of_a_roster(answer, tmp_path):
+    answer.report(tmp_path / "roster.html")
+    page = (tmp_path / "roster.html").read_text("utf-8")
+    assert all(title in page for title in ("Staff against demand", "Period by period", "A stretch of one run"))
+    assert "deadlock" not in str(answer)
 
 
 def test_a_model_without_shifts_is_refused():
