@@ -110,7 +110,8 @@ def _hours(entry: Entry, subject: str, written_period: Entry, period: float, sco
         if not (0 <= start < period and 0 <= end <= period):
             raise pair.error(
                 f"{subject} runs {written}, which lies outside its period of {shorten(written_period.value)}. Lengthen "
-                "the period, or give both their units. For a shift that runs on into the next one, write its end there, as in [22 h, 6 h]."
+                "the period, or check the units. For a shift that runs on into the next one, write its end there, as "
+                "in [22 h, 6 h]."
             )
         if start == end:
             raise pair.error(f"{subject} runs {written}, which is no time. Give it a later end.")
