@@ -87,7 +87,8 @@ class Roster(Method[RosterState]):
     def outcome(self, problem: Problem, state: RosterState) -> Outcome:
         claim = "A cheaper roster may exist."
         if state.done:
-            claim = "No shift can be taken from it, and the search found no other roster that is cheaper."
+            saving = f"saves more than {problem.tolerance:g}" if problem.tolerance else "is cheaper"
+            claim = f"No shift can be taken from it, and the search found no other roster that {saving}."
         if state.erlang_cost is not None:
             claim += f" Erlang C staffing, covered by the same shifts, comes to {state.erlang_cost:.6g}."
         outcome = ascent_outcome(problem, state, claim)

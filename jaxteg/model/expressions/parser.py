@@ -24,7 +24,7 @@ _SUBJECT = re.compile(rf"\s*((?:(?:{QUOTED})\s*,\s*|\w+\s*,\s*)*(?:{QUOTED})(?:\
 _OPERAND = re.compile(r"\s*(?!and\b|or\b)[\w(]")
 _TYPOGRAPHY = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "*"})
 _HINTS = {
-    "m": "Minutes are min. A length has no unit, so write 6 for 6 m, and 0.2 / s for 0.2 m/s.",
+    "m": "The units are s, min, h and day. A length has none, so write 6 for 6 m, and 0.2 / s for 0.2 m/s.",
     "parts": "A count has no unit. For a stop after so many parts, write `clock: parts`.",
     "^": "Write powers with **.",
     "=": "Write == to compare.",

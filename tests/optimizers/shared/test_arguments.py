@@ -22,7 +22,7 @@ QUICK = {
 }
 # The methods that refuse an argument or warn of it. With any other it must have its effect.
 TURNED_DOWN = {
-    "designs": {"greedy", "ipa", "idle", "gradient", "genetic", "single-run", "milp"},
+    "designs": {"greedy", "ipa", "idle", "roster", "gradient", "genetic", "single-run", "milp"},
     "minimize": {"single-run"},
     "maximize": {"single-run"},
     "tolerance": {"exhaustive", "ordinal", "ipa", "idle", "single-run", "milp"},
