@@ -125,8 +125,8 @@ def calendar_levels(
     turns = [(np.arange(0, span, times[-1])[:, None] + times).ravel() for times in ends.values()]
     edges = np.unique(np.concatenate([[0], *turns]).clip(max=span))
     edges = edges[np.diff(edges, append=np.inf) > VERY_CLOSE * span]  # apart from rounding
-    middles, levels = (edges[:-1] + edges[1:]) / 2, {}
-    for name, times in ends.items():
-        values = np.array(evaluate_all(calendars[name].values, design))
-        levels[f"calendar({name})"] = values[np.searchsorted(times, middles % times[-1], "right")]
+    levels = {}
+    for name, calendar in calendars.items():
+        values = np.array(evaluate_all(calendar.values, design))
+        levels[f"calendar({name})"] = values[calendar.stretches_between(edges, design)]
     return edges, levels

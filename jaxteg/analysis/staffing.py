@@ -77,9 +77,7 @@ class Staffing:
 
     def in_stretch(self, calendar: str, stretch: int) -> np.ndarray:
         """Which intervals lie in this stretch of a calendar, counted from 1."""
-        ends = self.model.calendars[calendar].edges(self.design)[1:]
-        middles = (self.edges[:-1] + self.edges[1:]) / 2
-        return np.searchsorted(ends, middles % ends[-1], "right") == stretch - 1
+        return self.model.calendars[calendar].stretches_between(self.edges, self.design) == stretch - 1
 
     @cached_property
     def work(self) -> dict[str, Work]:

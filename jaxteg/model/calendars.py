@@ -45,6 +45,11 @@ class Calendar:
         """The time at which each stretch begins, and then the period. Fixed lengths need no `design`."""
         return np.cumsum([0, *evaluate_all(self.lengths, design)])
 
+    def stretches_between(self, times: np.ndarray, design: Mapping[str, float]) -> np.ndarray:
+        """The stretch, counted from 0, that lies halfway between each two neighbouring `times`."""
+        ends, middles = self.edges(design)[1:], (times[:-1] + times[1:]) / 2
+        return np.searchsorted(ends, middles % ends[-1], "right")
+
     def pauses(self, design: Mapping[str, float]) -> tuple[float, ...]:
         """The length of each spell in which it is 0. One that runs on into the next period counts as one."""
         spells = [0.0]

@@ -107,7 +107,7 @@ class _RosterStep:
         problem, state = self.problem, self.state
         gaps, noise = self._gaps()
         is_new_best = False
-        if self._is_cheaper(state.point)[0] and (gaps < -noise).all():
+        if self._is_cheaper(state.point) and (gaps < -noise).all():
             is_new_best = self._adopt_first_feasible(state.point)
         note_step(problem, state, feasible=is_new_best)
         if not np.array_equal(state.point, state.best):
@@ -141,10 +141,10 @@ class _RosterStep:
         others = np.vstack([fewer[is_worth_less[space.free]], more[rosters.prices[space.free] < 0]])
         state.is_trimming, state.done = False, not self._adopt_first_feasible(space.usable(others)[0])
 
-    def _is_cheaper(self, points: Points) -> np.ndarray:
-        costs, best = self.rosters.space.cost(points), self.state.best
+    def _is_cheaper(self, roster: Point) -> bool:
+        cost, best = self.rosters.space.cost(roster)[0], self.state.best
         limit = self.rosters.space.cost(best)[0] if len(best) else np.inf
-        return costs < limit * (1 - np.sign(limit) * CLOSE)
+        return bool(cost < limit * (1 - np.sign(limit) * CLOSE))
 
     def _adopt_first_feasible(self, points: Points) -> bool:
         if (passed := first_feasible(self.problem, self.state, points)) is not None:
@@ -154,7 +154,7 @@ class _RosterStep:
 
     def _is_worth_a_run(self, roster: Point, gap: float) -> bool:
         is_new = all(roster.tolist() != other["roster"] for other in self.state.rejected)
-        return is_new and self._is_cheaper(roster)[0] and (gap < _HOPEFUL or not len(self.state.best))
+        return is_new and self._is_cheaper(roster) and (gap < _HOPEFUL or not len(self.state.best))
 
     def _glance(self, points: Points, level: int, substream: int) -> Observation:
         designs = self.rosters.space.designs(points)

@@ -75,10 +75,16 @@ class PeriodView:
     def _estimates(self, keys: dict[int, str]) -> Estimate:
         return Estimate(*np.array([astuple(self.measures[key]) for key in keys.values()], float).T)
 
+    @cached_property
+    def _heads(self) -> np.ndarray:
+        """The head count of all pools, by interval."""
+        assert self._staffing is not None
+        return self._staffing.on_duty(self.design).sum(0)
+
     def _on_duty(self, calendar: str, stretch: int) -> str:
         """The head count of all pools in the stretch, as "3" or "3 to 5"."""
         assert self._staffing is not None
-        heads = self._staffing.on_duty(self.design).sum(0)[self._staffing.in_stretch(calendar, stretch + 1)]
+        heads = self._heads[self._staffing.in_stretch(calendar, stretch + 1)]
         return " to ".join(f"{count:g}" for count in np.unique([heads.min(), heads.max()])) if len(heads) else "-"
 
     def _table(self, name: str) -> Table:
