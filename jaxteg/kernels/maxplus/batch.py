@@ -20,6 +20,7 @@ from jaxteg.runtime.sizes import power_of_two
 
 _SCALE_RATIO = 1e3  # between mean delays, above which float32 would blur the short ones
 _LONG_LAG = 2048  # firings, above which old history would lose precision in float32
+_CACHED_LAG = 512  # firings, above which the rings of a wide group would not stay in the cache
 _LONG_STRIDE = 32  # firings in a step, above which float32 would have to be rebased too often
 _UNIT_RANGE = 1e-20, 1e20  # of the longest mean delay, outside which float32 would overflow
 _LEAST_MARGIN = 8  # steps; margins are rounded up, so that few kernels are compiled
@@ -108,6 +109,19 @@ class Batch:
     def rebases(self) -> bool:
         """Whether times are kept small by taking an offset off them. With a long history that costs too much."""
         return self.program.can_rebase and int(self.lags.max(initial=0)) * self.program.stride <= _LONG_LAG
+
+    @cached_property
+    def rebase_every(self) -> int:
+        """The steps between two rebasings on the CPU: at least the longest lag, since each rewrites the whole history.
+
+        Times that are read from that far back are already as coarse as the latest ones then become.
+        """
+        return max(self.program.rebase_every, power_of_two(int(self.lags.max(initial=1))))
+
+    @property
+    def has_long_history(self) -> bool:
+        """Whether some arc holds many hundreds of tokens, as a belt of bottles does."""
+        return int(self.lags.max(initial=0)) > _CACHED_LAG
 
     @cached_property
     def initial(self) -> np.ndarray:

@@ -20,6 +20,7 @@ _GROUPS, _TABLE_GROUPS = 1024, 256  # per chunk: enough to make the shared draws
 _BUFFER_BYTES = 2**22  # for each ring of a written-out step, unless one group needs more
 _TABLE_BYTES = 2**25  # so that even a net of thousands of nodes has dozens of designs to share each draw
 _MIXED_TABLE_BYTES = 2**23  # with several slots, whose tables have a column for each lane too
+_LEAST_GROUPS, _MOST_BYTES = 16, 2**27  # so many share their draws, however long their rings, up to so large a buffer
 _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 _LEAST_STEPS = 16  # in a slab
@@ -50,7 +51,9 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     forward = forward_arcs(batch, schedule)[batch.orders.labels[members[:, 0]] if schedule.plan is None else 0]
     size = ring_sizes(batch, schedule, members, forward)
     rows = size.sum(1) + SPARE_ROWS * schedule.has_spare_rows
-    most_groups, most_rows = _chunk_limits(batch, schedule)
+    most_groups, most_bytes = _chunk_limits(batch, schedule)
+    row_bytes = schedule.shape[-1] * schedule.dtype.itemsize
+    most_rows = max(most_bytes, min(_LEAST_GROUPS * rows.max() * row_bytes, _MOST_BYTES)) // row_bytes
     most_rows = max(most_rows, rows.max())
     chunks = ceil_div(ceil_div(len(members), most_groups), pieces) * pieces  # so that the workers finish together
     most_groups, shapes, start = ceil_div(len(members), chunks), batch.shapes[members[:, 0]], 0
@@ -104,13 +107,12 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
 
 
 def _chunk_limits(batch: Batch, schedule: Schedule) -> tuple[int, int]:
-    """The most groups in a chunk, and the most rows in its buffer."""
+    """The most groups in a chunk, and the usual most bytes in its buffer."""
     if schedule.plan is None:
         groups, room = _TABLE_GROUPS, _TABLE_BYTES if schedule.slots == 1 else _MIXED_TABLE_BYTES
     else:
         groups, room = _GROUPS, _BUFFER_BYTES * max(len(schedule.plan.ringed), 1)
-    row_bytes = schedule.shape[-1] * schedule.dtype.itemsize
-    return _RECORDING_GROUPS if batch.program.recorded else groups, room // row_bytes
+    return _RECORDING_GROUPS if batch.program.recorded else groups, room
 
 
 def slab_steps(batch: Batch, schedule: Schedule) -> tuple[int, int]:
@@ -121,5 +123,5 @@ def slab_steps(batch: Batch, schedule: Schedule) -> tuple[int, int]:
     steps = max(_SLAB_BYTES // step_bytes, least, 2 * batch.margin)
     if few_share_draws(batch) and lanes < LANES:  # drawing then takes most of the time, and is quicker in long slabs
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // step_bytes))
-    per_call = steps if schedule.dtype == np.float64 else min(steps, program.rebase_every)
+    per_call = steps if schedule.dtype == np.float64 else min(steps, batch.rebase_every)
     return steps if schedule.plan is None else per_call, per_call

@@ -106,6 +106,8 @@ def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
     plan, dtype = single.plan, single.dtype
     if layout is None and replications == 1 and len(batch) <= 2 and wishes.cycles >= _LONG_SINGLE_RUN:
         return replace(single, dtype=np.dtype(np.float64))
+    if layout is None and replications >= _LEAST_WIDTH and batch.has_long_history:
+        return replace(single, width=_LEAST_WIDTH)
     if layout is None and (_LEAST_WIDTH <= replications <= LANES // 4 or _is_bound_by_draws(batch, replications)):
         return replace(single, width=_LEAST_WIDTH if replications < LANES else LANES // 2)
     if layout == "replications" or (layout is None and replications > LANES // 4):

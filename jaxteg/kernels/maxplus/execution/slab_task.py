@@ -79,7 +79,7 @@ class SlabTask(Task[np.ndarray]):
 
     def _call(self, state: RingState[np.ndarray], slab: np.ndarray, steps: int) -> None:
         """Take a state through the first `steps` steps of a slab. The kernel checks no index."""
-        batch, period = self.job.batch, self.job.batch.program.rebase_every
+        batch, period = self.job.batch, self.job.batch.rebase_every
         assert steps <= self.most and slab.dtype == self.schedule.dtype and slab.shape[1:] == self.schedule.shape
         rebases = batch.rebases and self.done % period + steps >= period
         call = {"first": self.done % RING_PERIOD, "steps": steps, "record_rows": self.most * batch.program.recorded}
