@@ -144,7 +144,7 @@ class Space:
         require_paths(self.model, "the method gradient")
         if (missing := not_a_gradient_problem(self.problem)) is not None:
             raise self.problem.refusal("gradient", missing)
-        for name, error in obstacles(self.model, takes_failures=True).items():
+        for name, error in obstacles(self.model, for_sweep=True).items():
             if self.model.variables[name].real and self.model.variables[name].low < self.model.variables[name].high:
                 raise error
 

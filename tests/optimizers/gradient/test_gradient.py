@@ -35,6 +35,21 @@ def test_slots_and_work_are_shared_out_together():
     assert profits[result.design["buffer_b"]] >= profits.max() - 0.15
 
 
+@pytest.mark.parametrize("kind", [{}, {"real": True}])
+def test_a_belt_is_sized_by_its_slope(kind):
+    """A belt that is fast enough is a buffer, here of 2.5 slots for each unit of length."""
+    belt = {"length": {"min": 1, "max": 40} | kind, "speed": 500, "pitch": 0.4}
+    stations = {"a": "exponential(mean=1)", "b": {"delay": "exponential(mean=1)", "conveyor": belt}}
+    model = jaxteg.load({"line": {"stations": stations}, "maximize": "200 * throughput - total_length"})
+
+    def profit(length):
+        slots = np.floor(length / 0.4 + 1e-9)
+        return 200 * (slots + 2) / (slots + 3) - length
+
+    length = optimizers.optimize(model, "gradient", rtol=0.05).design["length_b"]
+    assert profit(length) >= profit(np.arange(1, 41)).max() - 0.5
+
+
 def test_on_twenty_machines_it_does_as_well_as_scalar_sweeps_and_gives_the_gap_to_the_capacity():
     model = jaxteg.load(long_lines.sharing("line20", 200))
     actual, theirs = optimizers.optimize(model, rtol=0.01), long_lines.by_scalar_sweeps("line20", 200, steps=150)

@@ -18,6 +18,8 @@ from jaxteg.model.space.designs import with_each_raised
 
 Counts = Annotated[np.ndarray, "variables"]  # of tokens, which may be fractional
 
+_SPAN = 256  # over which a variable's tokens are counted if `trunc` cuts them to a whole number, as on a belt
+
 
 class RetimedLags(NamedTuple):
     """The lags and the firing order for some token counts."""
@@ -37,7 +39,10 @@ class LinearLags:
     def __init__(self, batch: Batch, names: Sequence[str]) -> None:
         self.graph, self.pairs = batch.program.graph, batch.program.pairs
         self.anchor = np.array([batch.designs.columns[name][0] for name in names], float)
-        lags = self.graph.lags(with_each_raised(batch.designs, dict.fromkeys(names, 1)))
+        parts = (part for arc in self.graph.arcs for part in arc.lag.walk() if part.op == "trunc")
+        are_cut = {name for part in parts for name in part.leaves("name")}
+        spans = {name: _SPAN if name in are_cut else 1 for name in names}
+        lags = self.graph.lags(with_each_raised(batch.designs, spans))
         self.retimes = bool((lags < lags[0]).any()) and not batch.program.forks
         if self.retimes:
             self.graph, self.pairs = _with_leaf_nodes(self.graph, self.pairs)
@@ -49,7 +54,8 @@ class LinearLags:
         if self.retimes:
             offsets, fits = least_offsets(self.graph, per_token, self._read_together)
             per_token[fits] = retimed_lags(self.graph, per_token, offsets)[fits]
-        self.varies, self.per_token = per_token.any(0), csr_array(per_token.astype(float))  # (variables, arcs)
+        self.varies = per_token.any(0)
+        self.per_token = csr_array(per_token / np.array([*spans.values()])[:, None])  # (variables, arcs)
         self._per_arc = self.per_token.T.tocsr()
 
     def at(self, counts: Counts, earlier: RetimedLags | None) -> RetimedLags | None:

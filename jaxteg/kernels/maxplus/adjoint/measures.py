@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated
 
@@ -63,13 +63,13 @@ class LongRunMeasures:
     def with_slopes(
         self,
         design: Designs,
-        reals: Sequence[str],
+        rows: Mapping[str, int],
         results: Annotated[np.ndarray, "results"],
         slopes: Annotated[np.ndarray, "results variables lanes"],
     ) -> tuple[dict[str, float], dict[str, np.ndarray]]:
-        """The measures and their slopes, by the chain rule. The `reals` are the last variables."""
-        # Rows: the design itself; with a longer step; with longer stays; and with more of each real.
-        designs, steps = nudged(design, reals)
+        """The measures and their slopes, by the chain rule. `rows` has those of the variables that set delays."""
+        # Rows: the design itself; with a longer step; with longer stays; and with more of each of those.
+        designs, steps = nudged(design, list(rows))
         designs = designs[np.append([0, 0], np.arange(len(designs)))]
         values, by_measure, (longer_step, longer_stays) = {}, {}, np.eye(2, len(designs), 1)
         for measure in self.measured.measures:
@@ -82,6 +82,6 @@ class LongRunMeasures:
             value, *others = np.broadcast_to(top / bottom, (len(designs), 1, 1)).ravel()
             by_step, by_stays, *direct = (np.array(others) - value) / np.append(nudges, steps)
             measure_slopes = by_step * slopes[0] + by_stays * slopes[row]
-            measure_slopes[len(measure_slopes) - len(reals) :] += np.reshape(direct, (-1, 1))
+            measure_slopes[list(rows.values())] += np.reshape(direct, (-1, 1))
             values[str(measure)], by_measure[str(measure)] = float(value), measure_slopes
         return values, by_measure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxteg.kernels.maxplus.gpu.processors import OnCard, processor_of
 from jaxteg.kernels.maxplus.measures import RecursionMeasures
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.random.streams import Key, seed_key
+from jaxteg.model.expressions.tree import ZERO, Expr
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
 from jaxteg.model.rounding import ceil_div
@@ -56,13 +58,23 @@ class Slopes(NamedTuple):
 
 
 def token_variables(model: Model) -> list[str]:
-    """The variables with a range of whole numbers that set nothing in the net but tokens and capacities."""
-    others = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight, t.priority)]
-    others += [e for p in model.places.values() for e in (p.delay, *(count for _, count in p.sources + p.targets))]
-    used = {name for expr in others if expr is not None for name in expr.leaves("name")}
+    """The variables with a range of whole numbers that set tokens and capacities, and nothing else in the net.
+
+    Those that set tokens may also set a fixed time, as the length of a belt does.
+    """
+    transitions, places = model.transitions.values(), model.places.values()
+    times = _names_in([*(t.delay.shift for t in transitions), *(p.delay for p in places)])
+    others = _names_in(e for t in transitions for e in (t.servers, t.weight, t.priority))
+    others |= _names_in(e for t in transitions for e in replace(t.delay, shift=ZERO).expressions())
+    others |= _names_in(count for p in places for _, count in p.sources + p.targets)
+    others |= times - _names_in(e for p in places for e in (p.tokens, p.capacity))
     return [
-        name for name, variable in model.variables.items() if not (variable.real or variable.values or name in used)
+        name for name, variable in model.variables.items() if not (variable.real or variable.values or name in others)
     ]
+
+
+def _names_in(expressions: Iterable[Expr | None]) -> set[str]:
+    return {name for expr in expressions if expr is not None for name in expr.leaves("name")}
 
 
 class Relaxation:
@@ -89,12 +101,21 @@ class Relaxation:
 
 
 class Sweeper:
-    """The recursion of one design, for sweeps at others near it. Several threads may share it."""
+    """The recursion of one design, for sweeps at others near it. Several threads may share it.
+
+    `in_lags` and `in_delays` are the positions among the `names` of the variables that set those. A belt's length sets
+    both.
+    """
 
     def __init__(self, relaxation: Relaxation, derived: Derived, counts: Sequence[str], reals: Sequence[str]) -> None:
         self.setup, self.reals, program = relaxation.setup, reals, Program(derived.recursion)
         self.batch = batch = Batch.of(program, derived)
-        self.entries = Entries(batch, LinearLags(batch, counts))
+        self.names = np.array([*counts, *reals], object)
+        is_real, graph = np.isin(self.names, reals), program.graph
+        sets_lags, sets_times = _names_in(arc.lag for arc in graph.arcs), _names_in(n.delay.shift for n in graph.nodes)
+        self.in_lags = np.flatnonzero(~is_real | np.isin(self.names, list(sets_lags)))
+        self.in_delays = np.flatnonzero(is_real | np.isin(self.names, list(sets_times)))
+        self.entries = Entries(batch, LinearLags(batch, self.names[self.in_lags].tolist()))
         self.measures = LongRunMeasures(relaxation.measured, batch)
         self.block_steps = int(np.clip(power_of_two(_BLOCK_ENTRIES // len(self.entries.nodes)), *_BLOCK_STEPS))
         shape = self.block_steps + batch.margin, program.rows, LANES
@@ -110,6 +131,9 @@ class Sweeper:
             self._timings[key] = DelaySlopes(self.batch, (), self.batch.designs, key)
         return self._timings[key]
 
+    def design_with(self, names: Sequence[str], values: np.ndarray) -> Designs:
+        return Designs(self.batch.designs.columns | dict(zip(names, values[:, None], strict=True)), 1)
+
     def blocks(self, cycles: int) -> int:
         return ceil_div(round(cycles / self.cycles_per_step), self.block_steps)
 
@@ -117,7 +141,7 @@ class Sweeper:
 class SlopeRun:
     """Sweeps of `lanes` replications from `first` on, in one `substream`. `check` raises if the work should stop.
 
-    On a card the sweeper may have no real variables.
+    On a card none of the sweeper's variables may set a delay.
     """
 
     def __init__(
@@ -151,19 +175,24 @@ class SlopeRun:
     def sweep(self, counts: np.ndarray, reals: np.ndarray, lengths: Lengths) -> Slopes | None:
         """Continue the run at these values, and return its slopes. None if the counts are too few for the recursion."""
         sweeper, run, lags = self.sweeper, self.run, self.sweeper.entries.lags
-        if (marking := lags.at(counts, run.table and run.table.marking)) is None:
+        point, timing_names = np.r_[counts, reals], sweeper.names[sweeper.in_delays].tolist()
+        if (marking := lags.at(point[sweeper.in_lags], run.table and run.table.marking)) is None:
             return None
-        design = Designs(sweeper.batch.designs.columns | dict(zip(sweeper.reals, reals[:, None], strict=True)), 1)
         if sweeper.reals:
-            sweeper.setup.model.check(design)
-            self.timing = DelaySlopes(sweeper.batch, sweeper.reals, design, self.key)
+            sweeper.setup.model.check(sweeper.design_with(sweeper.reals, reals))
+        design = sweeper.design_with(timing_names, point[sweeper.in_delays])
+        if timing_names:
+            self.timing = DelaySlopes(sweeper.batch, timing_names, design, self.key)
             run.slabs.stacks = self.timing.stacks
         scale, shift = (per_node.astype(run.element) for per_node in (self.timing.scale, self.timing.shift))
         with self.processor.in_use():
             sweep = run.sweep(sweeper.entries.table(marking, scale, shift), self.timing)
             sums = sweep.sums(*map(sweeper.blocks, lengths))
-        slopes = np.concatenate([[lags.per_token @ by_lag for by_lag in sums.by_lag], sums.by_real], 1)
-        return Slopes(*sweeper.measures.with_slopes(design, sweeper.reals, sums.results.mean(1), slopes))
+        slopes = np.zeros((len(sums.results), len(point), run.lanes))
+        slopes[:, sweeper.in_lags] = [lags.per_token @ by_lag for by_lag in sums.by_lag]
+        slopes[:, sweeper.in_delays] += sums.by_real
+        rows = dict(zip(timing_names, sweeper.in_delays.tolist(), strict=True))
+        return Slopes(*sweeper.measures.with_slopes(design, rows, sums.results.mean(1), slopes))
 
 
 def sweep_once(
@@ -171,10 +200,10 @@ def sweep_once(
 ) -> dict[str, np.ndarray] | None:
     """Each measure's slopes in `lanes` new replications, with the reals at 0. None if the counts are too few.
 
-    With the device `gpu` and no reals, the cycles are shared among more replications, which fill the card.
+    With the device `gpu` and fixed delays, the cycles are shared among more replications, which fill the card.
     """
-    hardware = sweeper.setup.hardware
-    if hardware.kind == "gpu" and hardware.cards and not sweeper.reals and _GPU_SWEEP not in first_run.failures:
+    hardware, has_fixed_delays = sweeper.setup.hardware, not len(sweeper.in_delays)
+    if hardware.kind == "gpu" and hardware.cards and has_fixed_delays and _GPU_SWEEP not in first_run.failures:
         card, width = Devices(hardware.cards[:1], 1), _gpu_lanes(sweeper, lengths, lanes)
         with first_run.given_up_on_failure(_GPU_SWEEP):
             program = sweeper.batch.program

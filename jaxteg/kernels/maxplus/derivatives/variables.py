@@ -8,7 +8,7 @@ from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
 
 
-def _jumps(delay: Delay, takes_failures: bool) -> Iterator[tuple[Expr, str]]:
+def _jumps(delay: Delay, for_sweep: bool) -> Iterator[tuple[Expr, str]]:
     """The parameters under which a draw jumps, so that a path's derivative would be a false zero."""
     for node in (node for expr in delay.expressions() for node in expr.walk() if node.op == "trunc"):
         yield node, "a value cut by trunc"
@@ -17,33 +17,34 @@ def _jumps(delay: Delay, takes_failures: bool) -> Iterator[tuple[Expr, str]]:
             yield from ((chance, "a probability of discrete") for chance in variate.shape[len(variate.shape) // 2 :])
         if variate.family in ("geometric", "repeated"):
             yield variate.shape[0], "the number of passes"
-        if variate.fails and not takes_failures:
+        if variate.fails and not for_sweep:
             for part in variate.parts[:2]:
                 yield from ((expr, "the number of failures") for expr in part.expressions())
 
 
-def _uses_that_jump(model: Model, takes_failures: bool) -> Iterator[tuple[Expr, str, str, str]]:
+def _uses_that_jump(model: Model, for_sweep: bool) -> Iterator[tuple[Expr, str, str, str]]:
     """Each expression that changes a path by jumps, with what it sets, of whom, and where in the file."""
     for name, transition in model.transitions.items():
         owner = f'transition "{name}"', transition.where
-        yield from ((expr, what, *owner) for expr, what in _jumps(transition.delay, takes_failures))
+        yield from ((expr, what, *owner) for expr, what in _jumps(transition.delay, for_sweep))
         if transition.servers is not None:
             yield transition.servers, "the servers", *owner
     for name, place in model.places.items():
         owner = f'place "{name}"', place.where
-        yield from ((expr, "the tokens", *owner) for expr in (place.tokens, place.capacity) if expr is not None)
+        tokens = () if for_sweep else (place.tokens, place.capacity)
+        yield from ((expr, "the tokens", *owner) for expr in tokens if expr is not None)
         yield from ((count, "an arc weight", *owner) for _, count in place.sources + place.targets)
         if len(place.targets) > 1:
             yield from ((model.transitions[target].weight, "the lots", *owner) for target, _ in place.targets)
 
 
-def obstacles(model: Model, takes_failures: bool = False) -> dict[str, InputError]:
+def obstacles(model: Model, for_sweep: bool = False) -> dict[str, InputError]:
     """For each variable that has no derivative along a path, the error that says why.
 
-    The backward sweep `takes_failures`, since it has a term of its own for their number.
+    `for_sweep` allows those that set tokens or the number of failures: the backward sweep has terms for both.
     """
     errors = {}
-    for expr, what, owner, where in _uses_that_jump(model, takes_failures):
+    for expr, what, owner, where in _uses_that_jump(model, for_sweep):
         for name in expr.leaves("name"):
             errors[name] = InputError(
                 f'variable "{name}" sets {what} of {owner}, which changes a sample path by jumps, so the path has no '

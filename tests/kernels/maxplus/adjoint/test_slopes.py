@@ -24,6 +24,7 @@ from tests.nets import draws_of, random_event_graph
 EXPONENTIAL, FAILING, SLOTS = "exponential(mean=1)", {"delay": 0.8, "mtbf": 20, "mttr": 4}, {"min": 0, "max": 40}
 DOUBLED, OVEN = {"delay": "exponential(mean=2)", "servers": 2}, {"delay": "exponential(mean=3)", "batch": 4}
 SCRAP = {"scrap": 0.1}
+BELT = {"conveyor": {"length": {"min": 1, "max": 40}, "speed": 2, "pitch": 1}}
 MEASURES = "cycle_time", "wip", "lead_time"
 
 
@@ -106,6 +107,10 @@ LINES = {
         {"kanbans_a": 2, "kanbans_b": 3, "kanbans_c": 1, "kanbans_d": 5},
     ),
     "cards": (line(EXPONENTIAL, FAILING, DOUBLED, FAILING, conwip={"min": 1, "max": 40}), {"conwip": 7}),
+    "belts, which hold parts and take time": (
+        {"stations": {"a": EXPONENTIAL, "b": FAILING | BELT, "c": {"delay": EXPONENTIAL} | BELT}},
+        {"length_b": 3, "length_c": 2},
+    ),
     "an assembly": (
         line(EXPONENTIAL, FAILING, {"delay": EXPONENTIAL, "assembles": ["a", "b"]}, FAILING),
         {"buffer_c": 3, "buffer_d": 4},
@@ -163,7 +168,7 @@ def test_a_run_that_outgrows_its_tape_gives_the_same_slopes_in_no_more_memory(ca
 
 
 @pytest.mark.usefixtures("card")
-@pytest.mark.parametrize("case", LINES)
+@pytest.mark.parametrize("case", [case for case in LINES if "belts" not in case])  # a card has no slopes by delays
 def test_a_card_that_pipelines_the_steps_gives_the_cpus_values_and_slopes(case, monkeypatch):
     spec, design = LINES[case]
     if case == "cards":
