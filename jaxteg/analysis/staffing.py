@@ -97,7 +97,9 @@ class Staffing:
         for name in ("demand",) if self.model.line.makes_to_stock else self.model.line.sources:
             source = self.model.transitions[name]
             if not source.handling.orders and (mean := float(moments(source.delay, self.design).mean)):
-                rates += evaluate(source.speed or ONE, {**self.design, **self._levels}) / mean
+                rates += (
+                    evaluate((source.servers or ONE) * (source.speed or ONE), {**self.design, **self._levels}) / mean
+                )
         return rates
 
     def erlang_staff(self) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxteg.model import rules
 from jaxteg.model.calendars import Calendar
-from jaxteg.model.constraints import SHOWN_LETTERS, read_constraints
-from jaxteg.model.cover import check_cover, shift_slips
+from jaxteg.model.constraints import SHOWN_LETTERS, read_constraints, shares_past_one
+from jaxteg.model.cover import check_attendance, check_cover, shift_slips
 from jaxteg.model.document import Entry, Imported, Sections, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import Dimension
@@ -161,7 +161,9 @@ def build_alternative(
         said=Said(said, overrides, read_column.paths),
         rebuild=partial(build_alternative, root, top, options, read_column, overrides),
     )
-    model = replace(model, notes=(*model.notes, *check_cover(model), *shift_slips(model)))
+    check_attendance(model)
+    slips = *check_cover(model), *shift_slips(model), *shares_past_one(model.constraints)
+    model = replace(model, notes=(*model.notes, *slips))
     _check_time_passes(model, top.get("transitions", root))
     if products and may_unfold:  # else it is about to be unfolded
         check_products(model)

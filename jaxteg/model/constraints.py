@@ -1,6 +1,7 @@
 """Reads a model's `constraints`. One with `each(…)` becomes a constraint for each stretch of its calendar."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 
 from jaxteg.model import limits
 from jaxteg.model.document import Entry
@@ -25,6 +26,16 @@ def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
                     raise InputError(f"{entry.shown} compares nothing. Write it with <=, >= or ==.")
                 constraints += _by_stretch(link, entry, scope)
     return tuple(constraints)
+
+
+def shares_past_one(constraints: Iterable[Constraint]) -> Iterator[str]:
+    """Warnings for the limits on a share that look like a percentage without its sign."""
+    for constraint in {(constraint.each or constraint).text: constraint for constraint in constraints}.values():
+        limits_written = [side.value for side in (constraint.each or constraint).sides if side.is_number]
+        spoken = [Measure.named(text) for text in constraint.spoken or constraint.measures]
+        is_lone_share = len(spoken) == 1 and spoken[0].is_share and not re.search("[-+*/]", constraint.text)
+        for limit in (limit for limit in limits_written if is_lone_share and 1 < limit <= 100):
+            yield f"{constraint.where}: a share is at most 1, but this limit is {limit:g}. Did you mean {limit:g}%?"
 
 
 def _conjuncts(tree: Expr) -> list[Expr]:

@@ -1,5 +1,6 @@
-"""Periods that have demand, but that no shift covers."""
+"""Periods that have demand or work, but that no shift covers."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.scope import parsed, reads
 from jaxteg.model.expressions.tree import ONE, ZERO
 from jaxteg.model.model import Model
+from jaxteg.model.plant import Needs
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.units import Unit
 
@@ -25,8 +27,8 @@ def staff_calendars(model: Model) -> list[str]:
     return [name for name, calendar in model.calendars.items() if calendar.shifts and name in read]
 
 
-def _uncovered(model: Model, staff: list[str], demand: Calendar) -> Iterator[int]:
-    """The stretches of `demand`, from 1, that in some round have nobody on duty in any design."""
+def _unmanned(model: Model, staff: list[str], demand: Calendar) -> np.ndarray:
+    """By round of `demand` and by its stretch: whether nobody is on duty there in any design."""
     ranges, bounds = {name: (v.low, v.high) for name, v in model.variables.items()}, demand.edges()
     longest = max(model.calendars[name].period.value for name in staff)
     rounds = np.arange(min(np.ceil(longest / bounds[-1] - CLOSE), _MOST_ROUNDS))[:, None] * bounds[-1]
@@ -36,7 +38,34 @@ def _uncovered(model: Model, staff: list[str], demand: Calendar) -> Iterator[int
         for begin, end, value in zip(edges, edges[1:], calendar.values, strict=False):
             if value_range(value, ranges)[1] > 0:
                 manned += np.diff(covered(rounds + bounds, begin, end, edges[-1]))
-    yield from (np.flatnonzero((manned <= CLOSE * np.diff(bounds)).any(0)) + 1).tolist()
+    return manned <= CLOSE * np.diff(bounds)
+
+
+def _never_meet(model: Model, staff: str, hours: str) -> bool:
+    """Whether both are calendars, and nobody of the `staff` is ever on duty while `hours` is not 0."""
+    calendars = [model.calendars[name] for name in (staff, hours) if name in model.calendars]
+    if len(calendars) < 2 or not all(calendar.period.is_number for calendar in calendars):
+        return False
+    short, long = sorted(calendar.period.value for calendar in calendars)
+    stay_in_step = round(long / short) <= _MOST_ROUNDS and math.isclose(long / short, round(long / short))
+    is_open = [flag != ZERO for flag in calendars[1].in_use]
+    return stay_in_step and any(is_open) and bool(_unmanned(model, [staff], calendars[1])[:, is_open].all())
+
+
+def check_attendance(model: Model) -> None:
+    """Refuse a station that needs people, for its work or a stop, who are on duty only while it is closed."""
+    if (line := model.line) is None:
+        return
+    for station in (station for station in line.stations.values() if station.calendar):
+        users = {str(station): (station.at("needs"), Needs(tuple(station.needs.items()), station.skills))}
+        users |= {f'cause "{shorten(name)}" of {station}': (c.entry, c.needs) for name, c in station.causes.items()}
+        for subject, (entry, needs) in users.items():
+            for names in filter(None, [needs.any_of, *((name,) for name, _ in needs.counts)]):
+                if all(_never_meet(model, line.resources[name], station.calendar or "") for name in names):
+                    raise entry.error(
+                        f"{subject} needs {listing(names)}, of whom nobody is on duty while the station is open, and "
+                        "nothing is done there while it is closed. Let a shift overlap with the station's hours."
+                    )
 
 
 def shift_slips(model: Model) -> Iterator[str]:
@@ -64,7 +93,8 @@ def check_cover(model: Model) -> Iterator[str]:
         if not all(length.is_number for length in demand.lengths):
             continue
         bounds, unit = demand.edges(), Unit("h").size(model.time_unit) if model.time_unit else 1
-        for stretch in (stretch for stretch in _uncovered(model, staff, demand) if demand.in_use[stretch - 1] != ZERO):
+        is_uncovered = _unmanned(model, staff, demand).any(0) & np.array([flag != ZERO for flag in demand.in_use])
+        for stretch in (np.flatnonzero(is_uncovered) + 1).tolist():
             begin, end = (
                 f"{time / unit:g}{' h' * bool(model.time_unit)}" for time in bounds[stretch - 1 : stretch + 1]
             )

@@ -19,6 +19,8 @@ _OWNERS = {
     "model": "at the top of the file, not indented",
     "line": "under `line:`",
     "station": "in one of the `stations`",
+    "prices": "in `minimize`, as in 200 * staff_early + 240 * staff_late",
+    "hours": "in the `hours`, with a pair for each spell of work, as in [1 day + 8 h, 1 day + 12 h] on the second day",
 }
 
 

@@ -18,6 +18,7 @@ __all__ = [
     "STATION_KEYS",
     "TIME_KEYS",
     "Conveyor",
+    "Needs",
     "Plant",
     "Purchase",
     "Station",
@@ -68,6 +69,15 @@ class Plant:
     def machine_states(self, station: Station) -> list[dict[tuple[str, str], str]]:
         """For a station with its machines apart: for each of those, its `Machine.states`."""
         return [Machine(self._plan, station, number).states() for number in self._plan.machines(station)]
+
+    def crew_waits(self) -> dict[str, str]:
+        """By the place in which a stop waits for its crew: that wait in words."""
+        return {
+            Machine(self._plan, station, number).name("stopped", name): f'{station} waits for the crew of its "{name}"'
+            for station in self.stations.values()
+            for name in station.causes
+            for number in self.stops_of(station, name)
+        }
 
     def servers_of(self, station: Station) -> str:
         """Its machines or its people on duty, as an expression of measures."""

@@ -11,11 +11,12 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rounding import without_rounding_error
-from jaxteg.model.units import PLAIN, TIME
+from jaxteg.model.units import PLAIN, TIME, Unit
 
 Hours = tuple[float, float]  # from when until when, within a period
 
 _CLOCK_TIME = re.compile(r"\s*([0-9]{1,2}):([0-5][0-9])\s*")
+_HOURS_OF_A_DAY = 24
 _FORM = "Write its hours as pairs of a start and an end, as in [[7 h, 11 h], [11.5 h, 15 h]]."
 
 
@@ -42,7 +43,9 @@ def _listed(name: str, calendar: Entry) -> Iterator[tuple[str, Entry, dict[str, 
     if len(shifts) > limits.SHIFTS:
         raise calendar.error(f"{subject} has {len(shifts):,} shifts, past the limit of {limits.SHIFTS:,}. Drop some.")
     for shift, entry in shifts.items():
-        fields = entry.fields(f'shift "{shorten(shift)}"', ("hours", "count"))
+        fields = entry.fields(
+            f'shift "{shorten(shift)}"', ("hours", "count"), prices=("cost", "price", "wage"), hours=("days", "breaks")
+        )
         yield shift, entry, {"count": replace(entry, value=1)} | fields
 
 
@@ -113,6 +116,8 @@ def _hours(entry: Entry, subject: str, written_period: Entry, period: float, sco
                 "the period, or check the units. For a shift that runs on into the next one, write its end there, as "
                 "in [22 h, 6 h]."
             )
+        if _lacks_its_unit(ends, period, scope):
+            raise pair.error(f"{subject} runs {written}, counted in {scope.time_unit}. Write each unit, as in 8 h.")
         if start == end:
             raise pair.error(f"{subject} runs {written}, which is no time. Give it a later end.")
         earlier, new = (Shift("", ZERO, tuple(spans)) for spans in (hours, [(start, end)]))
@@ -120,6 +125,14 @@ def _hours(entry: Entry, subject: str, written_period: Entry, period: float, sco
             raise pair.error(f"{subject} runs {written}, which overlaps its other hours. List each hour once.")
         hours.append((start, end))
     return tuple(hours)
+
+
+def _lacks_its_unit(ends: list[Entry], period: float, scope: Scope) -> bool:
+    """Whether these bare numbers look like hours of a day, in a model that counts in minutes or less."""
+    hour = Unit("h").size(scope.time_unit) if scope.time_unit else 1
+    return 1 < hour <= period / _HOURS_OF_A_DAY and all(
+        isinstance(end.value, int | float) and end.value <= _HOURS_OF_A_DAY for end in ends
+    )
 
 
 def stretches_of(shifts: tuple[Shift, ...], period: float) -> Iterator[tuple[Expr, Expr]]:

@@ -85,7 +85,7 @@ class Halt(NamedTuple):
 
     time: float
     cycles: int
-    marking: str
+    marking: dict[str, int]
     is_certain: bool  # False if the output has only been silent for long
     going: tuple[str, ...]  # the activities that still run
 
@@ -108,7 +108,7 @@ def halts(driver: Driver) -> np.ndarray:
         moving = (state.progress["busy"][lane] > 0) & (state.progress["speed"][lane] > 0)
         going = tuple(net.activities[a].label for a in np.flatnonzero(moving))
         time = driver.now[lane] if going else state.progress["last_finish"][lane].max()
-        by_lane[lane] = Halt(time, state.clock["cycles"][lane], describe_marking(tokens), driver.stuck[lane], going)
+        by_lane[lane] = Halt(time, state.clock["cycles"][lane], tokens, driver.stuck[lane], going)
     return by_lane
 
 
@@ -124,11 +124,15 @@ def deadlocks(model: Model, by_lane: np.ndarray) -> dict[int, str]:
         hint = f'. "{going}" runs on: if that is meant, set `output: {going}`' if going else ""
         if model.line and model.line.has_orders:
             hint = ". If the last batch of the orders cannot fill, give its station a `batch_timeout`"
+        for place, wait in model.line.crew_waits().items() if model.line else ():
+            if first.marking.get(place):
+                hint = f". There {wait}, who may be held by parts or work that cannot go on. Give the cause a crew of "
+                hint += "its own, or `finish_part: true`"
         if not first.cycles and staff_calendars(model):
             hint = ". If nobody is on duty, give the counts of the shifts a `default`"
         reasons[design] = (
             f"in {len(halted):,} of {replications:,} replications ({len(halted) / replications:.0%}) {what}; "
             f"the earliest by time {first.time:.6g}, after {first.cycles:,} cycles, with the marking "
-            f"{first.marking or 'empty'}{hint}"
+            f"{describe_marking(first.marking) or 'empty'}{hint}"
         )
     return reasons

@@ -1,9 +1,12 @@
 """Causes of downtime, head counts and conveyors: against closed forms, SimPy, and runs worked out by hand."""
 
+import numpy as np
 import pytest
 import yaml
 
 import jaxteg
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.interface import RunOptions
 from scripts.references import downtime, rosters
 from scripts.references.random_lines import distances, lasting_differences, steady_result
 from scripts.references.random_shops import random_plant
@@ -25,6 +28,10 @@ KNOWN = {
 }
 SHIFTS = "calendars: {staff: {period: 24, shifts: {day: {hours: [[%s]], count: %s}}}}\n"
 FAULT = "downtime: {fault: {every: 10, takes: 1, needs: {fitter: 3}}}"
+NIGHT_FITTER = (
+    "calendars: {day: [[8, 0], [8, 1], [8, 0]], night: {period: 48, shifts: {n: {hours: [[22, 30]]}}}}\n"
+    "line: {resources: {fitter: night}, stations: {a: {delay: 1, calendar: day, %s}}}"
+)
 REFUSED = {
     f"line: {{resources: {{fitter: 2}}, stations: {{a: {{delay: 1, {FAULT}}}}}}}": 'cause "fault".* has only 2',
     SHIFTS % ("8, 16", 2)
@@ -37,6 +44,10 @@ REFUSED = {
     "calendars: {calls: [[8, 0], [8, 1], [8, 1]], staff: {period: 24, shifts: {day: {hours: [[8, 16]]}}}}\n"
     "line: {arrivals: exponential(rate=calls), stations: {a: {delay: 0.1, servers: staff}}}\n"
     "constraints: ['each(wait(a), calls) <= 1']": "demand from 16 to 24, which no shift .* Add a shift",
+    NIGHT_FITTER % "needs: fitter": 'station "a" needs fitter, of whom nobody is on duty while',
+    NIGHT_FITTER % "downtime: {jam: {every: 9, takes: 1, needs: {any: [fitter]}}}": 'cause "jam".* nobody is on duty',
+    "time_unit: min\n" + (SHIFTS % ("8, 16", 1)).replace("24", "24 h") + "line: {stations: {a: 1}}": "counted in min",
+    SHIFTS % ("8, 16", "1, cost: 5") + "line: {stations: {a: 1}}": "It belongs in `minimize`",
     "line: {stations: {a: 1, b: {delay: 1, conveyor: {length: 0.2, speed: 1, pitch: 0.5}}}}": "conveyor .*pitch",
     "line: {stations: {a: 1, b: {delay: 1, buffer: 2, conveyor: {length: 2, speed: 1, pitch: 1}}}}": "buffer.*conveyor",
     "line: {stations: {a: {delay: 1, downtime: {jam: {every: 5, takes: 1, renews: [jm]}}}}}": 'Did you mean "jam"',
@@ -181,6 +192,37 @@ def test_a_saved_plant_runs_as_before(name, flat, tmp_path):
 def test_a_roster_of_nobody_is_seen_at_once_to_serve_nobody():
     result = jaxteg.simulate(jaxteg.load(rosters.SHORT_DAY.model()), replications=8)
     assert "can never fire again" in result.reason(0) and "nobody is on duty" in result.reason(0)
+
+
+def test_people_who_meet_the_station_on_some_days_are_enough():
+    model = loaded(NIGHT_FITTER.replace("[22, 30]", "[22, 34]") % "needs: fitter")
+    assert jaxteg.simulate(model, cycles=200, warmup=20, replications=2)["throughput"].mean == pytest.approx(2 / 48)
+
+
+def test_a_deadlock_names_the_stop_that_waits_for_its_crew():
+    stop = "{every: exponential(mean=20), takes: 1, needs: op}"
+    stations = f"{{a: {{delay: 1, holds: {{op: b}}}}, b: {{delay: 1, downtime: {{jam: {stop}}}}}}}"
+    result = jaxteg.simulate(loaded(f"line: {{resources: {{op: 1}}, stations: {stations}}}"), replications=4)
+    assert 'station "b" waits for the crew of its "jam"' in result.reason(0)
+
+
+@pytest.mark.parametrize(("limit", "warnings"), [("80", 1), ("80%", 0), ("0.8", 0)])
+def test_a_percentage_without_its_sign_gets_a_warning(limit, warnings):
+    keys = rosters.SHORT_DAY.model() | {"constraints": [f"each(service_level(desk, 20 s), calls) >= {limit}"]}
+    assert sum("Did you mean 80%?" in note for note in jaxteg.load(keys).notes) == warnings
+
+
+def test_a_long_belt_in_single_precision_runs_as_in_double():
+    model = jaxteg.load(jaxteg.example("bottling"))
+    simulator = make_simulator(model, ["wip"])
+    single, double = (
+        simulator.start(model.space.from_points([[24, 20, 10]]), RunOptions(16, 30_000, precise=precise))
+        .advance([30_000])
+        .ratios
+        for precise in (False, True)
+    )
+    for name in ("cycle_time", "wip"):
+        assert np.divide(*single[name]).mean() == pytest.approx(np.divide(*double[name]).mean(), rel=1e-4)
 
 
 @pytest.mark.parametrize(("text", "message"), REFUSED.items())
