@@ -10,11 +10,10 @@ from jaxteg.analysis.event_graphs.cycle_ratio import limiting_ratios
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.flow import Flow
-from jaxteg.model.calendars import Calendar
+from jaxteg.model.calendars import joint_period
 from jaxteg.model.connectivity import component_labels
-from jaxteg.model.expressions.tree import ONE, evaluate, evaluate_all
+from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.moments import moments
-from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
 
 LONGEST_PERIOD = 4096  # cycles; past it a window is not made to fit, and the warm-up has to outlast the phase
@@ -22,7 +21,6 @@ _STEADY = 0.1  # the squared coefficient of variation below which a delay can ke
 _LONG_ENOUGH = 0.25  # of the longest mean delay: a shorter one sets no beat
 _IS_FRACTION = 1e-7  # as a share: how near a solver's rate must be to a fraction
 _FADES_WITHIN = 64  # cycles: a phase that is lost this soon does not outlast the shortest warm-up
-_MOST_ROUNDS = 64  # the joint period of all clocks is at most this multiple of the longest
 
 
 def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
@@ -100,33 +98,4 @@ def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, 
         staffed = all(a.servers is None or evaluate(a.servers, design) > 0 for a in circuit)
         if staffed and (not inputs or sum(initial[counter] for counter in inputs) == 1):
             rounds.append(float(sum(moments(activity.delay, design).mean for activity in circuit)))
-    return joint_period(rounds, _MOST_ROUNDS)
-
-
-def joint_period(rounds: list[float], most: int) -> float:
-    """The least common multiple of as many of these periods as keep it within `most` times the longest."""
-    longest = max(rounds, default=0.0)
-    if not longest:
-        return 0.0
-    count = 1
-    for other in filter(None, rounds):
-        near = Fraction(longest / other).limit_denominator(most)
-        if math.isclose(near, longest / other, rel_tol=VERY_CLOSE) and math.lcm(count, near.denominator) <= most:
-            count = math.lcm(count, near.denominator)
-    return count * longest
-
-
-def calendar_levels(
-    calendars: Mapping[str, Calendar], design: Mapping[str, float]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The edges in the joint period at which a calendar turns, and by `calendar(NAME)` its values between them."""
-    ends = {name: calendar.edges(design)[1:] for name, calendar in calendars.items()}
-    span = joint_period([float(times[-1]) for times in ends.values()], _MOST_ROUNDS)
-    turns = [(np.arange(0, span, times[-1])[:, None] + times).ravel() for times in ends.values()]
-    edges = np.unique(np.concatenate([[0], *turns]).clip(max=span))
-    edges = edges[np.diff(edges, append=np.inf) > VERY_CLOSE * span]  # apart from rounding
-    levels = {}
-    for name, calendar in calendars.items():
-        values = np.array(evaluate_all(calendar.values, design))
-        levels[f"calendar({name})"] = values[calendar.stretches_between(edges, design)]
-    return edges, levels
+    return joint_period(rounds)

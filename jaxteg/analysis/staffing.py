@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.periods import calendar_levels
 from jaxteg.analysis.stations import station_loads
 from jaxteg.model.aims import limits_on, question_measures
+from jaxteg.model.calendars import calendar_levels
 from jaxteg.model.expressions.scope import parsed, reads
 from jaxteg.model.expressions.tree import ONE, Expr, evaluate
 from jaxteg.model.measures import Measure

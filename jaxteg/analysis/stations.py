@@ -17,8 +17,7 @@ from jaxteg.analysis.downtime import Pace, Stop, stops_per_lot
 from jaxteg.analysis.general_nets.event_net import event_net
 from jaxteg.analysis.general_nets.part_traffic import PartTraffic
 from jaxteg.analysis.general_nets.speeds import fastest
-from jaxteg.analysis.periods import calendar_levels
-from jaxteg.model.calendars import Calendar
+from jaxteg.model.calendars import Calendar, calendar_levels
 from jaxteg.model.expressions.scope import parsed, reads
 from jaxteg.model.expressions.tree import ONE, Expr, evaluate, number
 from jaxteg.model.limits import TOKENS_IN_PLACE

@@ -13,7 +13,7 @@ from jaxteg.analysis.event_graphs.cycle_ratio import CycleRatio, critical_circui
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
 from jaxteg.analysis.event_graphs.growth import growing_places
 from jaxteg.analysis.event_graphs.liveness import describe_deadlock, firing_orders
-from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, overtakes
+from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, overtakes, repeats_with_calendars
 from jaxteg.analysis.general_nets.aggregation import sizes
 from jaxteg.analysis.general_nets.deadlock import describe_latent_deadlock
 from jaxteg.analysis.general_nets.invariants import covering_circuits, incidence, semiflows, transposed
@@ -171,7 +171,7 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
 
 def _engine_reason(circuits: Circuits, design: Designs) -> str | None:
     model = circuits.model
-    if obstacle := maxplus_obstacle(model, model.runs_out):
+    if obstacle := maxplus_obstacle(model, model.runs_out) or repeats_with_calendars(model):
         return obstacle.cause
     refusals = [] if circuits.dead(design)[0] else Derivation(model).refusals(design)
     return refusals[0].cause if refusals else None

@@ -8,7 +8,7 @@ from types import MappingProxyType
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, plain_obstacle
+from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, plain_obstacle, repeats_with_calendars
 from jaxteg.kernels.alternatives import AlternativesSimulator
 from jaxteg.kernels.events.simulator import EventSimulator
 from jaxteg.kernels.exact.refusal import NoExactAnswerError
@@ -100,6 +100,8 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
     obstacle = _obstacle(setup.model, setup.measures, setup.until)
     if engine == "maxplus" and obstacle is not None:
         raise not_exact(obstacle.cause, obstacle.where)
+    if engine == "auto":
+        obstacle = obstacle or repeats_with_calendars(setup.model)
     if engine == "event" or obstacle is not None:
         on_events = partial(EventSimulator, reason=obstacle.cause if obstacle else None)
         is_merged = not (setup.model.choices and setup.model.products)  # products' tables are for one structure

@@ -114,7 +114,7 @@ class RunOptions:
     precise: bool = False  # float64 throughout
     controls: bool = False  # also return control variates: sums of draws with a known mean
     spacing: bool = False  # whether tokens keep their spacing, which is then part of the state that a copy must match
-    whole_periods: bool = False  # in a net with shifts or a timetable, each segment goes on to the end of their period
+    whole_periods: bool = False  # in a net with shifts or a timetable, no segment may favour a part of their period
     until: float | None = None  # ends a finite run before the setup's own end
 
 
@@ -249,6 +249,11 @@ class Simulator(Protocol):
     runs_one_by_one: bool = False
     # The number of replications that cost little more than one.
     cheap_replications: int = 4
+
+    @property
+    def theory(self) -> Theory:
+        """Of the net that it runs."""
+        return self.setup.theory
 
     def screen(self, designs: Designs) -> np.ndarray:
         """Refuse designs that cannot be simulated, and flag those known to deadlock."""

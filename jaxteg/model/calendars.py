@@ -1,7 +1,9 @@
 """Calendars: a value for each stretch of time, from time 0, repeating."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from types import MappingProxyType
 from typing import TypeVar
 
@@ -11,7 +13,8 @@ from jaxteg.model import limits, rules
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
-from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate_all, number
+from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, evaluate_all, number
+from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.rules import Rule
 from jaxteg.model.shifts import Shift, has_shifts, read_shifts, stretches_of
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, NoSuchColumn, read_table_file
@@ -19,6 +22,9 @@ from jaxteg.model.units import ORDINARY_WORDS, TIME, unit_named
 
 Time = TypeVar("Time", float, np.ndarray)
 
+MOST_ROUNDS = 64  # a joint period is at most this multiple of the longest
+
+_MOST_JOINT_STRETCHES = 2**16
 _FORM = "Write a list of [length, value] pairs, as in [[8, 1], [16, 0]], or name a table."
 
 
@@ -69,6 +75,47 @@ def covered(time: Time, begin: Time, end: Time, period: Time) -> Time:
     """How much of the time from 0 to `time` lies from `begin` to `end` of a period."""
     rounds = np.floor(time / period)
     return rounds * (end - begin) + np.minimum(np.maximum(time - rounds * period, begin), end) - begin
+
+
+def joint_period(rounds: list[float], most: int = MOST_ROUNDS) -> float:
+    """The least common multiple of as many of these periods as keep it within `most` times the longest."""
+    longest = max(rounds, default=0.0)
+    if not longest:
+        return 0.0
+    count = 1
+    for other in filter(None, rounds):
+        near = Fraction(longest / other).limit_denominator(most)
+        if math.isclose(near, longest / other, rel_tol=VERY_CLOSE) and math.lcm(count, near.denominator) <= most:
+            count = math.lcm(count, near.denominator)
+    return count * longest
+
+
+def repeat_together(calendars: Collection[Calendar], design: Mapping[str, float]) -> bool:
+    """Whether their `joint_period` is a whole number of each one's periods, and has few enough stretches."""
+    periods = np.array([float(evaluate(calendar.period, design)) for calendar in calendars])
+    rounds = joint_period(periods.tolist()) / periods
+    stretches = rounds @ [len(calendar.lengths) for calendar in calendars]
+    return np.allclose(rounds, rounds.round(), rtol=VERY_CLOSE, atol=0) and stretches <= _MOST_JOINT_STRETCHES
+
+
+def joint_edges(calendars: Iterable[Calendar], design: Mapping[str, float]) -> np.ndarray:
+    """The times in their joint period at which one of the calendars turns, from 0 to that period."""
+    ends = [calendar.edges(design)[1:] for calendar in calendars]
+    span = joint_period([float(times[-1]) for times in ends])
+    turns = [(np.arange(0, span, times[-1])[:, None] + times).ravel() for times in ends]
+    edges = np.unique(np.concatenate([[0], *turns]).clip(max=span))
+    return edges[np.diff(edges, append=np.inf) > VERY_CLOSE * span]  # apart from rounding
+
+
+def calendar_levels(
+    calendars: Mapping[str, Calendar], design: Mapping[str, float]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The `joint_edges`, and by `calendar(NAME)` each calendar's values between them."""
+    edges, levels = joint_edges(calendars.values(), design), {}
+    for name, calendar in calendars.items():
+        values = np.array(evaluate_all(calendar.values, design))
+        levels[f"calendar({name})"] = values[calendar.stretches_between(edges, design)]
+    return edges, levels
 
 
 def read_calendar(name: str, entry: Entry, scope: Scope, read_column: ColumnReader) -> Calendar:

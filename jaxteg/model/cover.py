@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxteg.model.calendars import Calendar, covered
+from jaxteg.model.calendars import MOST_ROUNDS, Calendar, covered
 from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.scope import parsed, reads
@@ -14,8 +14,6 @@ from jaxteg.model.model import Model
 from jaxteg.model.plant import Needs
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.units import Unit
-
-_MOST_ROUNDS = 64  # periods of a calendar of demand, within which it is held against the shifts
 
 
 def staff_calendars(model: Model) -> list[str]:
@@ -31,7 +29,7 @@ def _unmanned(model: Model, staff: list[str], demand: Calendar) -> np.ndarray:
     """By round of `demand` and by its stretch: whether nobody is on duty there in any design."""
     ranges, bounds = {name: (v.low, v.high) for name, v in model.variables.items()}, demand.edges()
     longest = max(model.calendars[name].period.value for name in staff)
-    rounds = np.arange(min(np.ceil(longest / bounds[-1] - CLOSE), _MOST_ROUNDS))[:, None] * bounds[-1]
+    rounds = np.arange(min(np.ceil(longest / bounds[-1] - CLOSE), MOST_ROUNDS))[:, None] * bounds[-1]
     manned = np.zeros((len(rounds), len(demand.lengths)))
     for calendar in (model.calendars[name] for name in staff):
         edges = calendar.edges()
@@ -47,7 +45,7 @@ def _never_meet(model: Model, staff: str, hours: str) -> bool:
     if len(calendars) < 2 or not all(calendar.period.is_number for calendar in calendars):
         return False
     short, long = sorted(calendar.period.value for calendar in calendars)
-    stay_in_step = round(long / short) <= _MOST_ROUNDS and math.isclose(long / short, round(long / short))
+    stay_in_step = round(long / short) <= MOST_ROUNDS and math.isclose(long / short, round(long / short))
     is_open = [flag != ZERO for flag in calendars[1].in_use]
     return stay_in_step and any(is_open) and bool(_unmanned(model, [staff], calendars[1])[:, is_open].all())
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 CACHE_LINE = 64  # bytes
 
-_ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
+_ELEMENTS = {"int32": "i32", "int64": "i64", "int128": "i128", "float32": "float", "float64": "double"}
 _USUAL_REGISTER, _REGISTERS = 16, {"+avx": 32, "+avx512f": 64}  # bytes, and with these features of a processor
 _lock = threading.Lock()
 _LARGEST_ACCESS = 2**12  # bytes
@@ -83,6 +83,7 @@ class Value:
     __sub__ = _operator("sub", "fsub")
     __mul__ = _operator("mul", "fmul contract")
     __truediv__ = _operator("sdiv", "fdiv")
+    __mod__ = _operator("urem")
     __and__ = _operator("and")
     __or__ = _operator("or")
     __xor__ = _operator("xor")
@@ -96,6 +97,7 @@ class Function:
     def __init__(self, checks_bounds: bool = CHECKS_BOUNDS) -> None:
         self._checks_bounds = checks_bounds
         self._lines, self._block, self._numbers = ["start:"], "start", itertools.count()
+        self._declarations: dict[str, None] = {}
 
     def emit(self, kind: VectorType, instruction: str) -> Value:
         self._lines.append(f"{(name := f'%v{next(self._numbers)}')} = {instruction}")
@@ -135,6 +137,14 @@ class Function:
 
     def viewed(self, value: Value, kind: VectorType) -> Value:
         return self.converted(value, kind, "bitcast")
+
+    def _intrinsic(self, name: str, value: Value, *flags: str) -> Value:
+        """Call one of LLVM's functions, whose result has the type of its argument. A flag is `true` or `false`."""
+        self._declarations[f"declare {value.kind} @llvm.{name}({value.kind}{', i1' * len(flags)})"] = None
+        return self.emit(value.kind, f"call {value.kind} @llvm.{name}({', i1 '.join([str(value), *flags])})")
+
+    def floor(self, number: Value) -> Value:
+        return self._intrinsic(f"floor.f{8 * number.kind.bytes}", number)
 
     def _shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
@@ -193,13 +203,31 @@ class Function:
 
         self.repeat(count, stateless, [])
 
+    def for_each_lane_outside(self, value: Value, low: Value, high: Value, body: Callable[[Value], None]) -> None:
+        """Write a loop over the numbers of the lanes in which `value` is below `low` or above `high`."""
+        lanes = value.kind.lanes or 1
+        kind, above = VectorType("int64" if lanes <= 64 else "int128"), self._less(high, value).split()[-1]
+        outside = self.emit(kind, f"or {self._less(value, low)}, {above}")
+        bits = self.emit(kind, f"bitcast {value.kind.around('i1')} {outside.name} to i{lanes}")
+        bits = bits if f"i{lanes}" == str(kind) else self.emit(kind, f"zext i{lanes} {bits.name} to {kind}")
+
+        def as_word(count: Value) -> Value:
+            return count if kind == WORD else self.converted(count, WORD, "trunc")
+
+        def next_lane(_: Value, left: list[Value]) -> list[Value]:
+            body(as_word(self._intrinsic(f"cttz.{kind}", left[0], "true")))
+            return [left[0] & (left[0] - 1)]
+
+        self.repeat(as_word(self._intrinsic(f"ctpop.{kind}", bits)), next_lane, [bits])
+
     def _branch(self, test: str, if_so: str, if_not: str, then_write: str) -> None:
         self._lines += [f"br {test}, label %{if_so}, label %{if_not}", f"{then_write}:"]
         self._block = then_write
 
     def source(self) -> str:
         head = "define void @run(i64 %arguments, i64 %bounds) nounwind {"
-        return "\n".join([head, *self._lines, "ret void", "}", *(_bounds_check() if self._checks_bounds else ())])
+        helpers = *self._declarations, *(_bounds_check() if self._checks_bounds else ())
+        return "\n".join([head, *self._lines, "ret void", "}", *helpers])
 
 
 def _bounds_check() -> list[str]:

@@ -141,7 +141,7 @@ class Space:
         return part
 
     def _require_slopes(self) -> None:
-        require_paths(self.model, "the method gradient")
+        require_paths(self.model, "the method gradient", maxplus_obstacle)
         if (missing := not_a_gradient_problem(self.problem)) is not None:
             raise self.problem.refusal("gradient", missing)
         for name, error in obstacles(self.model, for_sweep=True).items():

@@ -181,7 +181,7 @@ def _by_flow_balance(problem: Problem, state: Contest) -> RowNumbers:
     """Some designs from the cheapest to the dearest, whose queues all keep up and are not close to their limits."""
     rows = spread_rows(len(state.rows), _BALANCED)[1:]
     designs = problem.designs[state.rows[rows]]
-    time_scales = problem.simulator.setup.theory.time_scales(designs, periodic=False)
+    time_scales = problem.simulator.theory.time_scales(designs, periodic=False)
     relaxation = np.where(time_scales.overflow > 0, np.inf, time_scales.relaxation)
     rows = rows[relaxation <= np.median(relaxation)]
     return rows[spread_rows(len(rows), _TRIED)]

@@ -69,8 +69,10 @@ def _names_that_matter(problem: Problem) -> list[str]:
     used += [target.comparison for target in problem.constraints if set(target.measures) <= set(OF_OUTPUT)]
     if model.line is not None:
         used += [model.expression(size) for size in model.line.resources.values()]
+    used += [e for calendar in model.calendars.values() for e in (*calendar.lengths, *calendar.values)]
+    used += [e for t in model.transitions.values() for e in (t.speed, t.guard) if e]
     names = {name for expr in used for name in expr.leaves("name")}
-    return [name for name in model.variables if name in names or model.calendars]
+    return [name for name in model.variables if name in names]
 
 
 def _fastest_designs(problem: Problem, names: list[str]) -> Designs | None:

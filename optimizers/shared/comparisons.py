@@ -149,7 +149,9 @@ def _run_rivals(problem: Problem, designs: Designs, tolerance: float, effort: Ef
     """Run each design against the first, at half the risk, since there may be two such runs."""
     rows = np.arange(len(designs))
     cases = Cases(problem.model, designs, tuple(map(str, rows)), (Part(problem.model, designs, rows),))
-    effort = replace(effort, confidence=(1 + problem.confidence) / 2, seconds=_SECONDS / len(designs))
+    effort = replace(
+        effort, confidence=(1 + problem.confidence) / 2, seconds=_SECONDS / len(designs), whole_periods=True
+    )
     comparison = _compared(problem, cases, [], effort)
     if comparison.baseline != 0 or OBJECTIVE not in comparison.differences:
         return None

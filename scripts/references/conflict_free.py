@@ -1,5 +1,6 @@
 """Random nets and lines for the max-plus recursion, each with a batch of designs, and their paths on both kernels."""
 
+import copy
 import math
 from typing import Any
 
@@ -24,6 +25,7 @@ ALL_DELAYS = (
     "repeated(exponential(mean={}), again=20%)",
     "failing({}, uptime=exponential(mean=9), repair=exponential(mean=2))",
 )
+TYING_DELAYS = ("1", "2", "0.5", "discrete([0, 1, 3], [0.3, 0.5, 0.2])", "normal({}, 1)")  # with each other, and with 0
 
 
 class _Draft:
@@ -85,6 +87,31 @@ def random_line(rng: np.random.Generator, key: str, delays: tuple[str, ...] = AL
         stations[f"s{index}"] = station
     top = {"conwip": {"conwip": draft.count(6, 12)}, "arrivals": {"arrivals": "exponential(mean=3)"}}.get(control, {})
     return draft.case({"line": {"stations": stations, **top}})
+
+
+def with_calendars(rng: np.random.Generator, case: Case, count: int) -> Case:
+    """The case with so many calendars, which most stations or transitions follow; with one calendar, all do.
+
+    Their stretches have whole lengths, so that fixed delays often end just as one does.
+    """
+    spec, names = copy.deepcopy(case[0]), [f"c{index}" for index in range(count)]
+    spec["calendars"] = {name: _calendar(rng) for name in names}
+    for station in spec["line"]["stations"].values() if "line" in spec else ():
+        station |= {"calendar": str(rng.choice(names))} if count == 1 or rng.random() < 0.8 else {}
+    if "arrivals" in spec.get("line", ()) and rng.random() < 0.7:
+        spec["line"]["arrivals"] = f"exponential(rate=0.3 * {rng.choice(names)})"
+    for name, keys in spec.get("transitions", {}).items():
+        spec["transitions"][name] = keys = keys or {"delay": 0}
+        keys |= {"speed": str(rng.choice(names))} if keys["delay"] and rng.random() < 0.7 else {}
+        keys |= {"guard": f"{rng.choice(names)} > 0"} if spec["policy"] == "reserve" and rng.random() < 0.5 else {}
+    return spec, case[1]
+
+
+def _calendar(rng: np.random.Generator) -> list[list[float]]:
+    period = int(rng.choice([12, 24, 48]))
+    lengths = np.diff([0, *np.sort(rng.choice(np.arange(1, period), rng.integers(1, 5), replace=False)), period])
+    first, speeds = rng.integers(2), [1] if rng.random() < 0.7 else [0.5, 1, 2]
+    return [[int(length), float((index + first) % 2 * rng.choice(speeds))] for index, length in enumerate(lengths)]
 
 
 def taken_designs(case: Case) -> tuple[Model, Designs]:

@@ -172,7 +172,8 @@ def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray | None 
     """The time per cycle that each of the `server_loops` needs. `visits` are each node's firings per cycle."""
     loops = server_loops(graph)
     servers, nodes = columns((graph.arcs[a].lag for a in loops), designs), graph.sources[loops]
-    means = mean_delays((graph.nodes[node].delay for node in nodes), designs)
+    work = {node.name: node for node in graph.nodes if node.role == "work"}  # where the end itself takes no time
+    means = mean_delays((work.get(graph.nodes[node].name, graph.nodes[node]).delay for node in nodes), designs)
     return means * (1 if visits is None else visits[..., nodes]) / servers
 
 

@@ -50,12 +50,17 @@ class Circuits:
         if self.is_event_graph or not (model.choices or is_finite or maxplus_obstacle(model)):
             self.net, self.forks = find_forks(model, event_graph(model))
 
+    @property
+    def _mixes_calendars(self) -> bool:
+        """Then a circuit can beat its mean delays, as when one station works by day and the next by night."""
+        return self.net is not None and not self.net.has_one_calendar
+
     def unweighted(self, designs: Designs) -> Iterator[Unweighted]:
         """The graphs without weights that stand for these designs.
 
-        There are none for a net with forks, or for a design whose weights do not balance.
+        There are none for a net with forks or with several calendars, or for a design whose weights do not balance.
         """
-        return iter(()) if self.forks else self._within_strands(designs)
+        return iter(()) if self.forks or self._mixes_calendars else self._within_strands(designs)
 
     def _within_strands(self, designs: Designs) -> Iterator[Unweighted]:
         """The graphs of the circuits that lie within one strand. Without forks, those are all circuits.
@@ -105,7 +110,7 @@ class Circuits:
         floors = np.zeros(len(designs))
         if self.net is None:
             return floors
-        if self.forks and not self.is_finite:
+        if (self.forks or self._mixes_calendars) and not self.is_finite:
             floors = self.station_paces(designs).max(1, initial=0)
         for rows, graph, cycles in self._timed(designs):
             visits = np.array([len(graph.copies_of(node)) for node in range(len(self.net.nodes))]) / cycles
@@ -118,7 +123,8 @@ class Circuits:
         assert self.net is not None
         net, strands = self.net, [node.strand for node in self.net.nodes]
         # Tokens change no pace, and a search has many designs that differ in nothing else.
-        used = [e for t in self.model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight) if e]
+        used = [e for t in self.model.transitions.values() for e in (t.servers, t.weight) if e]
+        used += [e for node in net.nodes for e in node.delay.expressions()]
         used += [count for arc in net.arcs for count in (arc.gives, arc.takes)]
         kinds = row_labels(columns({expr for expr in used if not expr.is_number}, designs).T, len(designs))
         designs = designs[np.unique(kinds, return_index=True)[1]]

@@ -17,6 +17,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
+from jaxteg.analysis.event_graphs.working_time import ALWAYS, Hours, averaged, may_be_zero
+from jaxteg.model.calendars import Calendar
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate_all
 from jaxteg.model.model import Model
@@ -25,11 +27,30 @@ from jaxteg.model.net import Place, Transition
 from jaxteg.model.space.designs import Designs, row_labels
 
 
+class Conversion(NamedTuple):
+    """From the working time of one calendar to that of another. Without a `target`: to the latest whole period."""
+
+    source: Calendar
+    target: Calendar | None
+    at_opening: bool = False  # whether a time in a pause of the `source` stands for the pause's end
+
+
+class Stay(NamedTuple):
+    """A token's time in a place, or a firing's in its transition, in the working time of a calendar."""
+
+    name: str
+    calendar: Calendar
+    is_firing: bool = False
+
+
+StayKey = str | Stay  # a place's name stands for its tokens' stay in real time
+
+
 class Node(NamedTuple):
     """One value for each cycle: the time at which something happens.
 
-    `role` is a transition's `end` or `start`, or a place's `hold`, `merge`, `arrival` or `departure`, and `name` is
-    that transition's or place's. The modules of `analysis.recursion` add further roles.
+    `role` is a transition's `end`, `start`, `work` or `opening`, or a place's `hold`, `merge`, `arrival` or
+    `departure`, and `name` is that transition's or place's. The modules of `analysis.recursion` add further roles.
     """
 
     name: str
@@ -38,6 +59,8 @@ class Node(NamedTuple):
     strand: int = 0  # see `recursion.forks`
     initial: Expr = ZERO  # its value before its first firing
     period: int = 1  # see `recursion.periodic`
+    calendar: Calendar | None = None  # in whose working time it counts; without a delay, it waits for that to be open
+    conversion: Conversion | None = None  # see `recursion.conversions`
 
 
 class Arc(NamedTuple):
@@ -65,7 +88,7 @@ class EventGraph:
     output: int
     ends: Mapping[str, int]  # by transition, the node at which a firing ends
     starts: Mapping[str, int]  # the same for its start, where that was asked for or is needed
-    stays: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # place: (departure, arrival)
+    stays: Mapping[StayKey, tuple[int, int]] = field(default_factory=dict)  # (departure, arrival)
     copies: tuple[tuple[int, ...], ...] = ()  # of a derived graph: the nodes that stand for each of the original's
 
     def copies_of(self, original: int) -> tuple[int, ...]:
@@ -100,6 +123,20 @@ class EventGraph:
     @cached_property
     def random(self) -> tuple[int, ...]:
         return tuple(n for n, node in enumerate(self.nodes) if node.delay.terms)
+
+    @cached_property
+    def own_calendars(self) -> dict[int, Calendar]:
+        """Of each node that takes time or waits for a calendar."""
+        return dict.fromkeys(self.timed, ALWAYS) | {n: c for n, node in enumerate(self.nodes) if (c := node.calendar)}
+
+    @property
+    def has_one_calendar(self) -> bool:
+        """Whether all is timed by one clock, so that in its working time the net has no calendars."""
+        return len(set(self.own_calendars.values())) <= 1
+
+    @cached_property
+    def converts(self) -> bool:
+        return any(node.conversion for node in self.nodes)
 
     @cached_property
     def components(self) -> np.ndarray:
@@ -158,6 +195,7 @@ class EventGraph:
         for arc in self.arcs:
             source, target = self.nodes[arc.source], self.nodes[arc.target]
             passes_on = target.delay.is_zero and target.role != "gate" and source.strand == target.strand
+            passes_on &= target.conversion is None
             if inputs[arc.target] == 1 and arc.lag == ZERO and passes_on:
                 same_as[arc.target] = kept(arc.source)
         return [kept(node) for node in range(len(self.nodes))]
@@ -206,33 +244,41 @@ def rows_alike(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[
         yield values[rows[0]].tobytes(), rows
 
 
-def event_graph(model: Model, places: Collection[str] = (), starts: Collection[str] = ()) -> EventGraph:
-    """The graph of a net, with nodes to time the stay in `places` and these `starts`.
+def event_graph(model: Model, stays: Collection[StayKey] = (), starts: Collection[str] = ()) -> EventGraph:
+    """The graph of a net, with nodes to time these `stays` and `starts`. Its delays are in working time.
 
     The net must be free of the `maxplus_obstacle`s that concern a single place or transition.
     """
-    draft = _GraphBuilder(model)
-    split = set(starts)
+    model, hours = averaged(model)
+    draft, of_firings = _GraphBuilder(model), [stay for stay in stays if isinstance(stay, Stay) and stay.is_firing]
+    of_places: dict[str, list[StayKey]] = {}
+    for stay in (stay for stay in stays if stay not in of_firings):
+        of_places.setdefault(stay.name if isinstance(stay, Stay) else stay, []).append(stay)
+    split = {*starts, *(stay.name for stay in of_firings)}
     if model.policy == "reserve":
-        watched = (p for p in model.places.values() if p.name in places or p.capacity is not None)
+        watched = (p for p in model.places.values() if p.name in of_places or p.capacity is not None)
         split |= {name for place in watched for name, _ in place.targets}
     for name, transition in model.transitions.items():
-        draft.add_transition(name, transition, name in split)
+        draft.add_transition(name, transition, name in split, hours.get(name))
     for name, place in model.places.items():
         if place.targets:
-            (draft.add_place if len(place.targets) == 1 else draft.add_fork)(place, name in places)
-    entries = {name: draft.entries[name] for name in split}
+            (draft.add_place if len(place.targets) == 1 else draft.add_fork)(place, of_places.get(name, []))
+    for stay in of_firings:
+        left, came = Node(stay.name, "departure"), Node(stay.name, "arrival")
+        draft.stays[stay] = draft.follower(draft.ends[stay.name], left), draft.follower(draft.entries[stay.name], came)
+    entries = {name: entry for name, entry in draft.entries.items() if name in split or entry != draft.ends[name]}
     return EventGraph(tuple(draft.nodes), tuple(draft.arcs), draft.ends[model.output], draft.ends, entries, draft.stays)
 
 
 class _GraphBuilder:
     def __init__(self, model: Model) -> None:
+        self.model = model
         self.nodes = [Node(name, "end", transition.delay) for name, transition in model.transitions.items()]
         self.arcs: list[Arc] = []
         self.ends = {node.name: n for n, node in enumerate(self.nodes)}
         self.entries = dict(self.ends)  # the node that waits for a transition's inputs
         self.takers = self.entries if model.policy == "reserve" else self.ends  # when a token leaves its place
-        self.stays: dict[str, tuple[int, int]] = {}
+        self.stays: dict[StayKey, tuple[int, int]] = {}
         self._merges: dict[frozenset[tuple[str, Expr]], int] = {}
 
     def added(self, node: Node) -> int:
@@ -243,14 +289,22 @@ class _GraphBuilder:
         self.arcs.append(Arc(source, self.added(node), lag, gives=gives))
         return len(self.nodes) - 1
 
-    def add_transition(self, name: str, transition: Transition, splits: bool) -> None:
+    def add_transition(self, name: str, transition: Transition, splits: bool, hours: Hours | None) -> None:
+        end, (work, start) = self.ends[name], (None if c == ALWAYS else c for c in hours or (ALWAYS, ALWAYS))
+        self.nodes[end] = self.nodes[end]._replace(calendar=start if transition.delay.is_zero else work)
         if transition.delay.is_zero:
             return
-        if splits:
-            self.entries[name] = self.added(Node(name, "start"))
-            self.arcs.append(Arc(self.entries[name], self.ends[name]))
+        may_skip_work = work is not None and may_be_zero(self.model, transition.delay)
+        if splits or may_skip_work or start not in (None, work):
+            self.entries[name] = self.added(Node(name, "start", calendar=start))
+        if may_skip_work:  # a firing without work ends as the calendar opens, and not as it closed
+            for node in (self.nodes[end]._replace(role="work"), Node(name, "opening", calendar=work)):
+                self.arcs.append(Arc(self.follower(self.entries[name], node), end))
+            self.nodes[end] = Node(name, "end")
+        elif self.entries[name] != end:
+            self.arcs.append(Arc(self.entries[name], end))
         if transition.servers is not None:
-            self.arcs.append(Arc(self.ends[name], self.entries[name], transition.servers, "server", name))
+            self.arcs.append(Arc(end, self.entries[name], transition.servers, "server", name))
 
     def _feeder(self, place: Place) -> tuple[int, Expr]:
         """The node that fills a place, and the tokens it gives. Places with the same sources share one merge."""
@@ -261,7 +315,7 @@ class _GraphBuilder:
             self.arcs += [Arc(self.ends[name], merge, ZERO, "merged", place.name, n) for name, n in place.sources]
         return self._merges[key], ONE
 
-    def add_place(self, place: Place, is_timed: bool) -> None:
+    def add_place(self, place: Place, stays: list[StayKey]) -> None:
         name, ((target, takes),) = place.name, place.targets
         feeder, gives = self._feeder(place) if place.sources else (None, ONE)
         if feeder is not None:
@@ -270,18 +324,18 @@ class _GraphBuilder:
             if place.capacity is not None and (source := place.sources[0][0]) != target:
                 room = place.capacity - place.tokens
                 self.arcs.append(Arc(self.takers[target], self.entries[source], room, "room", name, takes, gives))
-        if is_timed:  # these two nodes fire once for each token
+        for stay in stays:  # these two nodes fire once for each token
             arrival = Node(name, "arrival")
-            self.stays[name] = (
+            self.stays[stay] = (
                 self.follower(self.takers[target], Node(name, "departure"), gives=takes),
                 self.added(arrival) if feeder is None else self.follower(feeder, arrival, place.tokens, gives),
             )
 
-    def add_fork(self, place: Place, is_timed: bool) -> None:
+    def add_fork(self, place: Place, stays: list[StayKey]) -> None:
         """Add a place with several ways out. A token leaves it as soon as it comes."""
         feeder, gives = self._feeder(place)
         if gives != ONE:
             feeder = self.follower(feeder, Node(place.name, "arrival"), gives=gives)
         self.arcs += [Arc(feeder, self.ends[name], ZERO, "branch", place.name) for name, _ in place.targets]
-        if is_timed:
-            self.stays[place.name] = (self.follower(feeder, Node(place.name, "arrival")),) * 2
+        for stay in stays:
+            self.stays[stay] = (self.follower(feeder, Node(place.name, "arrival")),) * 2

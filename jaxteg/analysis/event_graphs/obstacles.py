@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from jaxteg.analysis.event_graphs.event_graph import event_graph
+from jaxteg.analysis.event_graphs.working_time import averaged
 from jaxteg.analysis.recursion.forks import find_forks
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO
@@ -41,12 +42,26 @@ def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None
 
     If None, `Derivation` may still refuse some designs.
     """
-    obstacle = _obstacle(model, lambda place: _beyond_recursions(model, place)) or _beyond_forks(model)
+    obstacle = _obstacle(averaged(model).model, lambda place: _beyond_recursions(model, place)) or _beyond_forks(model)
     if obstacle and model.line and (keys := model.line.slow_key):
         return InputError(keys, obstacle.where)
     if not obstacle and is_finite and (obstacle := plain_obstacle(model)):
         return InputError(f"the run ends, and {obstacle.cause}", obstacle.where)
     return obstacle
+
+
+def paths_obstacle(model: Model) -> InputError | None:
+    """Why a sample path of the net has no derivative that shows what a change would do in the long run, or None."""
+    for name in () if maxplus_obstacle(model) else averaged(model).hours:
+        return InputError(f'transition "{name}" follows a calendar', model.transitions[name].where)
+    return maxplus_obstacle(model)
+
+
+def repeats_with_calendars(model: Model) -> InputError | None:
+    """Why the event-driven kernel suits the net better, though it may have a recursion; or None."""
+    if has_chance(model) or not any(averaged(structure).hours for structure in model.structures):
+        return None
+    return InputError("it has calendars and nothing random, so one run to the end of their period is exact")
 
 
 def _beyond_forks(model: Model) -> InputError | None:
@@ -128,7 +143,7 @@ def _routes_at_random(model: Model, place: Place) -> bool:
     # A way with one server could still be taken when a second token comes at the same instant.
     comes_singly = source.servers == place.sources[0][1] == ONE and not source.delay.is_zero
     return (
-        all(way.delay.is_zero and (way.servers is None or comes_singly) for way in ways.values())
+        all(way.delay.is_zero and not way.guard and (way.servers is None or comes_singly) for way in ways.values())
         and len({way.priority for way in ways.values()}) == 1
         and not any(name in ways for other in model.places.values() if other is not place for name in _held_up(other))
     )

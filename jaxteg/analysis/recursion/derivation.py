@@ -5,9 +5,10 @@
 3. `unfolding` copies each node for each of its firings in a step, which removes the arc weights. With forks, and for
    fractional tokens, `periodic` does that instead.
 4. `retiming` lets the nodes behind a pool run some firings late, which removes the negative lags.
+5. `conversions` take times from the working time of one calendar to that of another.
 
-In the result each node is the latest of its inputs, at most its cap, plus its delay. Designs for which no such
-recursion exists are refused, with the reason.
+In the result each node is the latest of its inputs, at most its cap, plus its delay or else converted. Designs for
+which no such recursion exists are refused, with the reason.
 """
 
 from __future__ import annotations
@@ -19,7 +20,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node, columns, event_graph
+from jaxteg.analysis.event_graphs.event_graph import (
+    Arc,
+    EventGraph,
+    Node,
+    Stay,
+    StayKey,
+    columns,
+    event_graph,
+    rows_alike,
+)
 from jaxteg.analysis.event_graphs.liveness import empty_circuit, firing_orders
 from jaxteg.analysis.event_graphs.obstacles import overtakes, plain_obstacle
 from jaxteg.analysis.event_graphs.unfolding import (
@@ -32,11 +42,14 @@ from jaxteg.analysis.event_graphs.unfolding import (
     variable_spans,
     weighted,
 )
+from jaxteg.analysis.event_graphs.working_time import ALWAYS
 from jaxteg.analysis.recursion.births import LEAD_TIME, with_births
+from jaxteg.analysis.recursion.conversions import with_conversions
 from jaxteg.analysis.recursion.forks import CROSSING, Fork, Forks, find_forks, merged_by, past_branches
 from jaxteg.analysis.recursion.periodic import periodic
 from jaxteg.analysis.recursion.pools import Gate, Pools, delayed_sources, looks_past
 from jaxteg.analysis.recursion.retiming import least_offsets, retimed_lags
+from jaxteg.model.calendars import repeat_together
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, number
 from jaxteg.model.model import Model
@@ -69,8 +82,8 @@ class Recursion:
 
     @property
     def skips_firings(self) -> bool:
-        """Whether a step can pass in which a node does not fire."""
-        return self.is_staggered or bool(self.forks) or bool(self.periods)
+        """Whether a step can pass in which a node does not fire. With conversions, replications may start late."""
+        return self.is_staggered or bool(self.forks) or bool(self.periods) or self.graph.converts
 
 
 class Derived(NamedTuple):
@@ -93,7 +106,7 @@ class Refusal(NamedTuple):
 class Derivation:
     """Derives the recursions of a net that has no `maxplus_obstacle`.
 
-    The recursions get nodes for the stay in `places`, which may hold `LEAD_TIME`, and for these `starts`.
+    The recursions get nodes for these `stays`, which may hold `LEAD_TIME`, and for these `starts`.
     The `purpose` is:
 
     - `runs` of the kernels.
@@ -103,12 +116,12 @@ class Derivation:
     """
 
     def __init__(
-        self, model: Model, places: Collection[str] = (), starts: Collection[str] = (), purpose: Purpose = "runs"
+        self, model: Model, stays: Collection[StayKey] = (), starts: Collection[str] = (), purpose: Purpose = "runs"
     ) -> None:
         self.model, self.purpose, self.folds = model, purpose, purpose != "paths"
-        releases = model.releases if LEAD_TIME in places else ()
-        net, self.forks = find_forks(model, event_graph(model, places, [*starts, *releases]))
-        net = with_births(model, net) if LEAD_TIME in places else net
+        releases = model.releases if LEAD_TIME in stays else ()
+        net, self.forks = find_forks(model, event_graph(model, stays, [*starts, *releases]))
+        net = with_births(model, net) if LEAD_TIME in stays else net
         net = _with_loops(net) if purpose == "paths" else net
         self.probe = len(net.nodes)
         probe = Node(model.output, "output", strand=net.nodes[net.output].strand)
@@ -120,6 +133,11 @@ class Derivation:
     def plain(self) -> Recursion:
         """The one recursion that serves all designs of a net that `is_plain`."""
         return Recursion(self.net, self.net.folded() if self.folds else self.net, self.probe)
+
+    @cached_property
+    def converts(self) -> bool:
+        """Whether its recursions convert times, so that the calendars' phase matters to a run."""
+        return with_conversions(self.net, self.net, self.purpose != "runs")[0].converts
 
     def recursion(
         self, graph: EventGraph, gates: Sequence[Gate], is_staggered: bool, periods: Sequence[int]
@@ -210,6 +228,13 @@ class _Sizing:
         for merge, held in self.held.items():
             name, place = self.graph.nodes[merge].name, self.merges[merge].place
             yield held > MOST_BUSY, f'over {MOST_BUSY} tokens can overtake each other between "{place}" and "{name}"'
+        if self.derivation.converts:
+            of_stays = (stay.calendar for stay in self.graph.stays if isinstance(stay, Stay))
+            calendars = {*self.graph.own_calendars.values(), *of_stays} - {ALWAYS}
+            drift_apart = np.zeros(len(self.designs), bool)
+            for _, rows in rows_alike((calendar.period for calendar in calendars), self.designs):
+                drift_apart[rows] = not repeat_together(calendars, self.designs[int(rows[0])])
+            yield drift_apart, "its calendars take too long to repeat together"
         if self.forks:
             is_place = [arc.role in ("place", "room") for arc in self.graph.arcs]
             shares, tokens = self.forks.shares(self.designs), self.lags[:, is_place].sum(1)
@@ -282,6 +307,8 @@ class _Sizing:
         graph, designs = _with_lags(graph, lags[fits], designs[fits], derivation.model)
         offsets, net_offsets, is_staggered = offsets[fits], offsets[fits][:, last_copies], bool(offsets[fits].any())
         periods = [node.period for node in graph.nodes[: len(net.nodes)]]
+        graph, fires_with = with_conversions(net, graph, derivation.purpose != "runs", is_staggered)
+        offsets = offsets[:, fires_with]
         if derivation.folds:
             graph, offsets = graph.folded(), offsets[:, graph.essential()]
         recursion = derivation.recursion(graph, pools.gates, is_staggered, periods)

@@ -55,7 +55,8 @@ class Pools:
         if cells:
             node = self._nodes[end]
             finish = self._added(end, "finish", delay=node.delay)
-            self._nodes[end] = node._replace(delay=Delay())
+            self._nodes[finish] = self._nodes[finish]._replace(calendar=node.calendar)
+            self._nodes[end] = node._replace(delay=Delay(), calendar=None)
             self._arcs = [arc._replace(target=finish) if arc.target == end else arc for arc in self._arcs]
             least, *self._cells[end] = self._sorted(finish, busy, cells)
             self._arcs.append(Arc(least, end, ONE - busy))

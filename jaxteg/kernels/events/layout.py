@@ -11,13 +11,13 @@ import numpy as np
 from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.speeds import typical_means
-from jaxteg.analysis.periods import joint_period
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, Operation
 from jaxteg.kernels.events.parts.layout import PartLayout
 from jaxteg.kernels.random.samplers import sampler
 from jaxteg.kernels.random.streams import Key, ticket_key
 from jaxteg.kernels.random.terms import DrawTables, TermTables
+from jaxteg.model.calendars import joint_period
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO, Expr, number
 from jaxteg.model.instants import resolution_of, shortest_of

@@ -14,6 +14,8 @@ Words used throughout this package:
   which they fire.
 - segment: a stretch of cycles with totals of its own. A *bound* is the start of a job, or the end of a segment.
 - stay: the time that a token spends in a place, or a part in the system. A *pair* is the two nodes that time it.
+- conversion: a node that takes times from the working time of one calendar to that of another. See
+  `analysis.recursion.conversions`.
 - rebase: to take a common offset off all times, so that they stay small and precise.
 - written out: with code of its own for each node, where the *table* kernel reads the net as data.
 - entry: one row of that table, which takes the later of two inputs. A node with more inputs has several entries.

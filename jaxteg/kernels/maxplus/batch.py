@@ -12,6 +12,7 @@ from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.analysis.event_graphs.liveness import FiringOrders, firing_orders
 from jaxteg.analysis.recursion.derivation import Derived
 from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.maxplus.conversion_tables import conversion_tables
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.model.instants import resolution_of, shortest_of
 from jaxteg.model.rounding import ceil_div
@@ -58,6 +59,7 @@ class Batch:
         """The batch of these designs. `recorded` firings of each node are kept, even if the recursion needs fewer."""
         designs, lags, means = derived.designs, program.graph.lags(derived.designs), program.net.means(derived.designs)
         unit = shortest_of(means) if program.recorded else np.where(means.any(1), means.max(1), 1.0)
+        unit = 2 ** np.floor(np.log2(unit)) if program.conversions else unit  # designs share tables in one unit
         scale, shift = scales_and_shifts(program, designs, unit)
         batch = cls(
             designs,
@@ -66,7 +68,7 @@ class Batch:
             shift,
             unit,
             resolution_of(means),
-            row_labels(_what_sets_draws(program, derived), len(designs)),
+            row_labels(_what_sets_draws(program, derived, unit), len(designs)),
             np.maximum(program.largest_per_source(lags), recorded),
             _is_delicate(program, designs, means, unit) | (lags.max(1, initial=0) * program.stride > _LONG_LAG),
             derived.offsets,
@@ -128,6 +130,9 @@ class Batch:
         """The first values of the program's `begun` nodes, for each design."""
         return columns((self.program.graph.nodes[node].initial for node in self.program.begun), self.designs)
 
+    def conversion_tables(self, design: int, least_rows: int = 1) -> np.ndarray:
+        return conversion_tables(self.program.conversions, self.designs[design], self.unit[design], least_rows)
+
     @cached_property
     def orders(self) -> FiringOrders:
         return firing_orders(self.program.graph, self.lags)
@@ -147,13 +152,16 @@ def scales_and_shifts(program: Program, designs: Designs, unit: np.ndarray) -> t
     """The scale and the shift of each node's delay, for each design and in its `unit`. A gate's have no unit."""
     scale, shift = (columns(per_node, designs) / unit[:, None] for per_node in (program.scales, program.shifts))
     scale[:, program.gates] = 1
-    scale[:, program.periodic_gates], shift[:, program.periodic_gates] = NEVER, -NEVER
+    scale[:, program.drawn_gates], shift[:, program.drawn_gates] = NEVER, -NEVER
     return scale, shift
 
 
-def _what_sets_draws(program: Program, derived: Derived) -> list[np.ndarray]:
-    """The columns on which designs must agree to share their draws."""
+def _what_sets_draws(program: Program, derived: Derived, unit: np.ndarray) -> list[np.ndarray]:
+    """The columns on which designs must agree to share their draws, and their tables of conversions."""
     keys = list(columns([*program.draws.varying, *program.forks.weights], derived.designs).T)
+    if calendars := {calendar for conversion in program.conversions for calendar in conversion[:2] if calendar}:
+        varying = {expr for c in calendars for expr in (*c.lengths, *c.values) if not expr.is_number}
+        keys += [unit, *columns(sorted(varying, key=repr), derived.designs).T]
     if program.forks:  # with forks, slabs are laid out by step, and not by firing
         keys += list(derived.offsets[:, [copies[0] for copies in program.drawn]].T)
         keys += list(derived.net_offsets[:, [program.recursion.probe, *(fork.node for fork in program.forks)]].T)
@@ -169,5 +177,5 @@ def _is_delicate(program: Program, designs: Designs, means: np.ndarray, unit: np
         | (unit > _UNIT_RANGE[1])
         | (unit < _UNIT_RANGE[0])
         | is_fixed
-        | (not program.moves_as_one or program.stride > _LONG_STRIDE or bool(program.recorded))
+        | (not program.moves_as_one or program.stride > _LONG_STRIDE or bool(program.recorded or program.conversions))
     )

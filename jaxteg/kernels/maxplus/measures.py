@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+from itertools import permutations
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, Stay, StayKey, columns
 from jaxteg.analysis.event_graphs.growth import bridges
 from jaxteg.analysis.event_graphs.obstacles import overtakes
+from jaxteg.analysis.event_graphs.working_time import (
+    ALWAYS,
+    averaged,
+    is_clock,
+    mean_value,
+    simplified,
+    values_of,
+    while_open,
+)
 from jaxteg.analysis.recursion.births import LEAD_TIME, keeps_count, order_obstacle
 from jaxteg.analysis.recursion.forks import Forks
 from jaxteg.kernels.interface import Ratio
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.durations import Asked
 from jaxteg.kernels.maxplus.readings import Readings
+from jaxteg.model.calendars import Calendar
 from jaxteg.model.errors import shorten
-from jaxteg.model.expressions.tree import ONE
+from jaxteg.model.expressions.scope import parsed, reads
+from jaxteg.model.expressions.tree import ONE, ZERO, apply, summands
 from jaxteg.model.measures import OF_DURATION, OF_FORMULA, OF_PARTS, OF_PLACE, OF_TRANSITION, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
@@ -24,10 +38,31 @@ from jaxteg.model.rounding import TINY
 _OF_WORK = ("utilization", "down")
 
 
+class _Weighted(NamedTuple):
+    """A formula that is a calendar's value, times the tokens in some places if there are any."""
+
+    calendar: Calendar
+    places: list[str]
+
+
+def _by_calendar(model: Model, measure: Measure) -> _Weighted | None:
+    """The formula of a `share` or an `average` in that form, if it has it."""
+    formula = model.scope.formula(parsed(measure.subject), "places")
+    formula = apply("!=", formula, ZERO) if measure.kind == "share" else formula
+    if calendar := values_of(model, formula):
+        return _Weighted(calendar, [])
+    for tokens, weight in permutations(formula.args) if formula.op == "*" and len(formula.args) == 2 else ():
+        places = [name for term in summands(tokens) if term.op == "measure" for name in reads(term, "tokens")]
+        are_passed = len(places) == len(summands(tokens)) and all(model.places[name].targets for name in places)
+        if are_passed and (calendar := values_of(model, weight)) and is_clock(model, calendar):
+            return _Weighted(calendar, places)
+    return None
+
+
 def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | None:
     """Why the recursion cannot give this measure of one structure, or None if it can."""
     kind, base, name = measure.kind, measure.base, shorten(measure)
-    if kind in (*OF_FORMULA, "during"):
+    if kind == "during" or (kind in OF_FORMULA and (is_finite or _by_calendar(model, measure) is None)):
         return f"{name} needs the marking at every instant"
     if base.kind in ("answered", "makespan"):
         return f"{name} is measured only event by event"
@@ -52,9 +87,12 @@ class RecursionMeasures:
     def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:
         self.model, self.flow, self.measures = model, part_flow(model), [Measure.named(name) for name in names]
         self.carried = parts_carried(model, self.flow)
+        self.weighted = {m: _by_calendar(model, m) for m in self.measures if m.kind in OF_FORMULA}
+        self.calendars = {name: hours.work for name, hours in averaged(model).hours.items() if hours.work != ALWAYS}
         has_lead_time = any(measure.base.kind == "lead_time" for measure in self.measures)
         self.follows_parts = has_lead_time and not order_obstacle(model)
-        self.stays = {name for measure in self.measures for name in self._stays_of(measure)}
+        self.stays: set[StayKey] = {name for measure in self.measures for name in self._stays_of(measure)}
+        self.stays.update(stay for measure in self.measures for stay in self._timed(measure))
         self.recorded = [
             name for measure in self.measures if measure.kind in OF_DURATION for name in self._stays_of(measure)
         ]
@@ -67,6 +105,23 @@ class RecursionMeasures:
             return [LEAD_TIME]
         names = self.model.places_behind(str(measure))
         return [name for name in names if measure.base.kind in OF_PLACE or name in self.flow.places]
+
+    def _timed(self, measure: Measure) -> list[Stay]:
+        """The stays that a measure needs because of calendars. Under one, a firing lasts longer than its draw."""
+        if weighted := self.weighted.get(measure):
+            return [Stay(place, simplified(weighted.calendar)) for place in weighted.places]
+        if measure.kind in _OF_WORK and measure.subject in self.calendars:
+            return [Stay(measure.subject, while_open(self.calendars[measure.subject]), is_firing=True)]
+        if measure.kind in OF_PARTS and self._stays_of(measure) != [LEAD_TIME]:
+            return [Stay(name, ALWAYS, is_firing=True) for name in self.flow.carriers if name in self.calendars]
+        return []
+
+    def _busy(self, transition: str, measure: Measure, readings: Readings) -> np.ndarray:
+        """The time that its firings took: for a utilization, only while their calendar was open."""
+        stay = next((stay for stay in self._timed(measure) if stay.name == transition), None)
+        if stay is None:
+            return readings.busy(transition)
+        return readings.spent(stay) * columns([mean_value(stay.calendar)], readings.batch.designs)[..., None]
 
     def watched(self, net: EventGraph, forks: Forks) -> list[int]:
         """The nodes whose clocks are read, for the measures and for the test of the warm-up."""
@@ -92,6 +147,8 @@ class RecursionMeasures:
         unit, stays = readings.batch.unit[:, None, None], self._stays_of(measure)
         if measure.kind in OF_DURATION:
             return readings.tops[str(measure)], readings.stayed(stays)
+        if weighted := self.weighted.get(measure):
+            return self._of_formula(measure, weighted, readings)
         if measure.kind in OF_PLACE and measure.subject not in readings.batch.program.stays:
             return self._of_still_place(measure, readings)
         if measure.kind == "tokens":  # Little's law
@@ -100,6 +157,13 @@ class RecursionMeasures:
         if measure.kind in ("wait", "waited") or stays == [LEAD_TIME]:
             return sum(map(readings.spent, stays)) * unit, readings.stayed(stays)
         return self._of_parts(measure, readings) if measure.kind in OF_PARTS else self._of_transition(measure, readings)
+
+    def _of_formula(self, measure: Measure, weighted: _Weighted, readings: Readings) -> Ratio:
+        if not (stays := self._timed(measure)):
+            return readings.integral(weighted.calendar), readings.output_elapsed()
+        mean = columns([mean_value(weighted.calendar)], readings.batch.designs)[..., None]
+        departure = readings.batch.program.net.stays[stays[0]][0]
+        return mean * sum(map(readings.spent, stays)), self._time_of(departure, readings)
 
     def _of_still_place(self, measure: Measure, readings: Readings) -> Ratio:
         """A measure of a place that nothing ever leaves."""
@@ -128,7 +192,8 @@ class RecursionMeasures:
             return 0 * readings.cycles, readings.cycles
         share = repair_share(transition.delay, batch.designs.columns) if measure.kind == "down" else 1
         servers = columns([transition.servers or ONE], batch.designs)[:, :, None]
-        return readings.busy(name) * np.reshape(share, (-1, 1, 1)), self._time_of(node, readings) * servers
+        busy = self._busy(name, measure, readings)
+        return busy * np.reshape(share, (-1, 1, 1)), self._time_of(node, readings) * servers
 
     def _of_parts(self, measure: Measure, readings: Readings) -> Ratio:
         """The wip or the lead time by Little's law, from the time that parts spend in each place and transition."""
@@ -136,7 +201,7 @@ class RecursionMeasures:
         times = [(net.stays[name][0], readings.spent(name)) for name in self._stays_of(measure)]
         for name in (name for name in self.flow.carriers if not model.transitions[name].delay.is_zero):
             lot = columns([self.carried[name]], batch.designs)[..., None]
-            times.append((net.ends[name], lot * readings.busy(name)))
+            times.append((net.ends[name], lot * self._busy(name, measure, readings)))
         if measure.kind == "wip":
             return sum(time for _, time in times) + 0 * readings.cycles, readings.elapsed(net.output)
         (last,) = self.flow.exits

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.event_graph import StayKey
 from jaxteg.analysis.recursion.derivation import Recursion
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.kernels.random.draws import DrawPlan
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, number
+from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.sizes import power_of_two
 
 _REBASE_EVERY = 256  # firings of a transition; rounding in float32 then stays near 1e-5 of its delay
@@ -36,15 +38,24 @@ class Program:
     """
 
     def __init__(
-        self, recursion: Recursion, watched: Iterable[int] = (), recorded: Sequence[str] = (), one_of_many: bool = False
+        self,
+        recursion: Recursion,
+        watched: Iterable[int] = (),
+        recorded: Sequence[StayKey] = (),
+        one_of_many: bool = False,
     ) -> None:
         self.recursion, self.one_of_many = recursion, one_of_many
         self.net, self.graph, self.forks = recursion.net, recursion.graph, recursion.forks
         self.outputs = self.graph.copies_of(recursion.probe)  # a step has one cycle for each
-        self.watched = tuple(dict.fromkeys((self.graph.output, *self.outputs, *map(self.clock, watched))))
+        converting = {index: node.conversion for index, node in enumerate(self.graph.nodes) if node.conversion}
+        self.conversions = list(dict.fromkeys(converting.values()))  # each has a table
+        self.conversion_of = {node: self.conversions.index(conversion) for node, conversion in converting.items()}
+        # The node whose time is taken off all others at a rebasing. With conversions it counts whole periods.
+        self.origin = next((node for node, to in converting.items() if to.target is None), self.graph.output)
+        self.watched = tuple(dict.fromkeys((self.graph.output, *self.outputs, *map(self.clock, watched), self.origin)))
         self._plan_draws()
         pairs: list[Pair] = []
-        self.stays: dict[str, slice] = {}  # each stay's slice of the pairs
+        self.stays: dict[StayKey, slice] = {}  # each stay's slice of the pairs
         for name in dict.fromkeys([*recorded, *self.net.stays]):
             departures, arrivals = map(self.graph.copies_of, self.net.stays[name])
             self.stays[name] = slice(len(pairs), len(pairs) + len(departures))
@@ -58,18 +69,17 @@ class Program:
         """
         graph, is_whole = self.graph, self.recursion.skips_firings
         copies: dict[tuple[str, str], list[int]] = {}
-        # A gate with a period is drawn as a delay of 1, which it has only in its firings.
+        # The first gates are those of forks. Any other is drawn as a delay of 1, which it has only in its firings.
         gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate"]
-        self.periodic_gates = [gate for gate in gates if graph.nodes[gate].period > 1]
-        self.gates = [gate for gate in gates if graph.nodes[gate].period == 1]
+        self.gates, self.drawn_gates = gates[: len(self.recursion.gates)], gates[len(self.recursion.gates) :]
         for node in graph.timed if is_whole else graph.random:
             copies.setdefault(graph.nodes[node][:2], []).append(node)
         # For each delay in `draws`, the nodes that add it.
-        self.drawn = [*copies.values(), *([gate] for gate in self.periodic_gates)]
+        self.drawn = [*copies.values(), *([gate] for gate in self.drawn_gates)]
         self.scales, self.shifts = [ZERO] * len(graph.nodes), [node.delay.shift for node in graph.nodes]
         self.standards: list[Delay] = []
         for nodes in self.drawn:
-            delay = Delay(ONE) if nodes[0] in self.periodic_gates else graph.nodes[nodes[0]].delay
+            delay = Delay(ONE) if nodes[0] in self.drawn_gates else graph.nodes[nodes[0]].delay
             scale, standard = delay.as_multiple() if is_whole else (delay.scale, delay.standard)
             self.standards.append(standard)
             for node in nodes:
@@ -82,7 +92,7 @@ class Program:
         first_gate = self.first_turn + (self.forks.strands if self.forks else 0)
         for row, gate in enumerate(self.gates, first_gate):
             self.draw_rows[gate], self.scales[gate] = row, ONE
-        for gate in self.periodic_gates:
+        for gate in self.drawn_gates:
             self.shifts[gate] = number(-NEVER)
         self.rows = max(first_gate + len(self.gates), 1)
 
@@ -102,6 +112,10 @@ class Program:
     def output_strand(self) -> int:
         return self.net.nodes[self.net.output].strand
 
+    def cycles_per_step(self, design: Designs) -> float:
+        """On average, in this one design."""
+        return len(self.outputs) * float(self.forks.shares(design)[0, self.output_strand]) / self.output_period
+
     def output_at(self, cycle: int) -> int:
         """Which of the `outputs` ends this cycle, counted from 1."""
         return self.outputs[(cycle - 1) % len(self.outputs)]
@@ -113,6 +127,11 @@ class Program:
     def stacked(self) -> list[list[int]]:
         """For each stack of `draws`, a node of each of its delays."""
         return [[self.drawn[index][0] for index in members] for members in self.draws.members]
+
+    @cached_property
+    def work_rows(self) -> list[int]:
+        """The rows of a step that hold the delays of transitions and places."""
+        return [row for node, row in self.draw_rows.items() if self.graph.nodes[node].role != "gate"]
 
     @cached_property
     def watched_columns(self) -> dict[int, int]:

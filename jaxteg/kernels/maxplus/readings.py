@@ -7,7 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.event_graph import Conversion, StayKey, columns
+from jaxteg.analysis.event_graphs.working_time import ALWAYS
 from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.conversion_tables import converted
+from jaxteg.model.calendars import Calendar, covered
 from jaxteg.model.rounding import ceil_div
 
 Rows = np.ndarray | slice
@@ -33,6 +37,7 @@ class Readings:
     turns: dict[int, np.ndarray]  # (bounds, strands, …): with forks, each strand's turns so far
     tops: dict[str, np.ndarray] = field(default_factory=dict)  # the numerators of measures of durations
     deviations: np.ndarray | None = None  # (designs, segments, 2): see `reduced`
+    is_in_real_time: bool = False  # or else each clock is in its node's working time, which only keeps pace with that
 
     @classmethod
     def blank(cls, batch: Batch, bounds: list[int], lanes: int, shadows: bool, spans: bool, work: bool) -> Readings:
@@ -64,6 +69,15 @@ class Readings:
             self, clocks=np.zeros((designs, bounds, watched, 1)), deviations=np.zeros((designs, bounds - 1, 2))
         )
 
+    def in_real_time(self) -> Readings:
+        batch, clocks = self.batch, self.clocks.copy()
+        calendars, unit = [batch.program.graph.nodes[node].calendar for node in batch.program.watched], batch.unit
+        for calendar in (calendar for calendar in set(calendars) if calendar and calendar != ALWAYS):
+            of_it, scale = [other == calendar for other in calendars], unit[:, None, None, None]
+            real = converted(Conversion(calendar, ALWAYS), batch.designs, clocks[:, :, of_it] * scale)
+            clocks[:, :, of_it] = real.clip(min=0) / scale
+        return replace(self, clocks=clocks, is_in_real_time=True)
+
     @property
     def cycles(self) -> np.ndarray:
         return np.diff(self.bounds).astype(float)[None, :, None]
@@ -78,9 +92,22 @@ class Readings:
 
     def output_elapsed(self) -> np.ndarray:
         """The time that each segment took at the output. It may end with any of the output's firings in a step."""
+        return np.diff(self._output_times(), axis=1)
+
+    def _output_times(self) -> np.ndarray:
         program = self.batch.program
-        columns = [program.watched_columns[program.output_at(cycles)] for cycles in self.bounds]
-        return np.diff(self.clocks[:, np.arange(len(columns)), columns], axis=1)
+        at_bounds = [program.watched_columns[program.output_at(cycles)] for cycles in self.bounds]
+        return self.clocks[:, np.arange(len(at_bounds)), at_bounds]
+
+    def integral(self, calendar: Calendar) -> np.ndarray:
+        """The integral of a calendar's values above 0 over the `output_elapsed`."""
+        designs, unit = self.batch.designs, self.batch.unit[:, None, None]
+        lengths, values = (columns(parts, designs).T[..., None, None] for parts in (calendar.lengths, calendar.values))
+        ends, values = lengths.cumsum(0) / unit, values.clip(min=0)
+        if not self.is_in_real_time:
+            return self.output_elapsed() * (values * lengths).sum(0) / lengths.sum(0)
+        times, stretches = self._output_times(), zip(values, ends - lengths / unit, ends, strict=True)
+        return np.diff(sum(value * covered(times, begin, end, ends[-1]) for value, begin, end in stretches), axis=1)
 
     def _firings(self, strand: int, period: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
         """The firings in each segment of a node with this `period`, which runs `offsets` turns behind its `strand`."""
@@ -103,7 +130,7 @@ class Readings:
         departures = sum(self.fired(self.batch.program.net.stays[name][0], rows, lanes) for name in stays)
         return departures + np.zeros(self.clocks[rows, 1:, 0, lanes].shape)
 
-    def spent(self, stay: str) -> np.ndarray:
+    def spent(self, stay: StayKey) -> np.ndarray:
         """The total time that tokens spent in the named stay, in each segment."""
         return self.stays[:, :, self.batch.program.stays[stay]].sum(2)
 

@@ -54,6 +54,7 @@ def fire(
     cap: Times | None = None,
     fires: Times | None = None,
     latest: Times | None = None,
+    convert: Callable[[Times], Times] | None = None,
 ) -> Times:
     """When firing k of a transition ends (Xie 1994, eq. 1), and so the value of any node.
 
@@ -61,10 +62,12 @@ def fire(
     The transition's own server is one such place. Firings before the first end at time 0.
 
     A `cap` is the latest that the value can be, which is how a pool sorts. In the lanes in which `fires` is 0,
-    the node keeps its `latest` value. `analysis.recursion` derives all of these.
+    the node keeps its `latest` value. `convert` takes a time to the working time of another calendar.
+    `analysis.recursion` derives all of these.
     """
     value = functools.reduce(arithmetic.maximum, ready)
     value = value if cap is None else arithmetic.minimum(value, cap)
+    value = value if convert is None else convert(value)
     value = value if delay is None else value + delay
     return value if fires is None or latest is None else arithmetic.blend(fires, value, latest)
 

@@ -11,12 +11,14 @@ import numpy as np
 from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.event_graphs.growth import bridges
 from jaxteg.analysis.event_graphs.obstacles import has_chance
+from jaxteg.analysis.event_graphs.working_time import averaged
 from jaxteg.analysis.recursion.derivation import Derivation, Derived, Recursion, Refusal
+from jaxteg.analysis.theory import Theory, theory_of
 from jaxteg.kernels.interface import Run, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.history import FiringHistory
 from jaxteg.kernels.maxplus.execution.job import Job
-from jaxteg.kernels.maxplus.execution.placement import placement_cautions, run_job
+from jaxteg.kernels.maxplus.execution.placement import placement_cautions, run_job, run_on_cpu
 from jaxteg.kernels.maxplus.execution.schedule import Wishes, parse_schedule
 from jaxteg.kernels.maxplus.finite import Blocks, finite_totals
 from jaxteg.kernels.maxplus.measures import RecursionMeasures
@@ -26,6 +28,7 @@ from jaxteg.kernels.random.streams import seed_key
 from jaxteg.kernels.split import SplitRun
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
+from jaxteg.model.instants import shortest_of
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.moments import moments
 from jaxteg.model.rounding import TINY
@@ -42,6 +45,8 @@ _RECORDED_NUMBERS = 300  # per node in a finite run: a block of its firings, and
 # plus these spare delays.
 _GROWTH_DEVIATIONS, _SPARE_DELAYS = 3, 10
 _GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024  # the least for that test
+_CONVERTING_COST = 4  # the factor by which conversions slow a run
+_LATE_PERIODS = 3  # so that starts also spread evenly over the period of a design that makes half as much again
 _SIZED_DESIGNS = 64  # sampled to estimate a batch's memory
 
 # Questions about one model often follow each other, and these take milliseconds to make.
@@ -61,7 +66,29 @@ class MaxPlusSimulator(Simulator):
         self.measured = RecursionMeasures(model, setup.measures, self.is_finite)
         self.derivation = _derivation(model, frozenset(self.measured.stays), tuple(self.measured.starts))
         self.circuits = Circuits(model, self.is_finite)
-        self.is_random = has_chance(model)
+        self.converts = self.derivation.converts
+        self.is_random = has_chance(model) or self.converts
+        self.speed = self.speed / _CONVERTING_COST if self.converts else self.speed
+
+    @property
+    def theory(self) -> Theory:
+        """Without conversions, a run is that of the net in working time, in which nothing repeats with the calendar."""
+        return self.setup.theory if self.converts else theory_of(averaged(self.setup.model).model)
+
+    @cached_property
+    def latest_start(self) -> int:
+        """The most cycles by which a replication starts late: `_LATE_PERIODS` at the most that the stations can make.
+
+        It follows from the model alone, so that a design has the same result in any batch.
+        """
+        model = self.setup.model
+        corners = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
+        designs = model.space.from_points(np.where(np.isfinite(corners), corners, corners[0]))
+        designs = designs[model.is_valid(designs)]
+        paces = self.circuits.station_paces(designs).max(1, initial=0)
+        paces = np.where(paces > 0, paces, shortest_of(self.derivation.net.means(designs)))
+        cycles = (self.setup.theory.clock_periods(designs) / paces).max(initial=1)
+        return int(min(np.ceil(_LATE_PERIODS * cycles), limits.CYCLES // 4))
 
     @cached_property
     def fallback(self) -> Simulator:
@@ -172,27 +199,52 @@ class MaxPlusRun:
         self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True, may_reduce: bool = False
     ) -> Readings:
         """Advance through the segments, and return the kernel's raw readings in place of totals."""
-        setup, options, measured = self.simulator.setup, self.options, self.simulator.measured
-        transitions = len(setup.model.transitions)
-        job = Job(
-            self.batch,
-            seed_key(setup.seed, options.substream),
-            options.replications,
-            self.position,
-            segments,
-            self.history,
-            keep,
-            shadowed,
+        options, measured, lead = self.options, self.simulator.measured, self._lead
+        if lead and self.history is None:
+            self._start_late(lead)
+        job = replace(
+            self._job(lead + self.position, segments),
+            keep=keep,
+            shadowed=shadowed,
             reads_spans=options.spacing,
             sums_work=options.controls or measured.needs_work,
-            steady=not self.simulator.is_finite,
-            may_reduce=may_reduce,
+            may_reduce=may_reduce and not self._reads_real_time,
             asked=measured.asked(self.batch),
-            report=lambda cycles: setup.meter.add(cycles * transitions),
         )
-        outcome = run_job(job, Wishes(options.expected_cycles, options.precise, setup.schedule), setup.hardware)
+        outcome = run_job(job, self._wishes, self.simulator.setup.hardware)
         self.position, self.history = self.position + sum(segments), outcome.end
-        return outcome.readings
+        return outcome.readings.in_real_time() if self._reads_real_time else outcome.readings
+
+    def _job(self, position: int, segments: Sequence[int]) -> Job:
+        setup, transitions = self.simulator.setup, len(self.simulator.setup.model.transitions)
+        key, steady = seed_key(setup.seed, self.options.substream), not self.simulator.is_finite
+        job = Job(self.batch, key, self.options.replications, position, segments, self.history, steady=steady)
+        return replace(job, report=lambda cycles: setup.meter.add(cycles * transitions))
+
+    @property
+    def _wishes(self) -> Wishes:
+        return Wishes(self.options.expected_cycles, self.options.precise, self.simulator.setup.schedule)
+
+    @property
+    def _reads_real_time(self) -> bool:
+        """For the long run, working time is better: it has the same pace, and no segment gains or loses a night."""
+        return bool(self.simulator.setup.model.calendars) and not self.options.whole_periods
+
+    @property
+    def _lead(self) -> int:
+        """The cycles that pass before the run's first."""
+        return self.simulator.latest_start if self.simulator.converts and self.options.whole_periods else 0
+
+    def _start_late(self, lead: int) -> None:
+        """Let each replication begin at a cycle of its own, so that at any later one they are at all times of day.
+
+        A segment ends at a cycle, and not with a period. In step, all replications would gain or lose the same night.
+        The triangle's smooth shape evens the phases out, whatever the cycles in a period are exactly.
+        """
+        rng = np.random.default_rng([self.simulator.setup.seed, self.options.substream])
+        job = replace(self._job(0, [lead]), late_starts=rng.triangular(0, lead / 2, lead, self.options.replications))
+        kernel = parse_schedule(self.simulator.setup.schedule)[0]
+        self.history = run_on_cpu(job, self._wishes._replace(schedule=kernel or "auto")).end
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         return self._totals(self.read(segments, shadowed, keep), shadowed)
@@ -234,10 +286,11 @@ class MaxPlusRun:
             elapsed = readings.clocks[:, -1] - readings.clocks[:, 0]
             longest = net.means(batch.designs).max(1) / batch.unit
             least = (2 * batch.lags.sum(1) + _SPARE_DELAYS) * batch.program.stride * longest
+            least += self.simulator.theory.clock_periods(batch.designs) / batch.unit if self.simulator.converts else 0
             for arc in arcs:
                 behind = elapsed[:, readings.column(arc.target)] - elapsed[:, readings.column(arc.source)]
                 seen[arc.name] = behind.mean(1) > _GROWTH_DEVIATIONS * behind.std(1) + least
-        return self.simulator.setup.theory.overloaded(batch.designs, seen)
+        return self.simulator.theory.overloaded(batch.designs, seen)
 
     def _memory(self, readings: Readings, growing: dict[str, np.ndarray], segment: int) -> Memory:
         """How far the run differs from its shadow, a copy restarted on the same draws.

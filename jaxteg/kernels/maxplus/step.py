@@ -1,6 +1,7 @@
 """One step of a small net, written out node by node, for any way of keeping its numbers."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Protocol
 
 from jaxteg.kernels.maxplus.recursion import Arithmetic, Times, fire
@@ -24,6 +25,9 @@ class Operands(Protocol[Times]):
     def scale(self, node: int) -> Times: ...
 
     def shift(self, node: int) -> Times: ...
+
+    def converted(self, firing: PlannedFiring, times: Times) -> Times:
+        """The times after the firing's conversion."""
 
     def keep(self, node: int, value: Times, fires: Times | None) -> None:
         """Put the value in the node's ring. With forks, `fires` is 0 in the lanes where the node has no turn."""
@@ -52,7 +56,8 @@ def step(plan: StepPlan, operands: Operands[Times], last: Mapping[int, Times]) -
         node, cap = firing.node, next((ready(incoming) for incoming in firing.inputs if incoming.caps), None)
         fires = None if firing.turn is None or node not in last else operands.drawn(firing.turn)
         inputs = [ready(incoming) for incoming in firing.inputs if not incoming.caps] or [operands.zero()]
-        now[node] = fire(operands.arithmetic, inputs, delay(firing), cap, fires, last.get(node))
+        convert = None if firing.conversion is None else partial(operands.converted, firing)
+        now[node] = fire(operands.arithmetic, inputs, delay(firing), cap, fires, last.get(node), convert)
         if node in plan.ringed:
             operands.keep(node, now[node], fires)
     return {node: now[node] for node in last}, [stay(*pair) for pair in plan.pairs]

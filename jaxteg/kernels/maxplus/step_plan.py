@@ -26,6 +26,7 @@ class PlannedFiring(NamedTuple):
     inputs: tuple[Input, ...]
     draw: int | None  # the row among a step's draws
     turn: int | None  # with forks, the row that says in which lanes the node fires
+    conversion: int | None  # the position of its table
 
 
 class StepPlan(NamedTuple):
@@ -37,7 +38,7 @@ class StepPlan(NamedTuple):
     ringed: tuple[int, ...]  # nodes whose older firings are read, from a ring; the other carried nodes keep one row
     pairs: tuple[Pair, ...]
     recorded: int  # how many of the first pairs have every stay recorded
-    output: int
+    origin: int  # as in `Program`
     draws: int  # rows per step in a slab
 
 
@@ -63,7 +64,10 @@ def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
     carried |= ringed if program.forks else set()
     carried |= {incoming.source for incoming in every if incoming.kind == "last"}
     return StepPlan(
-        tuple(PlannedFiring(node, tuple(inputs[node]), draw_rows.get(node), program.turn_row(node)) for node in order),
+        tuple(
+            PlannedFiring(n, tuple(inputs[n]), draw_rows.get(n), program.turn_row(n), program.conversion_of.get(n))
+            for n in order
+        ),
         tuple(node for node in order if node in draw_rows),
         tuple(node for node in order if program.shifts[node] != ZERO),
         tuple(incoming.arc for incoming in every if incoming.kind == "ring"),
@@ -71,7 +75,7 @@ def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
         tuple(sorted(ringed)),
         program.pairs,
         program.recorded,
-        graph.output,
+        program.origin,
         program.rows,
     )
 

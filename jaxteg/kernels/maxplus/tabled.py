@@ -6,14 +6,15 @@ DEGREE = 2  # inputs per entry; a node with more takes several entries
 SPARE_ROWS = 3  # after a group's rings: one for entries that are not final, one of zeros, and one of NEVER
 
 # The columns of an entry: (base, mask, lag) of each input and of the cap; whether the entry before is an input too;
-# (base, mask) of the node; its row of draws; and with forks, the row of its turns and the firings that it keeps.
+# (base, mask) of the node; its row of draws; with forks, the row of its turns and the firings that it keeps; and the
+# table of its conversion, counted from 1, or else 0.
 PER_INPUT = 3
-CONTINUES, BASE, MASK, DRAW, TURN, DEPTH = (PER_INPUT * (DEGREE + 1) + column for column in range(6))
+CONTINUES, BASE, MASK, DRAW, TURN, DEPTH, CONVERSION = (PER_INPUT * (DEGREE + 1) + column for column in range(7))
 # The columns of a group's header.
-FIRST_ROW, ROWS, OUTPUT_BASE, OUTPUT_MASK = range(4)
+FIRST_ROW, ROWS, ORIGIN_BASE, ORIGIN_MASK = range(4)
 # The columns of a pair: the base of the departure's ring and of the arrival's, each before its mask; the row of turns.
 LEFT, CAME, PAIR_TURN = 0, 2, 4
-ENTRY_COLUMNS, HEADER_COLUMNS, PAIR_COLUMNS = DEPTH + 1, OUTPUT_MASK + 1, PAIR_TURN + 1
+ENTRY_COLUMNS, HEADER_COLUMNS, PAIR_COLUMNS = CONVERSION + 1, ORIGIN_MASK + 1, PAIR_TURN + 1
 
 
 class TableFeatures(NamedTuple):
@@ -22,3 +23,4 @@ class TableFeatures(NamedTuple):
     caps: bool
     forks: bool
     recorded: int  # how many of the first pairs have every stay recorded
+    converts: bool

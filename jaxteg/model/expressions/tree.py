@@ -104,6 +104,13 @@ def with_zeros(expr: Expr, names: Collection[str]) -> Expr:
     return expr if args == expr.args else apply(expr.op, *args)
 
 
+def substituted(expr: Expr, measures: Mapping[str, Expr]) -> Expr:
+    """The expression with others in place of these measures, and folded."""
+    if not expr.args:
+        return measures.get(expr.value, expr) if expr.op == "measure" else expr
+    return apply(expr.op, *(substituted(arg, measures) for arg in expr.args))
+
+
 def measures_in(expressions: Iterable[Expr]) -> tuple[str, ...]:
     """The measures that the expressions use, in order and without repeats."""
     return tuple(dict.fromkeys(name for expr in expressions for name in expr.leaves("measure")))

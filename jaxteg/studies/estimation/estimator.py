@@ -77,6 +77,7 @@ class Effort:
     side_rtol: float | None = None  # the precision of every measure but the cycle time and throughput, if no `rtol`
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
     warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
+    whole_periods: bool = False  # of calendars, also if both lengths are set; otherwise those are kept to the cycle
 
     def rtol_of(self, name: str) -> float:
         measure = Measure.named(name)
@@ -191,7 +192,8 @@ class Estimator:
         effort = self.effort
         cycles = (effort.cycles or _USUAL_CYCLES) + (effort.warmup or 0)
         precise = (effort.rtol or 1) < _SINGLE_RTOL or cycles * replications > _SINGLE_CYCLES
-        return RunOptions(replications, cycles, effort.substream, precise, whole_periods=effort.warmup is None)
+        whole_periods = effort.whole_periods or None in (effort.warmup, effort.cycles)
+        return RunOptions(replications, cycles, effort.substream, precise, whole_periods=whole_periods)
 
     def finite(self, rows: np.ndarray, time_share: float) -> None:
         """Estimate designs whose runs end. Such runs cannot be made longer, so precision comes from more replications.

@@ -110,7 +110,7 @@ def time_scales_of(simulator: Simulator, designs: Designs, periodic: bool = True
         return TimeScales.blank(len(designs))
     # Without randomness the cycle time is known exactly, so only other measures need whole periods.
     periodic &= simulator.is_random or len(simulator.setup.measures) > len(OF_OUTPUT)
-    return simulator.setup.theory.time_scales(designs, periodic)
+    return simulator.theory.time_scales(designs, periodic)
 
 
 def reachable_rarity(simulator: Simulator, time_scales: TimeScales) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
-from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, plain_obstacle, structural_obstacle
+from jaxteg.analysis.event_graphs.obstacles import paths_obstacle, plain_obstacle, structural_obstacle
 from jaxteg.analysis.event_graphs.path_duals import MOST_FIRINGS, critical_firings
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.formats.results import status_of
@@ -122,11 +123,11 @@ class Sensitivity:
         return pandas.concat(frames or [designs]).sort_index(kind="stable").reset_index(drop=True)
 
 
-def require_paths(model: Model, what: str) -> None:
-    """Refuse a model whose sample paths the recursion does not give."""
+def require_paths(model: Model, what: str, obstacle_of: Callable[[Model], InputError | None] = paths_obstacle) -> None:
+    """Refuse a model whose sample paths the recursion does not give, or that has some other obstacle."""
     if model.line and model.line.has_orders:
         raise InputError(f"{what} needs a run that goes on, but this one ends with its `orders`. Use compare.")
-    if (obstacle := maxplus_obstacle(model)) is not None:
+    if (obstacle := obstacle_of(model)) is not None:
         raise InputError(
             f"{what} needs a net without conflicts, but {obstacle.cause}. Compare designs with simulate.",
             obstacle.where,
@@ -154,7 +155,7 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
     whole, batch = model_and_designs(model, designs)
     model, batch = one_structure(whole, batch)
     is_line = whole.line is not None and not model.runs_out
-    has_paths = not is_line or maxplus_obstacle(model) is None
+    has_paths = not is_line or paths_obstacle(model) is None
     if has_paths:
         require_paths(model, "sensitivity")
     if wanted.duals and (obstacle := plain_obstacle(model)):

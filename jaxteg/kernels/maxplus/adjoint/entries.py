@@ -11,7 +11,7 @@ from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.adjoint.lags import LinearLags, RetimedLags
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.history import rows_to_hold
-from jaxteg.kernels.maxplus.execution.tables import entry_order
+from jaxteg.kernels.maxplus.execution.tables import conversion_column, entry_order
 
 PerEntry = Annotated[np.ndarray, "entries"]
 
@@ -55,7 +55,7 @@ class Entries:
     def __init__(self, batch: Batch, lags: LinearLags) -> None:
         self.batch, self.lags, graph = batch, lags, lags.graph
         self.varies = lags.varies
-        needed = graph.upstream(graph.output)
+        needed = graph.upstream(graph.output) | graph.upstream(batch.program.origin)
         for node in (node for pair in lags.pairs for node in (pair.left, pair.came) if not needed[node]):
             needed |= graph.upstream(node)
         spare = len(graph.arcs) + np.arange(SPARE_ROWS)  # as if they were arcs
@@ -75,6 +75,7 @@ class Entries:
         program, added = batch.program, len(graph.nodes) - len(batch.program.graph.nodes)
         draw_rows = [program.draw_rows.get(node, 0) for node in range(len(program.graph.nodes))]
         self.draw_rows = np.pad(draw_rows + batch.ahead[0] * program.rows, (0, added))
+        self.conversions = np.pad(conversion_column(program), (0, added))
         self.strands = np.array([node.strand for node in graph.nodes])
 
     def _binding(self, graph: EventGraph, node: int) -> list[int]:
@@ -111,6 +112,7 @@ class Entries:
             entries[:, part : tabled.CONTINUES : tabled.PER_INPUT] = column
         entries[:, tabled.BASE], entries[:, tabled.MASK] = rings.base[written], size[written] - 1
         entries[:, tabled.DRAW] = self.draw_rows[nodes]
+        entries[:, tabled.CONVERSION] = self.conversions[nodes] * is_last
         entries[:, tabled.TURN] = program.first_turn + self.strands[nodes]
         entries[:, tabled.DEPTH] = np.where(self.strands[nodes], depth[written], 1)  # the first strand has every turn
 
@@ -118,7 +120,7 @@ class Entries:
             (rings.base[left], size[left] - 1, rings.base[came], size[came] - 1, turn or 0)
             for left, came, turn in self.lags.pairs
         ]
-        header = 0, rings.rows - SPARE_ROWS, rings.base[graph.output], size[graph.output] - 1
+        header = 0, rings.rows - SPARE_ROWS, rings.base[program.origin], size[program.origin] - 1
         timing = {"scale": scale, "shift": shift}
         arguments: dict[str, np.ndarray | int] = {
             "entries": entries,

@@ -4,7 +4,8 @@ An entry has two inputs. The second has a fractional lag: with 3.4 tokens it rea
 the one 4 back. At whole numbers that is the net itself.
 
 Going backward, the rings hold *adjoints*: by how much the result would change for each unit by which that firing came
-later. Each entry passes its adjoint on to the input that it waited for.
+later. Each entry passes its adjoint on to the input that it waited for. A conversion passes it on whole: what is
+lost where a calendar stands still is on average made up where it jumps.
 """
 
 from jaxteg.kernels.maxplus import tabled

@@ -64,7 +64,8 @@ def token_variables(model: Model) -> list[str]:
     """
     transitions, places = model.transitions.values(), model.places.values()
     times = _names_in([*(t.delay.shift for t in transitions), *(p.delay for p in places)])
-    others = _names_in(e for t in transitions for e in (t.servers, t.weight, t.priority))
+    others = _names_in(e for t in transitions for e in (t.servers, t.weight, t.priority, t.speed, t.guard))
+    others |= _names_in(e for calendar in model.calendars.values() for e in (*calendar.lengths, *calendar.values))
     others |= _names_in(e for t in transitions for e in replace(t.delay, shift=ZERO).expressions())
     others |= _names_in(count for p in places for _, count in p.sources + p.targets)
     others |= times - _names_in(e for p in places for e in (p.tokens, p.capacity))
@@ -120,9 +121,7 @@ class Sweeper:
         self.block_steps = int(np.clip(power_of_two(_BLOCK_ENTRIES // len(self.entries.nodes)), *_BLOCK_STEPS))
         shape = self.block_steps + batch.margin, program.rows, LANES
         self.form = SlabForm.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
-        self.cycles_per_step = (
-            float(program.forks.shares(batch.designs)[0, program.output_strand]) / program.output_period
-        )
+        self.cycles_per_step = program.cycles_per_step(batch.designs)
         self._timings: dict[Key, DelaySlopes] = {}
 
     def timing(self, key: Key) -> DelaySlopes:
@@ -200,10 +199,11 @@ def sweep_once(
 ) -> dict[str, np.ndarray] | None:
     """Each measure's slopes in `lanes` new replications, with the reals at 0. None if the counts are too few.
 
-    With the device `gpu` and fixed delays, the cycles are shared among more replications, which fill the card.
+    With the device `gpu` the cycles are shared among more replications, which fill the card. Slopes by delays, and
+    conversions between calendars, are for the CPU alone.
     """
-    hardware, has_fixed_delays = sweeper.setup.hardware, not len(sweeper.in_delays)
-    if hardware.kind == "gpu" and hardware.cards and has_fixed_delays and _GPU_SWEEP not in first_run.failures:
+    hardware, suits_a_card = sweeper.setup.hardware, not (len(sweeper.in_delays) or sweeper.batch.program.conversions)
+    if hardware.kind == "gpu" and hardware.cards and suits_a_card and _GPU_SWEEP not in first_run.failures:
         card, width = Devices(hardware.cards[:1], 1), _gpu_lanes(sweeper, lengths, lanes)
         with first_run.given_up_on_failure(_GPU_SWEEP):
             program = sweeper.batch.program

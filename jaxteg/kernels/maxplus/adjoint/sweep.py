@@ -20,6 +20,7 @@ from jaxteg.kernels.maxplus.adjoint import loops
 from jaxteg.kernels.maxplus.adjoint.entries import EARLIEST, LATEST, SPARE_ROWS, Entries, SweepTable
 from jaxteg.kernels.maxplus.adjoint.timing import DelaySlopes
 from jaxteg.kernels.maxplus.cpu import native_table
+from jaxteg.kernels.maxplus.cpu.converting import converter_arguments
 from jaxteg.kernels.maxplus.draws.slabs import SlabKey, Slabs, Stream
 from jaxteg.kernels.maxplus.execution.history import ragged_range
 from jaxteg.kernels.maxplus.execution.kernels import table_loop
@@ -52,7 +53,7 @@ class SweepSums(NamedTuple):
 
 def loop_form(entries: Entries, element: str, lanes: int) -> native_table.TableForm:
     program = entries.batch.program
-    features = tabled.TableFeatures(bool(program.graph.caps), bool(program.forks), recorded=0)
+    features = tabled.TableFeatures(bool(program.graph.caps), bool(program.forks), 0, bool(program.conversions))
     return native_table.TableForm(features, element, lanes)
 
 
@@ -67,6 +68,7 @@ class SweptRun:
         self.element, self.lanes, self.tape_bytes = slabs.form.dtype.name, len(slabs.numbers), TAPE_BYTES
         self.block_steps = slabs.form.shape[0] - entries.batch.margin
         self.page_bytes = self.block_steps * len(entries.nodes) * self.lanes * slabs.form.dtype.itemsize  # of tape
+        self.converting = converter_arguments(entries.batch.conversion_tables(0), len(entries.nodes), self.lanes)
         self.table: SweepTable | None = None
         self.position = SweepPosition(self.zeros(0), slabs.first(steady=True), 0)
         self.adjoints_by_node: np.ndarray | None = None  # as the last sweep left them
@@ -156,6 +158,7 @@ class BackwardSweep:
         forward = table_loop(loops.Taping, loop_form(run.entries, run.element, run.lanes))
         tape = run.tape(blocks if keeps_tape else 1)
         arguments = self.table.arguments | {"buffer": buffer, "sums": totals, "totals": run.zeros(len(totals) - 1)}
+        arguments |= run.converting
         for index in range(blocks):
             block, stream = run.slabs.block(stream, done, ENDLESS, run.block_steps)
             if keeps_tape and self.timing.names:

@@ -11,8 +11,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from jaxteg.kernels.maxplus.cpu.converting import Converter
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import Input, StepPlan
+from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
 from jaxteg.runtime.assembler import CACHE_LINE, WORD, Function, Value, VectorType, register_bytes
 
 SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
@@ -61,6 +62,9 @@ class WrittenOutArguments(NamedTuple):
     shift: Value  # as `scale`
     ahead: Value  # (groups, nodes): with a margin, the steps by which each node's draws lie further on in the slab
     depth: Value  # (groups, nodes): with forks, the firings that each ring must keep
+    conversions: Value  # this and the next two as in `Converter`
+    table_levels: Value
+    pieces: Value
 
 
 class _Ring(NamedTuple):
@@ -105,6 +109,7 @@ class _GroupWriter:
         skipping = (firing.node for firing in plan.firings if firing.turn is not None)
         self.moved = {node: self._count(args.depth, node) - 1 for node in skipping if node in plan.ringed}
         self.lags = {arc: self._lags(arc) for arc in plan.lagged}
+        self.converter = Converter(code, self.kind, args.conversions, args.table_levels, args.pieces)
         self.k, self.draws = args.first, args.scratch  # of the step that is being written, in bytes
 
     def _count(self, table: Value, node: int) -> Value:
@@ -166,6 +171,10 @@ class _GroupWriter:
     def shift(self, node: int) -> Value:
         return self.shifts[node]
 
+    def converted(self, firing: PlannedFiring, times: Value) -> Value:
+        assert firing.conversion is not None
+        return self.converter.converted(firing.conversion, firing.node, times)
+
     def keep(self, node: int, value: Value, fires: Value | None) -> None:
         code, ring, size = self.arithmetic, self.rings[node], self.kind.bytes
         code.store(value, ring.at(self.k))
@@ -175,13 +184,15 @@ class _GroupWriter:
 
     def advance(self) -> None:
         code, args, plan, size = self.arithmetic, self.args, self.form.plan, self.kind.bytes
+        for firing in (firing for firing in plan.firings if firing.conversion is not None):
+            self.converter.forget(firing.node)
         last = [code.load(self.kind, self.rings[node].at((args.first - 1) * size)) for node in plan.carried]
         state = code.repeat(args.steps, self._step, [*last, *[self.zero()] * len(plan.pairs)])
         latest, totals = dict(zip(plan.carried, state[: len(last)], strict=True)), state[len(last) :]
         for node in set(plan.carried).difference(plan.ringed):
             code.store(latest[node], self.rings[node].start)
         self._add_to_sums(totals, 1)
-        code.for_each(args.rebases, lambda _: self._rebase(latest[plan.output]))
+        code.for_each(args.rebases, lambda _: self._rebase(latest[plan.origin]))
 
     def _step(self, i: Value, state: list[Value]) -> list[Value]:
         args, plan, size = self.args, self.form.plan, self.kind.bytes

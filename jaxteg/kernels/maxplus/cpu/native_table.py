@@ -7,9 +7,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from jaxteg.kernels.maxplus import tabled
+from jaxteg.kernels.maxplus.cpu.converting import Converter
 from jaxteg.kernels.maxplus.cpu.native import keep_in_step
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.runtime.assembler import WORD, Function, Value, VectorType
@@ -52,6 +54,9 @@ class TableArguments(NamedTuple):
     shift: Value
     headers: Value
     pairs: Value
+    conversions: Value  # this and the next two as in `Converter`
+    table_levels: Value
+    pieces: Value
     # Only for the loops of `adjoint/`:
     fractions: Value
     older_lags: Value
@@ -155,13 +160,24 @@ class Forward(TableCode):
         scaled = self.drawn(step, self.column(entry, tabled.DRAW)) * self.timing(args.scale, entry)
         fires = self.drawn(step, self.column(entry, tabled.TURN)) if features.forks else None
         latest = self.load(self.ring(entry)(k - 1)) if features.forks else None
-        value = fire(code, inputs, scaled + self.timing(args.shift, entry), cap, fires, latest)
+        convert = partial(self._converted, entry) if features.converts else None
+        value = fire(code, inputs, scaled + self.timing(args.shift, entry), cap, fires, latest, convert)
         self.note(entry, step, inputs, cap, fires)
         code.store(value, self.ring(entry)(k))
         if fires is not None and latest is not None:
             ring = self.ring(entry)
             keep_in_step(code, lambda back: ring(k - back), self.column(entry, tabled.DEPTH) - 1, fires, latest)
         return value
+
+    @property
+    def _converter(self) -> Converter:
+        return Converter(self.code, self.kind, self.args.conversions, self.args.table_levels, self.args.pieces)
+
+    def _converted(self, entry: Value, times: Value) -> Value:
+        """The times after the entry's conversion, if it has one: a loop of one turn or none."""
+        table, position = self.column(entry, tabled.CONVERSION), entry % self.args.entry_count
+        turns = self.code.minimum(table, self.code.constant(WORD, 1))
+        return self.code.repeat(turns, lambda *_: [self._converter.converted(table - 1, position, times)], [times])[0]
 
     def _stay(self, pair: Value, step: Value) -> Value:
         def column(index: int) -> Value:
@@ -204,12 +220,14 @@ class Forward(TableCode):
             code.store(self.constant(0), self.row(args.totals, pair))
 
         def rebase(_: Value) -> None:
-            """Take the output's time off all times, so that they stay small and precise."""
-            last = header(tabled.OUTPUT_BASE) + ((args.first + args.steps - 1) & header(tabled.OUTPUT_MASK))
+            """Take the origin's time off all times, so that they stay small and precise."""
+            last = header(tabled.ORIGIN_BASE) + ((args.first + args.steps - 1) & header(tabled.ORIGIN_MASK))
             offset, rings = self.load(self.row(args.buffer, last)), self.row(args.buffer, header(tabled.FIRST_ROW))
             code.for_each(header(tabled.ROWS), lambda row: self.add(self.constant(0) - offset, self.row(rings, row)))
             add_to_sums(offset, 0)
 
+        if self.form.features.converts:
+            code.for_each(args.entry_count, self._converter.forget)
         code.for_each(args.steps, lambda step: self._step(group, step))
         code.for_each(args.pair_count, flush_total)
         code.for_each(args.rebases, rebase)

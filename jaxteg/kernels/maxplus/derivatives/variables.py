@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
+from jaxteg.analysis.event_graphs.event_graph import event_graph
 from jaxteg.model.delays import Delay
 from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
 
@@ -24,11 +26,16 @@ def _jumps(delay: Delay, for_sweep: bool) -> Iterator[tuple[Expr, str]]:
 
 def _uses_that_jump(model: Model, for_sweep: bool) -> Iterator[tuple[Expr, str, str, str]]:
     """Each expression that changes a path by jumps, with what it sets, of whom, and where in the file."""
+    mixes_calendars = bool(model.calendars) and not event_graph(model).has_one_calendar
     for name, transition in model.transitions.items():
         owner = f'transition "{name}"', transition.where
         yield from ((expr, what, *owner) for expr, what in _jumps(transition.delay, for_sweep))
         if transition.servers is not None:
             yield transition.servers, "the servers", *owner
+        for formula in filter(None, (transition.speed, transition.guard)) if mixes_calendars else ():
+            calendars = (model.calendars[calendar] for calendar in reads(formula, "calendar"))
+            for expr in (formula, *(e for calendar in calendars for e in (*calendar.lengths, *calendar.values))):
+                yield expr, "the working hours", *owner
     for name, place in model.places.items():
         owner = f'place "{name}"', place.where
         tokens = () if for_sweep else (place.tokens, place.capacity)

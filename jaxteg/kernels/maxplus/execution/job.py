@@ -39,6 +39,7 @@ class Job:
     sums_work: bool = False  # whether the draws are summed
     steady: bool = True  # whether machines begin at a random point of their uptime
     may_reduce: bool = False  # whether the moments of the output's time are all that is needed
+    late_starts: np.ndarray | None = None  # by replication: its first cycles, which take no time. Only on the CPU.
     asked: Mapping[str, Asked] = field(default_factory=dict)
     report: Callable[[int], None] = lambda cycles: None  # progress, summed over the lanes
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.cpu import native, native_table
+from jaxteg.kernels.maxplus.cpu.converting import converter_arguments
 from jaxteg.kernels.maxplus.execution.packing import Chunk, entries_per_node
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.tables import entry_tables, step_tables
@@ -50,6 +51,9 @@ def kernel_for(batch: Batch, schedule: Schedule, chunk: Chunk, replications: int
         used = replications if schedule.slots == 1 else lanes
         arguments |= {"blocks": math.ceil(used / block), "buffer_rows": chunk.rows, "arcs": batch.lags.shape[1]}
         arguments |= {"margin": batch.margin, "scratch": aligned_zeros((slab_steps, program.rows, block), element)}
+    if program.conversions:
+        conversions = batch.conversion_tables(int(chunk.members[0, 0]))
+        arguments |= converter_arguments(conversions, entries_per_node(batch).sum(), block)
     for name, table in tables.items():
         if table is not None:
             arguments[name] = np.ascontiguousarray(table, element if table.dtype.kind == "f" else np.int32)

@@ -94,7 +94,7 @@ def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str
     unroll &= layout != "fused" or len(program.graph.nodes) <= _NATIVE_NODES  # a launch has 4 KiB for its parameters
     keeps_more = (batch.depth > program.largest_per_source(batch.lags)).any()  # history, as a finite run does
     plan = step_plan(program, batch.lags) if unroll and not keeps_more else None
-    features = TableFeatures(bool(program.graph.caps), bool(program.forks), program.recorded)
+    features = TableFeatures(bool(program.graph.caps), bool(program.forks), program.recorded, bool(program.conversions))
     dtype = np.dtype(np.float64 if wishes.precise or batch.delicate.any() else np.float32)
     return Schedule(plan, features, layout, "shared", 1, 1, dtype)
 

@@ -63,7 +63,7 @@ class SlabTask(Task[np.ndarray]):
                 if slabs == 1:
                     self._note_margin(slab, segment, 0)
             for state in states if steps else ():
-                self._call(state, np.ascontiguousarray(slab), steps)
+                self._call(state, self._started_late(slab), steps)
             self.done += steps
             if tallies and steps:
                 self._tally(tallies.values(), states[0], steps)
@@ -76,6 +76,16 @@ class SlabTask(Task[np.ndarray]):
         self.note_turns(segment + 1)
         for name, tally in tallies.items():
             self.note_durations(name, segment, tally)
+
+    def _started_late(self, slab: Slab) -> np.ndarray:
+        """The slab, without delays before each replication's late start if the job has those."""
+        if self.job.late_starts is None:
+            return np.ascontiguousarray(slab)
+        batch, block = self.job.batch, np.array(slab).reshape(self.slabs.form.shape)
+        steps = self.job.late_starts[self.columns] / batch.program.cycles_per_step(batch.designs[self.designs[:1]])
+        steps = np.resize(np.resize(steps, self.schedule.width), block.shape[-1])
+        block[:, batch.program.work_rows] *= (self.done + np.arange(len(block))[:, None] >= steps)[:, None]
+        return block.reshape(-1, block.shape[-1])
 
     def _call(self, state: RingState[np.ndarray], slab: np.ndarray, steps: int) -> None:
         """Take a state through the first `steps` steps of a slab. The kernel checks no index."""

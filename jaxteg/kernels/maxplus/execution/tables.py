@@ -6,6 +6,7 @@ from jaxteg.kernels.maxplus import tabled
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.execution.packing import Chunk, entries_per_node
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
+from jaxteg.kernels.maxplus.program import Program
 
 
 def step_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np.ndarray | None]:
@@ -54,6 +55,11 @@ def entry_order(node_orders: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(node_orders)[..., nodes], kind="stable")
 
 
+def conversion_column(program: Program) -> np.ndarray:
+    """For each node, the table of its conversion, counted from 1; or else 0."""
+    return np.array([program.conversion_of.get(node, -1) + 1 for node in range(len(program.graph.nodes))])
+
+
 def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np.ndarray | None]:
     """The table kernel's tables. Each key is a field of `TableArguments` in `cpu/native_table.py`."""
     program, graph = batch.program, batch.program.graph
@@ -71,14 +77,13 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np
     lag = np.pad(lag, ((0, 0), (0, 2)))[group[..., None], inputs]
     draw_row = [program.draw_rows.get(n, 0) for n in range(nodes)] + batch.ahead[chunk.members[:, 0]] * program.rows
     turn_row = np.array([program.turn_row(n) or 0 for n in range(nodes)])
+    depth, table = batch.depth[chunk.members].max(1), conversion_column(program)
     entries = np.concatenate(  # the columns that `tabled` names, in their order
         [
             np.concatenate([ring[group[..., None], source], lag[..., None]], -1).reshape(*node.shape, -1),
             ~np.roll(final, 1, 1)[..., None],
             ring[group, np.where(final, node, nodes)],
-            np.stack(
-                [draw_row[group, node], turn_row[node], batch.depth[chunk.members].max(1)[group, node] * final], -1
-            ),
+            np.stack([draw_row[group, node], turn_row[node], depth[group, node] * final, table[node] * final], -1),
         ],
         -1,
     )
@@ -86,7 +91,7 @@ def entry_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> dict[str, np
         further = np.concatenate([further, np.zeros((groups, 2, *further.shape[2:]), further.dtype)], 1)
         further = further[group[..., None], inputs]
     timed = final.reshape(*final.shape, *[1] * (scale.ndim - 2))
-    headers = np.hstack([chunk.base[:, :1], end - chunk.base[:, :1], ring[:, graph.output]])
+    headers = np.hstack([chunk.base[:, :1], end - chunk.base[:, :1], ring[:, program.origin]])
     pairs = np.array([(left, came, turn or 0) for left, came, turn in program.pairs], int).reshape(-1, 3)
     rings = ring[:, pairs[:, :2]].reshape(groups, len(pairs), 4)
     pairs = np.concatenate([rings, np.broadcast_to(pairs[:, 2:], (groups, len(pairs), 1))], -1)

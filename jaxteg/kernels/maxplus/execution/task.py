@@ -9,7 +9,10 @@ from typing import Annotated, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.event_graph import Conversion
+from jaxteg.analysis.event_graphs.working_time import ALWAYS
 from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.maxplus.conversion_tables import converted
 from jaxteg.kernels.maxplus.draws.slabs import Stream
 from jaxteg.kernels.maxplus.durations import DurationTally
 from jaxteg.kernels.maxplus.execution.history import FiringHistory, ragged_range
@@ -72,7 +75,7 @@ class Task(ABC, Generic[Memory]):
             out.clocks[:, 0][here] = self.offset + self.read(state)[0]
         self.note_turns(0)
         for index in range(len(job.segments)):
-            shadow = [self.new_state(None)] if index == job.shadowed else []
+            shadow = [self.new_shadow(state)] if index == job.shadowed else []
             if shadow and job.reads_spans:
                 out.spans[0][here] = self.spans(state)
             self.run_segment([state, *shadow], index, check)
@@ -125,6 +128,29 @@ class Task(ABC, Generic[Memory]):
     def new_state(self, history: FiringHistory | None) -> RingState[Memory]:
         is_blank = history is None and not self.job.batch.program.begun and not self.schedule.has_spare_rows
         return self.state(None if is_blank else self.first_rings(history))
+
+    def new_shadow(self, state: RingState[Memory]) -> RingState[Memory]:
+        """A state with the initial marking. If the calendars' phase matters, it starts at the time of this `state`."""
+        batch, graph = self.job.batch, self.job.batch.program.graph
+        if not batch.program.conversions:
+            return self.new_state(None)
+        rings, designs, unit = self.first_rings(None), batch.designs[self.designs], batch.unit[self.designs, None]
+        latest = self.row_of(np.arange(len(self.chunk.members))[:, None], graph.output, self.done - 1)
+        now, calendars = (
+            self.per_design(self.rows(state.buffer, latest))[:, 0],
+            [n.calendar or ALWAYS for n in graph.nodes],
+        )
+        for calendar in set(calendars):
+            times = converted(Conversion(calendars[graph.output], calendar), designs, now * unit) / unit
+            base, size = (
+                part[self.group][:, [of == calendar for of in calendars]] for part in (self.chunk.base, self.chunk.size)
+            )
+            rows, design = (
+                np.repeat(base, size.ravel()) + ragged_range(size.ravel()),
+                np.repeat(np.arange(len(now)), size.sum(1)),
+            )
+            self.by_slot(rings)[rows, self.slot[design]] += times[design]
+        return self.state(rings)
 
     def first_rings(self, history: FiringHistory | None) -> np.ndarray:
         """The rows of a buffer that holds the `history`, or without one the nodes' initial values."""

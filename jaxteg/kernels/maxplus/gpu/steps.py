@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.conversion_tables import BEGIN, COLUMNS, INTERCEPT, SLOPE
 from jaxteg.kernels.maxplus.durations import MIXER, Asked
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.execution.tables import entry_order, table_entries
+from jaxteg.kernels.maxplus.execution.tables import conversion_column, entry_order, table_entries
 from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, text_of, unit
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import Input, StepPlan
+from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
 from jaxteg.kernels.maxplus.tabled import DEGREE
 from jaxteg.runtime.gpu.c_code import Code, CppValue, Struct, constants
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
@@ -28,7 +29,7 @@ _ASKED = Struct("Asked", dict.fromkeys(("position", "pairs", "is_percentile", "f
 _ENTRY = Struct(
     "Entry",
     dict.fromkeys(("arc", "arc_base", "arc_mask"), f"int[{DEGREE + 1}]")
-    | dict.fromkeys(("continues", "is_final", "node", "base", "mask", "depth", "draw", "turn"), "int"),
+    | dict.fromkeys(("continues", "is_final", "node", "base", "mask", "depth", "draw", "turn", "conversion"), "int"),
 )
 _STAY = Struct("Stay", {"base": "int[2]", "mask": "int[2]", "turn": "int"})  # the departure's ring and the arrival's
 
@@ -51,6 +52,9 @@ _ARGUMENTS = {
     "lag": "const int*",
     "ahead": "const int*",  # the rows by which a node's draws lie further on
     "limits": "const double*",
+    "conversions": "const double*",  # (shapes, conversions, table rows, columns)
+    "conversion_count": "int",
+    "table_rows": "int",
     # For the measures of durations:
     "tallies": "int",
     "recorded": "int",
@@ -67,8 +71,8 @@ _TABLE_ARGUMENTS = {
     "stays": "const Stay*",
     "pairs": "int",
     "rows": "int",  # of a step in the slab
-    "output_base": "int",
-    "output_mask": "int",
+    "origin_base": "int",
+    "origin_mask": "int",
 }
 
 
@@ -79,11 +83,12 @@ class FusedForm(NamedTuple):
     in_shared_memory: bool
     has_margin: bool
     has_forks: bool
+    converts: bool
 
     @classmethod
     def of(cls, batch: Batch, schedule: Schedule) -> FusedForm:
-        has_margin = bool(batch.margin) and schedule.plan is not None
-        return cls(schedule.plan, schedule.in_shared_memory, has_margin, bool(batch.program.forks))
+        program, has_margin = batch.program, bool(batch.margin) and schedule.plan is not None
+        return cls(schedule.plan, schedule.in_shared_memory, has_margin, bool(program.forks), bool(program.conversions))
 
 
 @lru_cache(maxsize=256)
@@ -92,6 +97,7 @@ def advance_unit(form: FusedForm) -> tuple[SourceUnit, Struct]:
     declared, form_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
     arguments = Struct("AdvanceArguments", _ARGUMENTS | form_arguments)
     numbers = constants(IN_SHARED_MEMORY=form.in_shared_memory, BINS=BINS, BIN_WIDTH=BIN_WIDTH, FIRST_BIN=FIRST_BIN)
+    numbers += constants(BEGIN=BEGIN, SLOPE=SLOPE, INTERCEPT=INTERCEPT, COLUMNS=COLUMNS)
     parts = [numbers, f"constexpr u64 MIXER = {MIXER}u;", _ASKED, *declared, arguments, text_of("lane"), *body]
     return unit(parts, {"advance": arguments}), arguments
 
@@ -99,10 +105,11 @@ def advance_unit(form: FusedForm) -> tuple[SourceUnit, Struct]:
 def _table(form: FusedForm) -> tuple[list[object], dict[str, str], list[object]]:
     """The declarations, the further arguments and the code of the table-driven form."""
     code = Code()
-    with code.block("DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest)"):
+    with code.block("DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest, Table table)"):
         ready = [code.named(f"ready[{position}]") for position in range(DEGREE + 1)]
         delay, cap, fires, latest = map(code.named, ("delay", "cap", "fires", "latest"))
-        code.line(f"return {fire(code, ready, delay, cap, fires, latest)};")
+        convert = partial(code.let, "converted(table, {})") if form.converts else None
+        code.line(f"return {fire(code, ready, delay, cap, fires, latest, convert)};")
     declared = [constants(DEGREE=DEGREE, HAS_FORKS=form.has_forks, NEVER=NEVER), _ENTRY, _STAY]
     return declared, _TABLE_ARGUMENTS, [text_of("table"), code]
 
@@ -129,7 +136,7 @@ def _written_out(form: FusedForm, plan: StepPlan) -> tuple[list[object], dict[st
         SHIFTED=len(plan.shifted),
         LAGGED=len(plan.lagged),
         STAGGERED=len(plan.drawn) if form.has_margin else 0,
-        OUTPUT=plan.carried.index(plan.output),
+        ORIGIN=plan.carried.index(plan.origin),
         ROWS=plan.draws,
     )
     arguments = dict.fromkeys(("carried_before", "carried_after"), f"int[{len(plan.carried)}]")
@@ -165,6 +172,9 @@ class _CudaOperands:
     def shift(self, node: int) -> CppValue:
         return self.arithmetic.named(f"registers.shift[{self.plan.shifted.index(node)}]")
 
+    def converted(self, firing: PlannedFiring, times: CppValue) -> CppValue:
+        return self.arithmetic.let(f"converted(table_of(given, lane, {firing.conversion}), {{}})", times)
+
     def keep(self, node: int, value: CppValue, fires: CppValue | None) -> None:
         ring = self._ring(node)
         self.arithmetic.line(f"firing({ring}, k) = {value};")
@@ -186,8 +196,11 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
     rings = _RingPlaces(chunk.base[0], chunk.size[0] - 1, batch.depth[designs].max(0))
     # A written-out step gets only the rows that it keeps in registers.
     drawn, shifted, lagged = [slice(None)] * 3 if plan is None else map(list, (plan.drawn, plan.shifted, plan.lagged))
+    _, firsts, shapes = np.unique(batch.shapes[designs], return_index=True, return_inverse=True)
+    rows = max(batch.conversion_tables(design).shape[1] for design in designs[firsts].tolist())
     arrays = {
-        "shape": np.unique(batch.shapes[designs], return_inverse=True)[1].astype(np.int32),
+        "shape": shapes.astype(np.int32),
+        "conversions": np.array([batch.conversion_tables(design, rows) for design in designs[firsts].tolist()]),
         "scale": batch.scale[designs].T[drawn].astype(schedule.dtype),
         "shift": batch.shift[designs].T[shifted].astype(schedule.dtype),
         "lag": batch.lags[designs].T[lagged].astype(np.int32),
@@ -196,6 +209,7 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
         "asked": _asked_table(asked, program.recorded),
     }
     values = {"designs": len(designs), "recorded": program.recorded}
+    values |= {"conversion_count": len(program.conversions), "table_rows": rows}
     values |= {"period": program.rebase_every, "rebases": int(batch.rebases)}
     of_form = _entry_tables(batch, designs, rings) if plan is None else _ring_arguments(plan, rings)
     return NamedArguments(arrays | of_form.arrays, values | of_form.values | {"bin_rows": first_bin_rows(asked)[-1]})
@@ -238,6 +252,7 @@ def _entry_tables(batch: Batch, designs: np.ndarray, rings: _RingPlaces) -> Name
         "node": node,
         "draw": [program.draw_rows.get(n, 0) for n in node.tolist()],
         "turn": [program.turn_row(n) or 0 for n in node.tolist()],
+        "conversion": conversion_column(program)[node] - 1,
         **{name: per_node[node] for name, per_node in rings._asdict().items()},
     }
     labels, order = np.unique(batch.orders.labels[designs], return_inverse=True)
@@ -249,8 +264,8 @@ def _entry_tables(batch: Batch, designs: np.ndarray, rings: _RingPlaces) -> Name
         "order": order.astype(np.int32),
         "stays": _STAY.filled(stays, (len(ends),)),
     }
-    output = {"output_base": rings.base[graph.output], "output_mask": rings.mask[graph.output]}
-    return NamedArguments(arrays, {"entry_count": len(node), "pairs": len(ends), "rows": program.rows, **output})
+    origin = {"origin_base": rings.base[program.origin], "origin_mask": rings.mask[program.origin]}
+    return NamedArguments(arrays, {"entry_count": len(node), "pairs": len(ends), "rows": program.rows, **origin})
 
 
 def first_bin_rows(asked: Sequence[Asked]) -> list[int]:

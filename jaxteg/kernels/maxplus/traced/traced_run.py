@@ -22,7 +22,7 @@ from jaxteg.kernels.maxplus.draws.slabs import SlabForm, SlabKey, node_delays, t
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.recursion import TRACED, Arithmetic, fire
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import Input, StepPlan, step_plan
+from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan, step_plan
 from jaxteg.kernels.maxplus.traced.rings import row, with_row
 from jaxteg.kernels.random.draws import Wears, unworn
 from jaxteg.kernels.random.streams import Key
@@ -68,13 +68,16 @@ class TracedRun:
 
     @classmethod
     def of(cls, model: Model, length: RunLength, most_tokens: int) -> TracedRun | None:
-        """The run for a model; None if it routes at random, has no recursion, or a variable sets an array's size."""
+        """The run for a model; None if it routes at random, has no recursion, or a variable sets an array's size.
+
+        Nor is there one for several calendars: a path jumps where one of them pauses, and autodiff would miss that.
+        """
         sizes = [transition.servers for transition in model.transitions.values() if overtakes(transition)]
         sizes += [count for place in model.places.values() for _, count in place.sources + place.targets]
         if has_forks(model) or any(size.leaves("name") for size in filter(None, sizes)):
             return None
         batch = _roomiest(model, most_tokens)
-        return None if batch is None else cls(model, batch, length, most_tokens)
+        return None if batch is None or batch.program.conversions else cls(model, batch, length, most_tokens)
 
     def takes(self, design: Design, key: Key) -> Array:
         """Whether the run's arrays and firing order suit this design, whose tokens are rounded."""
@@ -132,6 +135,9 @@ class _JaxOperands:
 
     def shift(self, node: int) -> Row:
         return self.shifts[node]
+
+    def converted(self, firing: PlannedFiring, times: Row) -> Row:
+        raise AssertionError("`TracedRun.of` takes no conversions")
 
     def keep(self, node: int, value: Row, fires: Row | None) -> None:
         self.rings[node] = with_row(self.rings[node], value, self.k)

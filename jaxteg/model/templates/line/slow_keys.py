@@ -12,7 +12,7 @@ def slow_keys(plan: Plan) -> Iterator[str]:
         yield "the line has `when_full: lose`"
     yield from (f'the resource "{name}" follows a calendar' for name in sorted(line.staffed))
     for station in stations:
-        keys = {"patience": station.patience, "calendar": station.calendar, "changeover": station.changeover}
+        keys = {"patience": station.patience, "changeover": station.changeover}
         yield from (f"{station} has `{key}`" for key, value in keys.items() if value is not None)
         if station.needs and plan.competes(station):
             yield f"{station} shares what it `needs` with another"

@@ -1,6 +1,7 @@
 // What both forms of the step do alike. A thread has one lane: one replication of one design.
 //
-// Python declares before this: AdvanceArguments, IN_SHARED_MEMORY, and the constants of `durations.py`.
+// Python declares before this: AdvanceArguments, IN_SHARED_MEMORY, and the constants of `durations.py` and
+// `conversion_tables.py`.
 
 struct Lane {
   int design, replication;
@@ -56,6 +57,28 @@ DEVICE void end(const AdvanceArguments& given, const Lane& lane) {
 DEVICE void keep_in_step(const Lane& lane, int base, int mask, int depth, int k) {
 #pragma unroll 1
   for (int age = 1; age < depth; age++) firing(lane, base, mask, k - age) = firing(lane, base, mask, k - age - 1);
+}
+
+// The pieces of one conversion between working times. Without rows it leaves times as they are.
+struct Table {
+  const double* cells;
+  int rows;
+};
+
+DEVICE Table table_of(const AdvanceArguments& given, const Lane& lane, int conversion) {
+  if (conversion < 0) return Table{};
+  const i64 position = i64(of_design(given, lane, given.shape, 0)) * given.conversion_count + conversion;
+  return Table{given.conversions + position * given.table_rows * COLUMNS, given.table_rows};
+}
+
+DEVICE real converted(Table table, real time) {
+  if (!table.rows) return time;
+  const double period = fetch(table.cells + (table.rows - 1) * COLUMNS + BEGIN);
+  const double start = floor(time / period) * period, phase = least(time - start, period);
+  const double* piece = table.cells;
+  for (int half = table.rows / 2; half; half /= 2)
+    if (fetch(piece + half * COLUMNS + BEGIN) < phase) piece += half * COLUMNS;
+  return real(start + fetch(piece + INTERCEPT) + fetch(piece + SLOPE) * phase);
 }
 
 // Times are kept small, and so precise: when k is a multiple of the period, an offset is taken off them all.

@@ -47,6 +47,7 @@ DEVICE bool works_together(unsigned) { return true; }
 #define logf __builtin_logf
 #define expf __builtin_expf
 #define sqrtf __builtin_sqrtf
+#define floor __builtin_floor
 #define floorf __builtin_floorf
 #define powf __builtin_powf
 

@@ -3,7 +3,7 @@
 // Python declares before this: Entry, Stay, DEGREE, HAS_FORKS and NEVER. After this it writes `fire`, and names the
 // kernel.
 
-DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest);
+DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest, Table table);
 
 // Through the arc in this position of the entry; the last is its cap.
 DEVICE real past(const AdvanceArguments& given, const Lane& lane, const Entry& entry, int position, int k, real none) {
@@ -19,13 +19,14 @@ DEVICE real fire_entry(const AdvanceArguments& given, const Lane& lane, const En
   for (int position = 0; position < DEGREE; position++) ready[position] = past(given, lane, entry, position, k, 0);
   ready[DEGREE] = entry.continues ? value : ready[0];
   const real cap = past(given, lane, entry, DEGREE, k, NEVER);
-  if (!entry.is_final) return fire(ready, 0, cap, 1, 0);
+  if (!entry.is_final) return fire(ready, 0, cap, 1, 0, Table{});
 
   const int row = entry.draw + of_design(given, lane, given.ahead, entry.node);
   const real scale = of_design(given, lane, given.scale, entry.node);
   const real delay = (scale != 0 ? drawn(lane, row) * scale : 0) + of_design(given, lane, given.shift, entry.node);
   const real fires = HAS_FORKS ? drawn(lane, entry.turn) : 1;
-  value = fire(ready, delay, cap, fires, HAS_FORKS ? firing(lane, entry.base, entry.mask, k - 1) : 0);
+  const real latest = HAS_FORKS ? firing(lane, entry.base, entry.mask, k - 1) : 0;
+  value = fire(ready, delay, cap, fires, latest, table_of(given, lane, entry.conversion));
   firing(lane, entry.base, entry.mask, k) = value;
   if (fires == 0) keep_in_step(lane, entry.base, entry.mask, entry.depth, k);
   return value;
@@ -42,7 +43,7 @@ DEVICE void advance_in_thread(const AdvanceArguments& given, unsigned thread, re
       const Entry entry = given.entries[fetch(order + position)];
       value = fire_entry(given, lane, entry, k, value);
     }
-    const real now = firing(lane, given.output_base, given.output_mask, k);
+    const real origin = firing(lane, given.origin_base, given.origin_mask, k);
 #pragma unroll 1
     for (int pair = 0; pair < given.pairs; pair++) {
       const Stay stay = given.stays[pair];
@@ -51,7 +52,7 @@ DEVICE void advance_in_thread(const AdvanceArguments& given, unsigned thread, re
       lane.sums[(1 + pair) * lane.lanes] += duration;
       if (pair < given.recorded) tally(given, lane, pair, k, duration);
     }
-    if (rebases(given, k + 1)) rebase(given, lane, now);
+    if (rebases(given, k + 1)) rebase(given, lane, origin);
     lane.draws += given.rows * TILE;
   }
   end(given, lane);

@@ -1,6 +1,6 @@
 // The step of a small net, with its nodes' values and its design's numbers in registers.
 //
-// Python declares before this: the lengths of the arrays here, and OUTPUT, the output's place among the carried values.
+// Python declares before this: the lengths of the arrays here, and ORIGIN, the origin's place among the carried values.
 // After this it writes `step`, and names the kernel.
 
 struct Registers {
@@ -34,7 +34,7 @@ DEVICE void advance_in_thread(const AdvanceArguments& given, unsigned thread, re
     }
     FOR_EACH(i, PAIRS) lane.sums[(1 + i) * lane.lanes] += registers.total[i];
     if (rebases(given, k)) {
-      const real offset = registers.last[OUTPUT];
+      const real offset = registers.last[ORIGIN];
       FOR_EACH(i, CARRIED) registers.last[i] -= offset;
       rebase(given, lane, offset);
     }
