@@ -10,7 +10,7 @@ from scripts.parts import run_parts
 from scripts.references.random_lines import SUSPECT, distances, lasting_differences, random_line, steady_result
 from scripts.references.random_shops import random_plant, random_shop
 
-_DURATION = 5000
+_DURATION = 20_000
 
 
 def _compared(seed: int) -> list[float] | None:
@@ -25,7 +25,7 @@ def _compared(seed: int) -> list[float] | None:
     return list(scores.values())
 
 
-def against_simpy(lines: int = 90) -> None:
+def against_simpy(lines: int = 210) -> None:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         compared = [scores for scores in pool.map(_compared, range(lines)) if scores is not None]
     sizes = abs(np.concatenate(compared))
