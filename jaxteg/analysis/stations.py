@@ -197,7 +197,7 @@ class _TrafficEquations:
             return passes / np.float64(good), float(released / np.float64(good))
 
     def pace(self, station: Station) -> Pace:
-        """Changeovers are counted as if each machine got the products at random."""
+        """Changeovers are counted as if each machine got the products at random, or in their sequence."""
         work, setup = self.plant.work_of(station)[0], sum(map(self.mean, self.plant.setups_of(station)[:1]))
         pace = Pace(self.mean(work), setup, self.value(station.lot), self.speed(work))
         if (calendar := self.model.calendars.get(station.calendar or "")) is None:

@@ -13,7 +13,7 @@ from jaxteg.analysis.event_graphs.cycle_ratio import CycleRatio, critical_circui
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
 from jaxteg.analysis.event_graphs.growth import growing_places
 from jaxteg.analysis.event_graphs.liveness import describe_deadlock, firing_orders
-from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, overtakes, repeats_with_calendars
+from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, repeats_with_calendars
 from jaxteg.analysis.general_nets.aggregation import sizes
 from jaxteg.analysis.general_nets.deadlock import describe_latent_deadlock
 from jaxteg.analysis.general_nets.invariants import covering_circuits, incidence, semiflows, transposed
@@ -24,6 +24,7 @@ from jaxteg.formats.results import status_of
 from jaxteg.model.connectivity import component_labels
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.model import Model, require_model
+from jaxteg.model.products.in_order import overtakes
 from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.batch import model_and_design
 from jaxteg.model.space.designs import Designs

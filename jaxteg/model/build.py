@@ -22,7 +22,7 @@ from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
 from jaxteg.model.plant import Plant
 from jaxteg.model.products.graph import check_products, uncounted_products
-from jaxteg.model.products.reader import read_products
+from jaxteg.model.products.reader import read_products, read_sequence
 from jaxteg.model.products.unfolding import NoPlainNetError, unfolded
 from jaxteg.model.space.variables import read_names
 from jaxteg.model.table_file import ColumnReader
@@ -100,7 +100,7 @@ def build_alternative(
     calendars = _read_calendars(top, reader)
     if plan is not None:
         NumberCheck(plan, reader, variables).run()
-    # A line says more than the keys of a net can: the entries of these two sections hold objects.
+    # A line says more than the keys of a net can: the entries of these two sections, and of `sequence`, hold objects.
     written = {name: entry.value for name, entry in sections.get("written", {}).items()}
     step_priorities = {entry.value[0]: entry.value[1] for entry in sections.get("step_priorities", {}).values()}
     products = read_products(reader, sections.get("products", {}), step_priorities)
@@ -138,6 +138,7 @@ def build_alternative(
         part_places=part_places,
         releases=releases,
         products=products,
+        sequence=read_sequence(reader, sections.get("sequence", {})),
         measures=scope.named,
         time_unit=scope.time_unit,
         powers={name: dimension.power for name, dimension in scope.dimensions.items() if dimension.power},

@@ -8,10 +8,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, number
 
 NO_TIME = number(2.0**-50)  # a factor that rounds nothing, and leaves a time far below any resolution
+
+
+class Mix(NamedTuple):
+    """Which of its `parts` a variate takes for a part, by the part's product. Products are numbered from 0."""
+
+    source: str  # the transition whose stream of draws gives the products
+    products: tuple[int, ...]  # for each share, or for each lot of a sequence
+    cases: tuple[int, ...]  # by product; with a `setting`, by the product before and then by the product
+    setting: int | None = None  # for a changeover: the product before the first part
 
 
 @dataclass(frozen=True)
@@ -22,7 +32,9 @@ class Variate:
     - `empirical`, which is one of the `data` at random, and `trace`, which is the `data` in order;
     - `repeated`, a geometric number of draws of its one part, whose `shape` is the chance that a draw is the last;
     - `failing`, whose `parts` are the work, the uptime and the repair. One that is only to add repairs has its work
-      and its uptime scaled by `NO_TIME`.
+      and its uptime scaled by `NO_TIME`;
+    - `mix` and `sequence`, which have a `mix`. Their `shape` is the parts that come before the source's first, the
+      share of the source's parts that come at all, and then the products' shares or the sizes of the lots.
     """
 
     family: str
@@ -30,6 +42,7 @@ class Variate:
     data: tuple[float, ...] = ()
     parts: tuple[Delay, ...] = ()
     is_further_cause: bool = False  # for `failing`: whether its work is the same draw as that of the term before
+    mix: Mix | None = None
 
     @property
     def fails(self) -> bool:
@@ -126,4 +139,6 @@ class Delay:
     @property
     def is_independent(self) -> bool:
         """Whether successive firings take independent, identically distributed times."""
-        return all(v.family != "trace" and (not v.fails or v.parts[1].is_exponential) for v in self.variates())
+        if any(variate.family == "trace" or variate.mix for variate in self.variates()):
+            return False
+        return all(not variate.fails or variate.parts[1].is_exponential for variate in self.variates())

@@ -11,6 +11,7 @@ EXPRESSION_DEPTH = 64
 MAGNITUDE = 1e100
 TRANSITIONS = 20_000
 PLACES = 50_000
+LOTS = 1000  # in a sequence
 PRODUCTS = 5_000
 SHIFTS = 200  # of one calendar
 CAUSES = 12  # of downtime at one station

@@ -86,6 +86,7 @@ class Model:
         part_places: The places whose tokens are parts.
         releases: The transitions at which a part begins.
         products: The products by name. It is empty unless parts have an identity.
+        sequence: The lots in which the products come over and over, each a product and its parts; or else none.
         measures: The named measures, each an expression of others.
         time_unit: The unit of all times and rates in results, if the model has one.
         powers: For each name that was given with a unit, 1 if it is a time and -1 if it is a rate.
@@ -124,6 +125,7 @@ class Model:
     part_places: tuple[str, ...] = ()
     releases: tuple[str, ...] = ()
     products: Mapping[str, Product] = field(default_factory=dict)
+    sequence: tuple[tuple[str, Expr], ...] = ()
     measures: Mapping[str, str] = field(default_factory=dict)
     time_unit: str | None = None
     powers: Mapping[str, int] = field(default_factory=dict)

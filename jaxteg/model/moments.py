@@ -1,11 +1,12 @@
 """Means, spreads and ranges of delays, for columns of designs."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxteg.model.delays import NO_TIME, Delay, Variate
+from jaxteg.model.delays import NO_TIME, Delay, Mix, Variate
 from jaxteg.model.expressions.tree import ONE, Expr, apply, evaluate, number
 from jaxteg.model.families import FAMILIES, DelayMoments, Numbers, geometric_sum
 from jaxteg.model.net import Transition
@@ -94,6 +95,9 @@ def _standard(variate: Variate, values: Mapping[str, Numbers]) -> DelayMoments:
             return _discrete(*np.split(np.array(np.broadcast_arrays(*shape)), 2))
         case "failing":
             return _failing(*(moments(part, values) for part in variate.parts))
+    if variate.mix is not None:
+        cases = [moments(part, values) for part in variate.parts]
+        return _of_mix(variate.mix, variate.family == "sequence", shape, cases)
     data = np.array(variate.data)
     scaled = data / (data.max() or 1.0)
     return DelayMoments(
@@ -111,6 +115,44 @@ def _discrete(points: np.ndarray, chances: np.ndarray) -> DelayMoments:
         np.where(possible, points, 0.0).max(0),
         1 / np.where(possible, chances, 1.0).min(0),
     )
+
+
+def _of_mix(mix: Mix, is_sequence: bool, shape: list[Numbers], cases: list[DelayMoments]) -> DelayMoments:
+    _, passing, *weights = shape
+    shares = np.array(np.broadcast_arrays(*weights, passing, *(case.mean for case in cases))[: len(weights)])
+    if mix.setting is None:
+        picks, chances = np.take(mix.cases, mix.products), shares
+    else:
+        cells = np.add.outer(np.multiply(mix.products, math.isqrt(len(mix.cases))), mix.products)
+        pairs = successions(shares, 1 - passing) if is_sequence else shares[:, None] * shares
+        picks, chances = np.take(mix.cases, cells.ravel()), pairs.reshape(-1, *shares.shape[1:])
+    np.add.at(by_case := np.zeros((len(cases), *shares.shape[1:])), picks, chances / chances.sum(0))
+    mean, variance, low, high, rarity = (
+        np.array([np.broadcast_to(value, shares.shape[1:]) for value in values]) for values in zip(*cases, strict=True)
+    )
+    between, is_possible = _discrete(mean, by_case), by_case > 0
+    return DelayMoments(
+        between.mean,
+        between.variance + (by_case * variance).sum(0),
+        np.where(is_possible, low, np.inf).min(0),
+        np.where(is_possible, high, 0.0).max(0),
+        np.where(is_possible, rarity, 1.0).max(0),
+    )
+
+
+def successions(lots: np.ndarray, lost: Numbers = 0.0) -> np.ndarray:
+    """For a repeating sequence of `lots`: how often in a round a part of one lot is followed by a part of another.
+
+    The first two axes are those lots. Each part is `lost` on the way with this chance, and so now and then a whole lot.
+    """
+    rows, all_lost = np.arange(len(lots)), lost**lots
+    counts, skipped = np.zeros((len(lots), *lots.shape)), np.ones(lots.shape)
+    for distance in range(1, len(lots) + 1):
+        later = np.roll(rows, -distance)
+        counts[rows, later] = (1 - all_lost) * skipped * (1 - all_lost[later]) / (1 - all_lost.prod(0))
+        skipped = skipped * all_lost[later]
+    counts[rows, rows] += lots * (1 - lost) - (1 - all_lost)
+    return counts
 
 
 def _failing(work: DelayMoments, uptime: DelayMoments, repair: DelayMoments) -> DelayMoments:

@@ -58,6 +58,7 @@ _WORDS = {
     "patience": "renege, reneging, abandon, timeout, max wait",
     "changeover": "setup, set up, setup time, changeover time, change over",
     "products": "mix, product mix, part types",
+    "sequence": "lots, campaigns, product wheel, wheel, heijunka, pattern",
     "stations": "machines, steps, operations, workstations",
     "arrivals": "arrival, arrival rate, interarrival, interarrival time, demand",
     "conwip": "wip, wip limit, wip cap, max wip",

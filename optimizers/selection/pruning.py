@@ -14,11 +14,11 @@ from scipy.sparse import csgraph
 
 from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
-from jaxteg.analysis.event_graphs.obstacles import overtakes
 from jaxteg.kernels.choice import known_deadlocks
 from jaxteg.model.expressions.ranges import linear_form, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure
+from jaxteg.model.products.in_order import overtakes
 from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers, describe, row_labels
 from optimizers.problem import Problem, parts_without_measures
 from optimizers.selection.unreachable import unreachable_target, value_ranges

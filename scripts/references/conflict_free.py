@@ -107,6 +107,38 @@ def with_calendars(rng: np.random.Generator, case: Case, count: int) -> Case:
     return spec, case[1]
 
 
+def with_products(rng: np.random.Generator, case: Case, delays: tuple[str, ...] = ALL_DELAYS) -> Case:
+    """The case of a line with some products, at random or in lots, and with their own times and changeovers."""
+    spec, draft = copy.deepcopy(case[0]), _Draft(rng, tuple(delay for delay in delays if "failing" not in delay))
+    line, names = spec["line"], list("abcde"[: rng.integers(2, 6)])
+    if rng.random() < 0.5:
+        line["products"] = dict(zip(names, rng.dirichlet(np.ones(len(names))).tolist(), strict=True))
+    else:
+        line["sequence"] = [{str(name): int(rng.integers(1, 5))} for name in [*names, *rng.choice(names, 2)]]
+    for station in line["stations"].values():
+        if "batch" not in station and rng.random() < 0.8:
+            station["delays"] = {name: draft.delay() for name in names}
+            station |= {"delay": None} | ({"mtbf": 15, "mttr": 2} if rng.random() < 0.3 else {})
+            pairs = {last: {new: draft.delay() for new in names if rng.random() < 0.6} for last in names}
+            changeover = [None, draft.delay(), {last: times for last, times in pairs.items() if times}][rng.integers(3)]
+            station |= {"changeover": changeover} if changeover and "servers" not in station else {}
+        if "servers" in station:  # parts overtake each other there, so no later station may tell them apart
+            break
+    return spec, case[1]
+
+
+def with_belts_or_pallets(rng: np.random.Generator, case: Case) -> Case:
+    """The case of a line with conveyors in place of some buffers, or else closed by pallets if it has no scrap."""
+    spec = copy.deepcopy(case[0])
+    line, stations = spec["line"], list(spec["line"]["stations"].values())
+    if rng.random() < 0.5 or line.keys() & {"arrivals", "conwip"} or any("scrap" in station for station in stations):
+        for station in (station for station in stations if "buffer" in station and rng.random() < 0.6):
+            station["conveyor"] = {"length": f"{station.pop('buffer')} + 1", "speed": 2, "pitch": 1}
+    else:
+        line["pallets"], stations[0]["kanbans" if "kanbans" in stations[0] else "buffer"] = int(rng.integers(4, 9)), 3
+    return spec, case[1]
+
+
 def _calendar(rng: np.random.Generator) -> list[list[float]]:
     period = int(rng.choice([12, 24, 48]))
     lengths = np.diff([0, *np.sort(rng.choice(np.arange(1, period), rng.integers(1, 5), replace=False)), period])

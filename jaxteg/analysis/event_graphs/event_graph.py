@@ -36,11 +36,12 @@ class Conversion(NamedTuple):
 
 
 class Stay(NamedTuple):
-    """A token's time in a place, or a firing's in its transition, in the working time of a calendar."""
+    """A token's time in a place, a firing's in its transition, or the life of a part that leaves by a transition."""
 
     name: str
-    calendar: Calendar
-    is_firing: bool = False
+    calendar: Calendar = ALWAYS  # in whose working time it counts
+    kind: Literal["place", "firing", "life"] = "place"
+    product: str | None = None  # if it is 0 for the parts of all others
 
 
 StayKey = str | Stay  # a place's name stands for its tokens' stay in real time
@@ -61,6 +62,7 @@ class Node(NamedTuple):
     period: int = 1  # see `recursion.periodic`
     calendar: Calendar | None = None  # in whose working time it counts; without a delay, it waits for that to be open
     conversion: Conversion | None = None  # see `recursion.conversions`
+    opens: Delay | None = None  # for a gate that is drawn: 1 in the firings that it passes on, and else 0
 
 
 class Arc(NamedTuple):
@@ -250,9 +252,9 @@ def event_graph(model: Model, stays: Collection[StayKey] = (), starts: Collectio
     The net must be free of the `maxplus_obstacle`s that concern a single place or transition.
     """
     model, hours = averaged(model)
-    draft, of_firings = _GraphBuilder(model), [stay for stay in stays if isinstance(stay, Stay) and stay.is_firing]
-    of_places: dict[str, list[StayKey]] = {}
-    for stay in (stay for stay in stays if stay not in of_firings):
+    draft, of_places = _GraphBuilder(model), dict[str, list[StayKey]]()
+    of_firings = [stay for stay in stays if isinstance(stay, Stay) and stay.kind == "firing"]
+    for stay in (stay for stay in stays if not isinstance(stay, Stay) or stay.kind == "place"):
         of_places.setdefault(stay.name if isinstance(stay, Stay) else stay, []).append(stay)
     split = {*starts, *(stay.name for stay in of_firings)}
     if model.policy == "reserve":

@@ -1,8 +1,9 @@
 """Why a net is not an event graph, and why the max-plus recursion cannot take it."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
+from jaxteg.analysis.event_graphs.anonymous import anonymous
 from jaxteg.analysis.event_graphs.event_graph import event_graph
 from jaxteg.analysis.event_graphs.working_time import averaged
 from jaxteg.analysis.recursion.forks import find_forks
@@ -10,6 +11,7 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO
 from jaxteg.model.model import Model
 from jaxteg.model.net import Place, Transition
+from jaxteg.model.products.in_order import overtakes
 
 
 def beyond_plain_firing(transition: Transition, policy: str) -> str | None:
@@ -42,7 +44,10 @@ def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None
 
     If None, `Derivation` may still refuse some designs.
     """
-    obstacle = _obstacle(averaged(model).model, lambda place: _beyond_recursions(model, place)) or _beyond_forks(model)
+    if isinstance(plain := anonymous(model), InputError):
+        obstacle: InputError | None = plain
+    else:
+        obstacle = _obstacle(averaged(model).model, partial(_beyond_recursions, plain)) or _beyond_forks(model)
     if obstacle and model.line and (keys := model.line.slow_key):
         return InputError(keys, obstacle.where)
     if not obstacle and is_finite and (obstacle := plain_obstacle(model)):
@@ -52,9 +57,11 @@ def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None
 
 def paths_obstacle(model: Model) -> InputError | None:
     """Why a sample path of the net has no derivative that shows what a change would do in the long run, or None."""
-    for name in () if maxplus_obstacle(model) else averaged(model).hours:
+    if obstacle := maxplus_obstacle(model):
+        return obstacle
+    for name in averaged(model).hours:
         return InputError(f'transition "{name}" follows a calendar', model.transitions[name].where)
-    return maxplus_obstacle(model)
+    return InputError("its parts have products", model.source) if model.products else None
 
 
 def repeats_with_calendars(model: Model) -> InputError | None:
@@ -71,11 +78,6 @@ def _beyond_forks(model: Model) -> InputError | None:
     except InputError as error:
         return error
     return None
-
-
-def overtakes(transition: Transition) -> bool:
-    """Whether a firing can end before one that started earlier."""
-    return transition.servers != ONE and bool(transition.delay.terms)
 
 
 def has_forks(model: Model) -> bool:

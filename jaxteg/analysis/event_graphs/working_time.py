@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.anonymous import anonymous
 from jaxteg.model.calendars import Calendar, joint_edges, repeat_together
 from jaxteg.model.delays import NO_TIME, Delay
 from jaxteg.model.errors import InputError
@@ -41,7 +42,7 @@ class Hours(NamedTuple):
 
 
 class Averaged(NamedTuple):
-    """A model in which each transition that follows calendars works at its mean speed, and those transitions' hours."""
+    """A model without products, whose transitions work at their mean speeds; and the hours of those with calendars."""
 
     model: Model
     hours: Mapping[str, Hours]
@@ -49,7 +50,8 @@ class Averaged(NamedTuple):
 
 @lru_cache(maxsize=256)
 def averaged(model: Model) -> Averaged:
-    """A speed or a guard that is no change of clock stays in the model as it is."""
+    """A speed or a guard that is no change of clock stays in the model, and so do products that need an identity."""
+    model = model if isinstance(plain := anonymous(model), InputError) else plain
     transitions, hours = dict(model.transitions), {}
     for name, transition in model.transitions.items() if model.calendars else ():
         with suppress(InputError):  # the mean of many variable stretches can be too long an expression
@@ -133,6 +135,7 @@ def may_be_zero(model: Model, delay: Delay) -> bool:
             return False
         if variate.family == "normal" and is_positive(variate.shape[0] - number(_NORMAL_REACH)):
             return False
-        if variate.parts and not may_be_zero(model, variate.parts[0]):
+        work = variate.parts if variate.mix else variate.parts[:1]
+        if work and not any(may_be_zero(model, part) for part in work):
             return False
     return not is_positive(delay.shift)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate
-from jaxteg.model.moments import moments, repair_share
+from jaxteg.model.moments import moments, repair_share, successions
 from jaxteg.model.products.graph import PartGraph, PartNode, Taking
 
 _LEAK = 1e-9  # of the flow at each step, so that a closed loop has a solution too
@@ -86,7 +86,7 @@ class PartTraffic:
         return sum(flow for *_, flow in self.takings.get(name, ()))
 
     def mean_and_variance(self, name: str) -> tuple[float, float]:
-        """Of a transition's delay over its mix. Changeovers are counted as if the products came at random."""
+        """Of a transition's delay over its mix."""
         transition = self.graph.model.transitions[name]
         mixed: dict[Delay, float] = {}
         by_product = dict.fromkeys(self.graph.model.products, 0.0)
@@ -97,15 +97,23 @@ class PartTraffic:
         if (total := self.flow(name)) <= 0:
             mixed, total = {transition.delay: 1.0}, 1.0
         elif times := transition.handling.changeovers:
-            changes = total - sum(flow**2 for flow in by_product.values()) / total
-            mixed = {}
+            share_of, mixed = self._succession(by_product), {}
+            changes = 1 - sum(share_of(product, product) for product in by_product)
             for pair, delay in times.items():
-                flow = changes if pair is None else by_product[pair[0]] * by_product[pair[1]] / total
-                mixed[delay] = mixed.get(delay, 0) + flow
+                mixed[delay] = mixed.get(delay, 0) + total * (changes if pair is None else share_of(*pair))
         shares = [(self._moments(delay), flow / total) for delay, flow in mixed.items()]
         mean = sum(share * float(delay.mean) for delay, share in shares)
         square = sum(share * float(delay.variance + delay.mean**2) for delay, share in shares)
         return mean, max(square - mean**2, 0.0)
+
+    def _succession(self, flows: Mapping[str, float]) -> Callable[[str, str], float]:
+        """The share of a machine's parts that are of one product after another: at random, or as a sequence has it."""
+        lots, total = [lot for lot in self.graph.model.sequence if flows[lot[0]] > 0], sum(flows.values())
+        if not lots:
+            return lambda last, new: flows[last] * flows[new] / total**2
+        counts = successions(np.array([self._value(size) for _, size in lots]))
+        products = np.array([product for product, _ in lots])
+        return lambda last, new: float(counts[np.ix_(products == last, products == new)].sum() / counts.sum())
 
     def repair_share(self, name: str) -> float:
         """The share of a transition's busy time that goes to repairs, over its mix."""

@@ -3,14 +3,17 @@
 A part's *birth* is the time at which it enters the system.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
-from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node
-from jaxteg.analysis.event_graphs.obstacles import has_forks, overtakes
+from jaxteg.analysis.event_graphs.anonymous import is_of_product
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node, Stay, StayKey
+from jaxteg.analysis.event_graphs.obstacles import has_forks
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.net import Place
 from jaxteg.model.part_flow import part_flow
+from jaxteg.model.products.in_order import overtakes
 
 LEAD_TIME = "\0lead time"  # its key in `EventGraph.stays`, which no place can have as a name
 
@@ -76,8 +79,8 @@ def keeps_count(model: Model) -> bool:
     )
 
 
-def with_births(model: Model, graph: EventGraph) -> EventGraph:
-    """The graph with the stay `LEAD_TIME` added. `graph` must have a start node for each of the model's releases.
+def with_births(model: Model, graph: EventGraph, lives: Mapping[StayKey, str]) -> EventGraph:
+    """The graph with these stays, each from birth until a transition. `graph` needs a start node for each release.
 
     Each transition on the way gets a node for when each of its parts was born.
     """
@@ -105,6 +108,32 @@ def with_births(model: Model, graph: EventGraph) -> EventGraph:
         else:
             at_start = name in model.releases and not inputs[name] and model.policy == "reserve"
             births[name] = follower(name, (graph.starts if at_start else graph.ends)[name], gives=lots[name])
-    leaving = follower(last, graph.ends[last], gives=dict(inputs[last][0].targets)[last])
-    stays = {**graph.stays, LEAD_TIME: (leaving, follower(last, oldest(last)))}
+    stays = dict(graph.stays)
+    for stay, name in lives.items():
+        leaving = follower(name, graph.ends[name], gives=dict(inputs[name][0].targets)[name])
+        stays[stay] = leaving, follower(name, oldest(name))
     return replace(graph, nodes=tuple(nodes), arcs=tuple(arcs), stays=stays)
+
+
+def with_products(model: Model, graph: EventGraph) -> EventGraph:
+    """The graph in which a stay of one product ends as it begins for the parts of any other."""
+    nodes, arcs, stays = list(graph.nodes), list(graph.arcs), dict(graph.stays)
+    for stay, (left, came) in graph.stays.items():
+        if isinstance(stay, Stay) and stay.product is not None:
+            taker = model.places[stay.name].targets[0][0] if stay.kind == "place" else stay.name
+            gate, opens = len(nodes), is_of_product(model, taker, stay.product)
+            nodes += [Node(gate_name(stay), "gate", strand=nodes[left].strand, opens=opens), nodes[left], nodes[came]]
+            arcs += [Arc(left, gate), Arc(gate, gate + 1), Arc(came, gate + 1), Arc(came, gate + 2)]
+            stays[stay] = gate + 1, gate + 2
+    return replace(graph, nodes=tuple(nodes), arcs=tuple(arcs), stays=stays)
+
+
+def gate_name(stay: Stay) -> str:
+    """That of the gate which lets the stay's parts pass, and so counts them."""
+    return f"{stay.name}\0{stay.kind}\0{stay.product}"
+
+
+def follows_losses(model: Model) -> bool:
+    """Whether each part that is lost leaves straight from the way to the exit, where its birth is known."""
+    way, inputs = _way_of_parts(model) or [], _inputs(model)
+    return all(place.sources[0][0] in way for name in part_flow(model).losses for place in inputs[name])

@@ -17,6 +17,7 @@ from jaxteg.analysis.event_graphs.event_graph import Arc, Conversion, EventGraph
 from jaxteg.analysis.event_graphs.working_time import ALWAYS
 from jaxteg.model.calendars import Calendar
 from jaxteg.model.connectivity import reachable
+from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO
 
 
@@ -127,6 +128,7 @@ class _Writer:
             conversion = Conversion(of_source, calendar, at_opening=bool(written.calendar and written.delay.is_zero))
             if self.is_staggered and conversion.at_opening and not _begins_open(of_source):
                 node = self._following(node, "gate", None)  # a firing that does not happen yet waits for no opening
+                self.nodes[node] = self.nodes[node]._replace(opens=Delay(ONE))
             self._after[source, calendar] = self._following(node, "conversion", conversion)
         return self._after[source, calendar]
 

@@ -1,6 +1,6 @@
 """The one derivation of the recursion. Every kernel runs its result, and knows nothing else of a net.
 
-1. `event_graph` gives a node for each transition, and `births` adds those that time a part.
+1. `event_graph` gives a node for each transition, and `births` adds those that time a part or one product.
 2. `pools` put overtaking firings back in order, at parallel servers and after `forks`.
 3. `unfolding` copies each node for each of its firings in a step, which removes the arc weights. With forks, and for
    fractional tokens, `periodic` does that instead.
@@ -31,7 +31,7 @@ from jaxteg.analysis.event_graphs.event_graph import (
     rows_alike,
 )
 from jaxteg.analysis.event_graphs.liveness import empty_circuit, firing_orders
-from jaxteg.analysis.event_graphs.obstacles import overtakes, plain_obstacle
+from jaxteg.analysis.event_graphs.obstacles import plain_obstacle
 from jaxteg.analysis.event_graphs.unfolding import (
     INDEPENDENT,
     by_weights,
@@ -43,7 +43,7 @@ from jaxteg.analysis.event_graphs.unfolding import (
     weighted,
 )
 from jaxteg.analysis.event_graphs.working_time import ALWAYS
-from jaxteg.analysis.recursion.births import LEAD_TIME, with_births
+from jaxteg.analysis.recursion.births import LEAD_TIME, with_births, with_products
 from jaxteg.analysis.recursion.conversions import with_conversions
 from jaxteg.analysis.recursion.forks import CROSSING, Fork, Forks, find_forks, merged_by, past_branches
 from jaxteg.analysis.recursion.periodic import periodic
@@ -53,6 +53,8 @@ from jaxteg.model.calendars import repeat_together
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, number
 from jaxteg.model.model import Model
+from jaxteg.model.part_flow import part_flow
+from jaxteg.model.products.in_order import overtakes
 from jaxteg.model.space.designs import Designs, row_labels
 
 Purpose = Literal["runs", "paths", "fractions"]
@@ -119,9 +121,11 @@ class Derivation:
         self, model: Model, stays: Collection[StayKey] = (), starts: Collection[str] = (), purpose: Purpose = "runs"
     ) -> None:
         self.model, self.purpose, self.folds = model, purpose, purpose != "paths"
-        releases = model.releases if LEAD_TIME in stays else ()
+        lives: dict[StayKey, str] = {s: s.name for s in stays if isinstance(s, Stay) and s.kind == "life"}
+        lives |= {LEAD_TIME: part_flow(model).exits[0]} if LEAD_TIME in stays else {}
+        releases = model.releases if lives else ()
         net, self.forks = find_forks(model, event_graph(model, stays, [*starts, *releases]))
-        net = with_births(model, net) if LEAD_TIME in stays else net
+        net = with_products(model, with_births(model, net, lives) if lives else net)
         net = _with_loops(net) if purpose == "paths" else net
         self.probe = len(net.nodes)
         probe = Node(model.output, "output", strand=net.nodes[net.output].strand)
@@ -297,6 +301,11 @@ class _Sizing:
         offsets, fits = least_offsets(graph, lags, together)
         lags = retimed_lags(graph, lags, offsets)
         fits &= self._keeps_step(graph, offsets)
+        if (is_unknown := fits & ~self._knows_products(graph, offsets)).any():
+            yield Refusal(
+                rows[is_unknown], "products matter behind both random routing and a batch or parallel servers"
+            )
+            rows, designs, lags, offsets, fits = (part[~is_unknown] for part in (rows, designs, lags, offsets, fits))
         if fits.any():
             fits[fits] = firing_orders(graph, lags[fits]).live
         if not fits.all():
@@ -326,6 +335,14 @@ class _Sizing:
             last_fork = self.forks.leading_to(graph.nodes[arc.target].strand)[-1]
             keeps &= offsets[:, arc.source] == offsets[:, last_fork.node]
         return keeps
+
+    def _knows_products(self, graph: EventGraph, offsets: np.ndarray) -> np.ndarray:
+        """Whether each node on a branch that draws by product fires in the step in which its part is routed."""
+        in_step = []
+        for index, node in enumerate(graph.nodes):
+            if node.strand and any(variate.mix for variate in (node.opens or node.delay).variates()):
+                in_step += [index, *(fork.node for fork in self.forks.leading_to(node.strand)[1:])]
+        return offsets[:, in_step].sum(1) == 0
 
     def _shortage(self, graph: EventGraph, lag: np.ndarray, design: dict[str, float]) -> str:
         """Why one design has no recursion."""

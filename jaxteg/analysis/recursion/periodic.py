@@ -15,6 +15,7 @@ from dataclasses import replace
 from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node
 from jaxteg.analysis.event_graphs.unfolding import has_weights, repetitions
 from jaxteg.analysis.recursion.forks import CROSSING
+from jaxteg.model.delays import Delay
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, Expr, apply, number
 
@@ -32,7 +33,10 @@ def periodic(graph: EventGraph) -> EventGraph:
     arcs, latest = list[Arc](), list(range(len(nodes)))
     for slow in (index for index, period in enumerate(periods) if period > 1):
         name, strand, gate = nodes[slow].name, nodes[slow].strand, len(nodes)
-        nodes += [Node(name, "gate", strand=strand, period=periods[slow]), Node(name, "latest", strand=strand)]
+        nodes += [
+            Node(name, "gate", strand=strand, period=periods[slow], opens=Delay(ONE)),
+            Node(name, "latest", strand=strand),
+        ]
         latest[slow] = gate + 1
         arcs += [Arc(slow, gate), Arc(gate, latest[slow]), Arc(latest[slow], latest[slow], ONE)]
     for arc in graph.arcs:
@@ -51,8 +55,9 @@ def _require_fitting(graph: EventGraph, periods: list[int]) -> None:
     for arc in graph.arcs:
         if arc.role in CROSSING and periods[arc.source] > 1:
             raise InputError(f'other transitions fire more often than tokens are routed at "{arc.name}"')
-    for place, (departure, _) in graph.stays.items():
+    for departure, _ in graph.stays.values():
         if periods[departure] > 1:
+            place = graph.nodes[departure].name
             raise InputError(f'other transitions fire more often than tokens pass "{place}", where they are timed')
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.event_graph import StayKey
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN, condensed
 
 MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: its multiples spread evenly
@@ -20,7 +21,7 @@ _EMPTY = np.iinfo(np.uint64).max
 class Asked(NamedTuple):
     """One measure of the durations of some recorded `stays`. Its arrays have an entry for each design."""
 
-    stays: list[str]
+    stays: list[StayKey]
     pairs: list[int]  # those of the program that time these stays
     is_percentile: bool
     level: np.ndarray  # of a percentile, from 0 to 1

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxteg.analysis.event_graphs.event_graph import EventGraph, Stay, StayKey, columns
 from jaxteg.analysis.event_graphs.growth import bridges
-from jaxteg.analysis.event_graphs.obstacles import overtakes
 from jaxteg.analysis.event_graphs.working_time import (
     ALWAYS,
     averaged,
@@ -19,7 +18,7 @@ from jaxteg.analysis.event_graphs.working_time import (
     values_of,
     while_open,
 )
-from jaxteg.analysis.recursion.births import LEAD_TIME, keeps_count, order_obstacle
+from jaxteg.analysis.recursion.births import LEAD_TIME, follows_losses, keeps_count, order_obstacle
 from jaxteg.analysis.recursion.forks import Forks
 from jaxteg.kernels.interface import Ratio
 from jaxteg.kernels.maxplus.batch import Batch
@@ -29,10 +28,11 @@ from jaxteg.model.calendars import Calendar
 from jaxteg.model.errors import shorten
 from jaxteg.model.expressions.scope import parsed, reads
 from jaxteg.model.expressions.tree import ONE, ZERO, apply, summands
-from jaxteg.model.measures import OF_DURATION, OF_FORMULA, OF_PARTS, OF_PLACE, OF_TRANSITION, Measure
+from jaxteg.model.measures import OF_DUE_DATES, OF_DURATION, OF_FORMULA, OF_PARTS, OF_PLACE, OF_TRANSITION, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
 from jaxteg.model.part_flow import part_flow, parts_carried
+from jaxteg.model.products.in_order import PartOrder, overtakes, part_order
 from jaxteg.model.rounding import TINY
 
 _OF_WORK = ("utilization", "down")
@@ -61,15 +61,16 @@ def _by_calendar(model: Model, measure: Measure) -> _Weighted | None:
 
 def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | None:
     """Why the recursion cannot give this measure of one structure, or None if it can."""
-    kind, base, name = measure.kind, measure.base, shorten(measure)
+    (base, product), kind, name = measure.base.of_all(model.products, model.transitions), measure.kind, shorten(measure)
     if kind == "during" or (kind in OF_FORMULA and (is_finite or _by_calendar(model, measure) is None)):
         return f"{name} needs the marking at every instant"
-    if base.kind in ("answered", "makespan"):
+    if base.kind in ("answered", "makespan", "time_to", *OF_DUE_DATES):
         return f"{name} is measured only event by event"
     if kind in (*OF_PARTS, "waited", *OF_DURATION) and is_finite:
         return f"{name} needs each part to be followed in a run that ends"
     cause = order_obstacle(model) if base.kind == "lead_time" else None
-    if cause and (kind in OF_DURATION or not keeps_count(model)):
+    cause = _product_obstacle(model, measure) if product else cause
+    if cause and (product or kind in OF_DURATION or not keeps_count(model)):
         return f"{name} needs each part to be followed, since {cause}"
     places = [model.places[place] for place in model.places_behind(str(measure)) if base.kind in ("wait", "waited")]
     for place in places:
@@ -81,11 +82,29 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
     return None
 
 
+def _product_obstacle(model: Model, measure: Measure) -> str | None:
+    """Why the recursion cannot tell the product of each part that a measure of one product counts."""
+    order, base = part_order(model), measure.base.of_all(model.products, model.transitions)[0]
+    assert isinstance(order, PartOrder)
+    if base.kind not in ("wait", "waited"):
+        is_followed = base.kind != "wip" or follows_losses(model)
+        return order_obstacle(model) or (None if is_followed else "some parts are lost on ways of their own")
+    for place in model.places_behind(str(measure)):
+        visits = [order.visits.get(taker) for taker, _ in model.places[place].targets]
+        if not visits or not all(
+            visit and visit.is_in_order and visit is not order.visits[order.source] for visit in visits
+        ):
+            return f'parts do not come to "{shorten(place)}" in order'
+    return None
+
+
 class RecursionMeasures:
     """What the kernels must record for the measures of one structure, and the measures from those readings."""
 
     def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:
         self.model, self.flow, self.measures = model, part_flow(model), [Measure.named(name) for name in names]
+        self.products = {m: m.base.of_all(model.products, model.transitions)[1] for m in self.measures}
+        self.transitions = averaged(model).model.transitions
         self.carried = parts_carried(model, self.flow)
         self.weighted = {m: _by_calendar(model, m) for m in self.measures if m.kind in OF_FORMULA}
         self.calendars = {name: hours.work for name, hours in averaged(model).hours.items() if hours.work != ALWAYS}
@@ -98,9 +117,14 @@ class RecursionMeasures:
         ]
         self.starts = [measure.subject for measure in self.measures if measure.kind in _OF_WORK and is_finite]
         kinds = {measure.kind for measure in self.measures} - ({"lead_time"} if self.follows_parts else set())
-        self.needs_work = not kinds.isdisjoint((*_OF_WORK, *OF_PARTS))
+        self.needs_work = not kinds.isdisjoint((*_OF_WORK, *OF_PARTS)) or any(self.products.values())
 
-    def _stays_of(self, measure: Measure) -> list[str]:
+    def _stays_of(self, measure: Measure) -> list[StayKey]:
+        if product := self.products[measure]:
+            if measure.base.kind in ("wait", "waited"):
+                return [Stay(place, product=product) for place in self.model.places_behind(str(measure))]
+            ways_out = [*self.flow.exits, *(self.flow.losses if measure.kind == "wip" else ())]
+            return [Stay(name, kind="life", product=product) for name in ways_out]
         if measure.base.kind == "lead_time" and self.follows_parts:
             return [LEAD_TIME]
         names = self.model.places_behind(str(measure))
@@ -111,9 +135,9 @@ class RecursionMeasures:
         if weighted := self.weighted.get(measure):
             return [Stay(place, simplified(weighted.calendar)) for place in weighted.places]
         if measure.kind in _OF_WORK and measure.subject in self.calendars:
-            return [Stay(measure.subject, while_open(self.calendars[measure.subject]), is_firing=True)]
-        if measure.kind in OF_PARTS and self._stays_of(measure) != [LEAD_TIME]:
-            return [Stay(name, ALWAYS, is_firing=True) for name in self.flow.carriers if name in self.calendars]
+            return [Stay(measure.subject, while_open(self.calendars[measure.subject]), "firing")]
+        if measure.kind in OF_PARTS and self._stays_of(measure) != [LEAD_TIME] and not self.products[measure]:
+            return [Stay(name, kind="firing") for name in self.flow.carriers if name in self.calendars]
         return []
 
     def _busy(self, transition: str, measure: Measure, readings: Readings) -> np.ndarray:
@@ -126,7 +150,7 @@ class RecursionMeasures:
     def watched(self, net: EventGraph, forks: Forks) -> list[int]:
         """The nodes whose clocks are read, for the measures and for the test of the warm-up."""
         ends = [
-            net.ends[measure.subject] for measure in self.measures if measure.subject and measure.kind in OF_TRANSITION
+            net.ends[m.subject] for m in self.measures if m.subject and m.kind in OF_TRANSITION and not self.products[m]
         ]
         others = range(len(net.nodes)) if bridges(net) else net.timed
         return [*(_timer(forks, end) for end in ends), *(departure for departure, _ in net.stays.values()), *others]
@@ -147,6 +171,8 @@ class RecursionMeasures:
         unit, stays = readings.batch.unit[:, None, None], self._stays_of(measure)
         if measure.kind in OF_DURATION:
             return readings.tops[str(measure)], readings.stayed(stays)
+        if self.products[measure]:
+            return self._of_product(measure, stays, readings)
         if weighted := self.weighted.get(measure):
             return self._of_formula(measure, weighted, readings)
         if measure.kind in OF_PLACE and measure.subject not in readings.batch.program.stays:
@@ -157,6 +183,13 @@ class RecursionMeasures:
         if measure.kind in ("wait", "waited") or stays == [LEAD_TIME]:
             return sum(map(readings.spent, stays)) * unit, readings.stayed(stays)
         return self._of_parts(measure, readings) if measure.kind in OF_PARTS else self._of_transition(measure, readings)
+
+    def _of_product(self, measure: Measure, stays: list[StayKey], readings: Readings) -> Ratio:
+        unit = readings.batch.unit[:, None, None]
+        if measure.kind == "throughput":
+            return readings.stayed(stays), readings.output_elapsed() * unit
+        spent = sum(map(readings.spent, stays)) * unit
+        return spent, readings.output_elapsed() * unit if measure.kind == "wip" else readings.stayed(stays)
 
     def _of_formula(self, measure: Measure, weighted: _Weighted, readings: Readings) -> Ratio:
         if not (stays := self._timed(measure)):
@@ -182,7 +215,7 @@ class RecursionMeasures:
 
     def _of_transition(self, measure: Measure, readings: Readings) -> Ratio:
         batch, name = readings.batch, measure.subject or self.model.output
-        transition, node, unit = self.model.transitions[name], batch.program.net.ends[name], batch.unit[:, None, None]
+        transition, node, unit = self.transitions[name], batch.program.net.ends[name], batch.unit[:, None, None]
         if measure.kind not in _OF_WORK and name == self.model.output:
             time = readings.output_elapsed() * unit
             return (time, readings.cycles) if measure.kind == "cycle_time" else (readings.cycles, time)
@@ -197,9 +230,9 @@ class RecursionMeasures:
 
     def _of_parts(self, measure: Measure, readings: Readings) -> Ratio:
         """The wip or the lead time by Little's law, from the time that parts spend in each place and transition."""
-        model, batch, net = self.model, readings.batch, readings.batch.program.net
+        batch, net = readings.batch, readings.batch.program.net
         times = [(net.stays[name][0], readings.spent(name)) for name in self._stays_of(measure)]
-        for name in (name for name in self.flow.carriers if not model.transitions[name].delay.is_zero):
+        for name in (name for name in self.flow.carriers if not self.transitions[name].delay.is_zero):
             lot = columns([self.carried[name]], batch.designs)[..., None]
             times.append((net.ends[name], lot * self._busy(name, measure, readings)))
         if measure.kind == "wip":

@@ -69,17 +69,21 @@ class Program:
         """
         graph, is_whole = self.graph, self.recursion.skips_firings
         copies: dict[tuple[str, str], list[int]] = {}
-        # The first gates are those of forks. Any other is drawn as a delay of 1, which it has only in its firings.
-        gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate"]
-        self.gates, self.drawn_gates = gates[: len(self.recursion.gates)], gates[len(self.recursion.gates) :]
+        # A fork's gate has a row of its own. Any other is drawn as a delay, which it has only in its firings.
+        self.drawn_gates = [index for index, node in enumerate(graph.nodes) if node.opens]
+        self.gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate" and not node.opens]
         for node in graph.timed if is_whole else graph.random:
             copies.setdefault(graph.nodes[node][:2], []).append(node)
         # For each delay in `draws`, the nodes that add it.
-        self.drawn = [*copies.values(), *([gate] for gate in self.drawn_gates)]
+        self.counting: dict[str, list[int]] = {}  # the copies of each gate that counts one product
+        for gate in (gate for gate in self.drawn_gates if graph.nodes[gate].opens != Delay(ONE)):
+            self.counting.setdefault(graph.nodes[gate].name, []).append(gate)
+        others = ([gate] for gate in self.drawn_gates if graph.nodes[gate].opens == Delay(ONE))
+        self.drawn = [*copies.values(), *self.counting.values(), *others]
         self.scales, self.shifts = [ZERO] * len(graph.nodes), [node.delay.shift for node in graph.nodes]
         self.standards: list[Delay] = []
         for nodes in self.drawn:
-            delay = Delay(ONE) if nodes[0] in self.drawn_gates else graph.nodes[nodes[0]].delay
+            delay = graph.nodes[nodes[0]].opens or graph.nodes[nodes[0]].delay
             scale, standard = delay.as_multiple() if is_whole else (delay.scale, delay.standard)
             self.standards.append(standard)
             for node in nodes:

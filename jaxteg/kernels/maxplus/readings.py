@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.event_graph import Conversion, StayKey, columns
+from jaxteg.analysis.event_graphs.event_graph import Conversion, Stay, StayKey, columns
 from jaxteg.analysis.event_graphs.working_time import ALWAYS
+from jaxteg.analysis.recursion.births import gate_name
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.conversion_tables import converted
 from jaxteg.model.calendars import Calendar, covered
@@ -125,10 +126,15 @@ class Readings:
         per_copy = self._firings(program.net.nodes[original].strand, program.period(original), offsets, rows, lanes)
         return per_copy * float(len(program.graph.copies_of(original)))
 
-    def stayed(self, stays: Iterable[str], rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
+    def stayed(self, stays: Iterable[StayKey], rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
         """The number of tokens whose stay was timed."""
-        departures = sum(self.fired(self.batch.program.net.stays[name][0], rows, lanes) for name in stays)
-        return departures + np.zeros(self.clocks[rows, 1:, 0, lanes].shape)
+        program, departures = self.batch.program, np.zeros(self.clocks[rows, 1:, 0, lanes].shape)
+        for stay in stays:
+            if isinstance(stay, Stay) and stay.product is not None:
+                departures += sum(self.drawn(gate, rows)[1][..., lanes] for gate in program.counting[gate_name(stay)])
+            else:
+                departures += self.fired(program.net.stays[stay][0], rows, lanes)
+        return departures
 
     def spent(self, stay: StayKey) -> np.ndarray:
         """The total time that tokens spent in the named stay, in each segment."""

@@ -14,7 +14,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from jaxteg.kernels.random.samplers import Firings, Sampler, Wear, draw, new_wear, sampler, table_size
+from jaxteg.kernels.random.forms import Form, form_of, table_size
+from jaxteg.kernels.random.samplers import Firings, Sampler, Wear, draw, new_wear, sampler
 from jaxteg.kernels.random.streams import Key, seed_key
 from jaxteg.model.delays import Delay
 from jaxteg.runtime.compilation import KeptJit, tuned_jit
@@ -25,8 +26,6 @@ from jaxteg.runtime.shapes import Array, DType, Index, Replications
 Stacks = tuple[Sampler, ...]  # one sampler for each stack
 Wears = tuple[Wear, ...]  # of each stack. Each array has the shape (delays in the stack, replications).
 Block = Annotated[Array, "steps rows replications"]
-# For each term of a delay: its family, its number of shape parameters, its table's size, and the forms of its parts.
-_Form = tuple[tuple[str, int, int, tuple["_Form", ...]], ...]
 
 
 class DrawPlan:
@@ -39,9 +38,9 @@ class DrawPlan:
 
     def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[Fraction] = ()) -> None:
         self._names, self._firings = [name for name, _ in delays], firings
-        by_form: dict[tuple[_Form, Fraction], list[int]] = {}
+        by_form: dict[tuple[Form, Fraction], list[int]] = {}
         for index, (_, delay) in enumerate(delays):
-            by_form.setdefault((_form(delay), firings[index] if firings else Fraction(1)), []).append(index)
+            by_form.setdefault((form_of(delay), firings[index] if firings else Fraction(1)), []).append(index)
         keys = sorted(by_form)
         self.members = tuple(tuple(by_form[key]) for key in keys)  # indices into `delays`
         self.forms = tuple(form for form, _ in keys)
@@ -68,12 +67,6 @@ class DrawPlan:
             jax.tree.map(lambda *leaves: xp.stack(leaves), *(sampler(d, values, key, name, xp) for name, d in stack))
             for stack in self._stacks
         )
-
-
-def _form(delay: Delay) -> _Form:
-    """All that the code which draws a delay depends on."""
-    variates = (term.variate for term in delay.terms)
-    return tuple((v.family, len(v.shape), table_size(len(v.data)), tuple(map(_form, v.parts))) for v in variates)
 
 
 def consecutive_firings(first: Array, steps: Index, length: int, repeats: int, margin: int | None) -> Firings:

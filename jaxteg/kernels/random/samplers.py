@@ -9,24 +9,25 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from types import ModuleType
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from jaxteg.kernels.random import variates
+from jaxteg.kernels.random.forms import case_groups, table_size
 from jaxteg.kernels.random.gamma_table import gamma_table
+from jaxteg.kernels.random.mixes import MixTables, product_at, product_key, with_numbers
 from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, Key, named_key, threefry
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.runtime.compilation import stored
 from jaxteg.runtime.deferred import jax, jnp, lax, when_jax_starts
 from jaxteg.runtime.shapes import Array, DType, Index, Operand, Replications
-from jaxteg.runtime.sizes import power_of_two
 
 _FAILURES_AT_ONCE = 4
 _SUMMED_AT_ONCE = 8  # rows
-_SHORTEST_TABLE = 64  # of recorded times
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # of an index
 
 PerDelay = Annotated[Operand, "..."]  # one number, or in a stack of delays one for each
@@ -43,7 +44,13 @@ class MachineWear(NamedTuple):
     inner: Wear  # the wear of the delay that it interrupts, which may fail too
 
 
-Wear = tuple[MachineWear, ...]  # one for each `failing` term of a delay
+class Setting(NamedTuple):
+    """The state of a changeover."""
+
+    product: Draws  # of the machine's latest part
+
+
+Wear = tuple[MachineWear | Setting, ...]  # one for each term of a delay that fails or changes over
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class TermSampler:
     family: str = field(metadata={"static": True})
     key: Key
     scale: PerDelay
-    shape: tuple[Operand, ...]  # from `_shape`
+    shape: tuple[Any, ...]  # from `_shape`, or else `MixTables`
     parts: tuple[Sampler, ...]  # as in `Variate`
 
     @property
@@ -76,12 +83,36 @@ def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: Mo
     terms, of_work = [], name
     for index, term in enumerate(delay.terms):
         stream, variate = f"{name}\0{index}", term.variate
+        scale = xp.asarray(evaluate(term.scale, values, xp), float)
+        if variate.mix is not None:
+            terms.append(_mix_sampler(variate, scale, values, key, name, xp))
+            continue
         of_work = of_work if variate.is_further_cause else stream
         streams = (f"{stream if i else of_work}\0{i}" for i in range(len(variate.parts)))
         parts = tuple(sampler(part, values, key, own, xp) for part, own in zip(variate.parts, streams, strict=True))
-        scale = xp.asarray(evaluate(term.scale, values, xp), float)
         terms.append(TermSampler(variate.family, named_key(key, stream), scale, _shape(variate, values, xp), parts))
     return Sampler(xp.asarray(evaluate(delay.shift, values, xp), float), tuple(terms))
+
+
+def _mix_sampler(
+    variate: Variate, scale: PerDelay, values: Mapping[str, Any], key: Key, name: str, xp: ModuleType
+) -> TermSampler:
+    """Its parts are the groups of cases, whose numbers have an axis for the case. All cases draw from one stream."""
+    mix = variate.mix
+    assert mix is not None
+    cases, groups = [sampler(case, values, key, name, xp) for case in variate.parts], case_groups(variate)
+    parts = tuple(with_numbers(lambda *alike: xp.stack(alike), *(cases[c] for c in group)) for group in groups)
+    ahead, _, *weights = (xp.asarray(evaluate(expr, values, xp), float) for expr in variate.shape)
+    positions = np.unique(np.concatenate(groups), return_index=True)[1].astype(np.int32)
+    tables = MixTables(
+        xp.cumsum(xp.stack(weights)),
+        np.array(mix.products, np.int32),
+        positions[list(mix.cases)],
+        xp.round(ahead).astype(np.int32),
+        np.array(math.isqrt(len(mix.cases)), np.int32),
+        () if mix.setting is None else (np.array(mix.setting, np.int32),),
+    )
+    return TermSampler(variate.family, product_key(key, mix.source), scale, tables, parts)
 
 
 def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple[Operand, ...]:
@@ -103,25 +134,37 @@ def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple
     return shape
 
 
-def table_size(entries: int) -> int:
-    """The padded length of a table. Tables of like length get one size, and so share compiled code."""
-    return power_of_two(max(entries, _SHORTEST_TABLE))
+@dataclass(frozen=True)
+class _OfCase:
+    """A number or a table of a sampler that differs from draw to draw, with the case of its mix."""
+
+    numbers: Annotated[Operand, "delays cases ..."]
+    case: Counts
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.numbers.shape
 
 
 @dataclass(frozen=True)
 class _UncheckedArray:
     """An array that is read without a check of the index. In a stack, each delay reads its own row."""
 
-    values: Annotated[Operand, "... entries"]
+    values: Annotated[Operand, "... entries"] | _OfCase
 
-    def __getitem__(self, index: Counts) -> Draws:
+    def __getitem__(self, index: Counts | int) -> Draws:
+        if isinstance(self.values, _OfCase):
+            tables, case = self.values.numbers, self.values.case
+            return _UncheckedArray(tables.reshape(len(tables), -1))[case * tables.shape[-1] + index]
         values = jnp.asarray(self.values)
         index = index + np.arange(0, values.size, values.shape[-1], dtype=np.int32).reshape(*values.shape[:-1], 1)
         return values.ravel().at[index].get(**_UNCHECKED)
 
 
-def _in_lanes(number: PerDelay, dtype: DType | None = None) -> Annotated[Array, "... 1"]:
+def _in_lanes(number: PerDelay | _OfCase, dtype: DType | None = None) -> Annotated[Array, "... 1"]:
     """The number of each delay of a stack, with a last axis that broadcasts against the replications."""
+    if isinstance(number, _OfCase):
+        return _UncheckedArray(jnp.asarray(number.numbers, dtype))[number.case]
     return jnp.asarray(number, dtype)[..., None]
 
 
@@ -166,8 +209,12 @@ def new_wear(delay: Sampler, replication: Replications, dtype: DType, steady: Ar
     In a `steady` run a machine starts at a random point of its first uptime, so that replications
     with regular uptimes do not all fail together.
     """
-    wear = []
-    for term in (term for term in delay.terms if term.family == "failing"):
+    wear: list[MachineWear | Setting] = []
+    for term in delay.terms:
+        for product in term.shape.setting if isinstance(term.shape, MixTables) else ():
+            wear.append(Setting(jnp.broadcast_to(_in_lanes(product), (*product.shape, len(replication)))))
+        if term.family != "failing":
+            continue
         work, uptime, _ = term.parts
         failures = jnp.zeros((*np.shape(delay.shift), len(replication)), jnp.uint32)
         left = draw(uptime, (), Firings(failures), replication, dtype)[0]
@@ -185,6 +232,7 @@ class Firings(NamedTuple):
     # A delay that fails needs its firings in order along the first axis, and these two counts of them.
     kept: Index = 0  # the firings after which the wear is returned
     needed: Index = 0  # the firings that get their repairs: more than `kept` if the block looks ahead
+    parts: Counts | None = None  # the number of each firing's part, if some parts have gone another way
 
 
 def draw(delay: Sampler, wear: Wear, firings: Firings, replication: Replications, dtype: DType) -> tuple[Draws, Wear]:
@@ -201,15 +249,50 @@ def _summed(
 ) -> tuple[Draws, Wear]:
     """As `draw`, but not broadcast, so that a constant delay has no axis for the firings."""
     total = _in_lanes(delay.shift, dtype)
-    worn: list[MachineWear] = []
+    worn: list[MachineWear | Setting] = []
     for term in delay.terms:
-        if term.family == "failing":
-            value, state = _with_failures(term, wear[len(worn)], firings, replication, dtype)
+        before = wear[len(worn)] if len(worn) < len(wear) else None
+        if isinstance(term.shape, MixTables):
+            value, settings = _of_mix(term, term.shape, before, firings, replication, dtype)
+            worn += settings
+        elif term.family == "failing":
+            assert isinstance(before, MachineWear)
+            value, state = _with_failures(term, before, firings, replication, dtype)
             worn.append(state)
         else:
             value = _variate(term, firings.number, replication)
         total = total + _in_lanes(term.scale, dtype) * value.astype(dtype)
     return total if firings.happens is None else jnp.where(firings.happens, total, 0), tuple(worn)
+
+
+def _of_mix(
+    term: TermSampler, tables: MixTables, wear: object, firings: Firings, replication: Replications, dtype: DType
+) -> tuple[Draws, list[Setting]]:
+    """Each firing's draw of its case; and for a changeover, the setting after the kept firings."""
+    part = (firings.number if firings.parts is None else firings.parts).astype(jnp.int32) - _in_lanes(tables.ahead)
+    readable = tables._replace(sums=_UncheckedArray(tables.sums), products=_UncheckedArray(tables.products))
+    bits_at, is_sequence = partial(_bits, term, replication=replication), term.family == "sequence"
+    cell = product_at(jnp, jnp.floor, bits_at, readable, tables.sums.shape[-1], part, is_sequence)
+    cell, settings = stored(jnp.broadcast_to(cell, (len(part), len(tables.ahead), len(replication)))), []
+    if tables.setting:
+        assert isinstance(wear, Setting)
+        latest = _latest(wear.product, cell, firings.happens)
+        cell, settings = latest[:-1] * _in_lanes(tables.count) + cell, [Setting(latest[firings.kept])]
+    case, value = stored(_UncheckedArray(tables.cases)[cell]), jnp.zeros((), dtype)
+    for group in term.parts:
+        size = group.shift.shape[-1]
+        picked = with_numbers(partial(_OfCase, case=case.clip(0, size - 1)), group)
+        value = jnp.where(case >= 0, _summed(picked, (), Firings(firings.number), replication, dtype)[0], value)
+        case = case - size
+    return value, settings
+
+
+def _latest(first: Draws, products: Draws, happens: Counts | None) -> Draws:
+    """The product of the latest firing that happened: before each of these firings, and after the last."""
+    latest = jnp.concatenate([first[None], products if happens is None else jnp.where(happens, products, -1)])
+    for distance in () if happens is None else 2 ** np.arange(len(products).bit_length()):
+        latest = stored(jnp.where(latest < 0, jnp.concatenate([latest[:distance], latest[:-distance]]), latest))
+    return latest
 
 
 def _running_sums(rows: Draws) -> Draws:

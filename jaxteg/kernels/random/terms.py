@@ -50,7 +50,7 @@ class TermRow:
     uptime: int
     repair: int
     wear: int  # the row of its `WearRow`
-    starts_worn: bool  # whether it begins at a random point of its first uptime
+    starts_worn: bool  # whether it begins at a random point: of its first uptime, or of a sequence of lots
 
 
 class DelayTerms:
@@ -96,7 +96,7 @@ class TermTables:
 
     def standard(self, family: str, key: Key) -> int:
         """Add a standard variate that belongs to no delay, as for a tie-break, and return its row in `terms`."""
-        return self.terms.add(family=FAMILY_NUMBERS[family], key_high=key[0], key_low=key[1])
+        return self.terms.add(family=FAMILY_NUMBERS[family], key_high=key[0], key_low=key[1], starts_worn=self.steady)
 
     def sum(self, delay: Sampler) -> int:
         """Add a delay, and return its row in `sums`."""

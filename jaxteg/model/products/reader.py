@@ -104,6 +104,12 @@ def read_products(
     return products
 
 
+def read_sequence(reader: NetReader, entries: Mapping[str, Entry]) -> tuple[tuple[str, Expr], ...]:
+    """Each lot's product and size, from entries whose value is that pair."""
+    lots = ((entry.value[0], replace(entry, value=entry.value[1])) for entry in entries.values())
+    return tuple((product, reader.number(size, "`sequence`", rules.whole, "a lot", 1)) for product, size in lots)
+
+
 def _priority(reader: NetReader, entry: Entry, product: str) -> Expr:
     return reader.number(entry, f'product "{shorten(product)}"', rules.whole, "priority", -PRIORITIES, PRIORITIES)
 

@@ -70,7 +70,10 @@ class _Unfolding:
         handling, lead = transition.handling, self._lead(transition.name)
         keys: dict[str, object] = {"orders": handling.orders, "dispatch": set(handling.dispatch) - {"fifo"}}
         keys |= {"batch_timeout": handling.batch_timeout is not None, "preempt": handling.interrupts}
-        keys |= {"in_turn": transition.in_turn}
+        keys |= {
+            "in_turn": transition.in_turn,
+            "sequence": self.model.sequence and transition.name in self.graph.births,
+        }
         yield from (f"has `{key}`, for which a part needs its identity" for key, value in keys.items() if value)
         if lead in self.graph.ordered_places and transition.first_come and len(self.graph.inputs[transition.name]) > 1:
             yield "competes with others by the `priority` of its parts"

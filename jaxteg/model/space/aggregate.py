@@ -191,6 +191,7 @@ def aggregate(
         part_places=tuple(dict.fromkeys(name for model in models for name in model.part_places)),
         releases=tuple(dict.fromkeys(name for model in models for name in model.releases)),
         products=merged("products"),
+        sequence=first.sequence,
         measures=merged("measures"),
         time_unit=first.time_unit,
         powers=merged("powers"),

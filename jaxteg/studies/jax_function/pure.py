@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.working_time import averaged
 from jaxteg.kernels.choice import known_deadlocks, make_simulator
 from jaxteg.kernels.interface import Meter
 from jaxteg.kernels.maxplus.simulator import MaxPlusSimulator
@@ -148,7 +149,7 @@ class _Runs:
         }
         self.counts = {name for name in needed_whole if self.model.variables[name].is_whole}
         # A path's own derivative misses what changes by jumps: the failures, the passes, or a discrete draw.
-        delays = (transition.delay for transition in self.model.transitions.values())
+        delays = (transition.delay for transition in averaged(self.model).model.transitions.values())
         jumping = (
             delay
             for delay in delays

@@ -24,6 +24,7 @@ class Lottery:
     rows: RowRange  # in `ways` for a node, and in `births` for a source
     chances: int  # in `chances`: the first of their running sums
     term: int = NONE  # in `draws.terms`: a uniform variate; NONE if there is just one row
+    is_sequence: bool  # whether the rows come in turn, each as often as its weight says
 
 
 class NodeRow:
@@ -148,7 +149,8 @@ class Stock:
     """Tokens that a place has at time 0."""
 
     nodes: Lottery
-    count: int  # in `numbers`
+    count: int  # in `numbers`, as is the next
+    first: int  # the index of its first token's draw
 
 
 class PartOutline(Record):
@@ -162,6 +164,7 @@ class PartOutline(Record):
     parts_per_step: int  # the most free rows of `LaneState.parts` that one start or finish can use up
     slots_per_step: int  # the same of `LaneState.firings`
     shares_queues: bool  # whether two activities take different parts from one ordered place
+    is_in_order: bool  # see `products.in_order`
 
 
 class PartTables(NamedTuple):

@@ -17,9 +17,10 @@ from jaxteg.kernels.random.streams import Key, named_key
 from jaxteg.kernels.random.terms import TermTables
 from jaxteg.model.connectivity import component_labels
 from jaxteg.model.delays import Delay
-from jaxteg.model.expressions.tree import Expr
-from jaxteg.model.products.graph import Held, PartGraph, Taking
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr
+from jaxteg.model.products.graph import Held, PartGraph, Taking, Way
 from jaxteg.model.products.handling import Step
+from jaxteg.model.products.in_order import PartOrder, part_order
 from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, blank
 
@@ -35,6 +36,7 @@ class PartLayout:
 
     def __init__(self, layout: Layout, graph: PartGraph) -> None:
         self.layout, self.graph, activities = layout, graph, layout.net.activities
+        self.order = order if isinstance(order := part_order(graph.model), PartOrder) else None
         self.activity = {activity.name: a for a, activity in enumerate(activities) if not activity.is_hold}
         self.ripener = {activity.name: a for a, activity in enumerate(activities) if activity.ripens}
         self.product = {name: row for row, name in enumerate(graph.model.products)}
@@ -59,7 +61,13 @@ class PartLayout:
         self.stocks = TableBuilder(arrays.Stock)
         for place, groups in graph.stock.items():
             for mix, count in groups:
-                self.stocks.add(nodes=self._births(f"{place}\0stock", mix), count=layout.numbers(count))
+                stream, first = f"{place}\0stock", ZERO
+                if self.order and place in graph.parts:  # as if the source had made them, before its first part
+                    giver = graph.model.places[place].sources[0][0]
+                    stream, first = self.order.source, -(self.order.visits[giver].ahead + count)
+                self.stocks.add(
+                    nodes=self._births(stream, mix), count=layout.numbers(count), first=layout.numbers(first)
+                )
         self.products = TableBuilder(arrays.ProductRow)
         for name, product in (*graph.model.products.items(), (None, None)):
             tallies = {what: layout.span(what, name) for what in ("wip", "exits", "lead_times", "tardiness")}
@@ -81,23 +89,30 @@ class PartLayout:
         place, source = self.graph.nodes[node].place, self.graph.nodes[node].source
         return (place or next(iter(self.graph.arcs[source].outputs), None)) in self.graph.parts
 
-    def _lottery(self, stream: str, rows: tuple[int, int], weights: list[Expr]) -> tuple[object, ...]:
+    def _lottery(
+        self, stream: str, rows: tuple[int, int], weights: list[Expr], is_sequence: bool = False
+    ) -> tuple[object, ...]:
         """The fields of a `Lottery`."""
         if len(weights) <= 1:
-            return rows, 0, NONE
+            return rows, 0, NONE, False
         self.lotteries.append(stream)
         self.weights.append(weights)
         self._weights_so_far += len(weights)
-        return rows, self._weights_so_far - len(weights), len(self.lotteries) - 1
+        return rows, self._weights_so_far - len(weights), len(self.lotteries) - 1, is_sequence
 
     def _births(self, name: str, shares: Mapping[int, Expr]) -> tuple[object, ...]:
-        self.births += shares
-        rows = len(self.births) - len(shares), len(self.births)
-        return self._lottery(f"{name}\0product", rows, list(shares.values()))
+        nodes, sequence = {self.graph.nodes[node].step.product: node for node in shares}, self.graph.model.sequence
+        is_sequence = len(nodes) > 1 and bool(sequence)
+        lots = [(nodes[product], size) for product, size in sequence] if is_sequence else list(shares.items())
+        self.births += [node for node, _ in lots]
+        rows = len(self.births) - len(lots), len(self.births)
+        return self._lottery(f"{name}\0product", rows, [weight for _, weight in lots], is_sequence)
 
     def _node(self, node: int) -> Fields:
         graph, (place, step, *_) = self.graph, self.graph.nodes[node]
         ways, resumption = graph.ways[node], graph.resumptions[node]
+        if self.order and len(ways) > 1:  # the takers draw for the part, as in a net without products
+            ways = [Way(ONE, tuple(taking for way in ways for taking in way.takings))]
         rows = self.ways.span([self._way(node, way.takings) for way in ways])
         takers = [taking.transition for way in ways for taking in way.takings]
         timed = [self._case(node, taking) for taking in graph.timeouts[node]]
@@ -153,16 +168,16 @@ class PartLayout:
         return fields, taking.refunds
 
     def draws_by_part(self, name: str) -> bool:
-        """Whether the transition's delays are drawn for its parts. A source's and a trace's go by its firings."""
+        """Whether the transition's delays are drawn for its parts. Otherwise they go by its firings."""
         model = self.graph.model
         transition, arcs = model.transitions[name], self.graph.arcs.get(name)
         has_lot = arcs is not None and bool(arcs.inputs or name in model.releases)
-        is_random = bool(transition.delay.terms) and transition.delay.firings is None
+        is_random = bool(transition.delay.terms) and transition.delay.firings is None and self.order is None
         return has_lot and (bool(transition.handling.delays) or is_random)
 
     def _delay(self, name: str, stream: Hashable, delay: Delay, without_failures: bool = False) -> int:
         """The row in `delays` for a transition's delay on this stream. Constant delays share rows."""
-        name = self.graph.model.transitions[name].handling.draws_as or name
+        name = name if self.order else self.graph.model.transitions[name].handling.draws_as or name
         key = (name, stream, delay, without_failures) if delay.terms else ("", None, delay, False)
         return self.delays.setdefault(key, len(self.delays))
 
@@ -206,7 +221,7 @@ class PartLayout:
             if not isinstance(step, Step):
                 rows.add()
                 continue
-            drawn = sampler(delay.standard, design, key, f"{name}\0{_stream(step)}")
+            drawn = sampler(delay.standard, design, key, name if self.order else f"{name}\0{_stream(step)}")
             if without_failures:
                 drawn = _without_failures(drawn)
             elif delay.fails:  # all products wear the same machine

@@ -39,6 +39,13 @@ class _MeanStep(Readings):
         program = self.batch.program
         return self.shares[:, program.net.nodes[original].strand, None, None] / program.period(original)
 
+    def drawn(self, node: int, rows: Rows = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Only for a gate that counts one product."""
+        gate = self.batch.program.graph.nodes[node]
+        assert gate.opens is not None
+        count = self.shares[:, gate.strand, None, None]
+        return count, count * mean_delays([gate.opens], self.batch.designs)[..., None]
+
     def busy(self, transition: str) -> np.ndarray:
         net, batch = self.batch.program.net, self.batch
         mean = mean_delays([net.nodes[net.ends[transition]].delay], batch.designs) / batch.unit[:, None]

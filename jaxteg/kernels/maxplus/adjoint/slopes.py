@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.working_time import averaged
 from jaxteg.analysis.recursion.derivation import Derivation, Derived
 from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.adjoint.entries import Entries
@@ -62,9 +63,10 @@ def token_variables(model: Model) -> list[str]:
 
     Those that set tokens may also set a fixed time, as the length of a belt does.
     """
-    transitions, places = model.transitions.values(), model.places.values()
+    transitions, places = averaged(model).model.transitions.values(), model.places.values()
     times = _names_in([*(t.delay.shift for t in transitions), *(p.delay for p in places)])
-    others = _names_in(e for t in transitions for e in (t.servers, t.weight, t.priority, t.speed, t.guard))
+    others = _names_in(e for t in transitions for e in (t.servers, t.weight, t.priority))
+    others |= _names_in(e for t in model.transitions.values() for e in (t.speed, t.guard))
     others |= _names_in(e for calendar in model.calendars.values() for e in (*calendar.lengths, *calendar.values))
     others |= _names_in(e for t in transitions for e in replace(t.delay, shift=ZERO).expressions())
     others |= _names_in(count for p in places for _, count in p.sources + p.targets)

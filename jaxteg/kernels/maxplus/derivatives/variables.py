@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from jaxteg.analysis.event_graphs.event_graph import event_graph
+from jaxteg.analysis.event_graphs.working_time import averaged
 from jaxteg.model.delays import Delay
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import reads
@@ -17,6 +18,8 @@ def _jumps(delay: Delay, for_sweep: bool) -> Iterator[tuple[Expr, str]]:
     for variate in delay.variates():
         if variate.family == "discrete":
             yield from ((chance, "a probability of discrete") for chance in variate.shape[len(variate.shape) // 2 :])
+        if variate.mix is not None:
+            yield from ((expr, "the products") for expr in variate.shape)
         if variate.family in ("geometric", "repeated"):
             yield variate.shape[0], "the number of passes"
         if variate.fails and not for_sweep:
@@ -29,7 +32,9 @@ def _uses_that_jump(model: Model, for_sweep: bool) -> Iterator[tuple[Expr, str, 
     mixes_calendars = bool(model.calendars) and not event_graph(model).has_one_calendar
     for name, transition in model.transitions.items():
         owner = f'transition "{name}"', transition.where
-        yield from ((expr, what, *owner) for expr, what in _jumps(transition.delay, for_sweep))
+        yield from (
+            (expr, what, *owner) for expr, what in _jumps(averaged(model).model.transitions[name].delay, for_sweep)
+        )
         if transition.servers is not None:
             yield transition.servers, "the servers", *owner
         for formula in filter(None, (transition.speed, transition.guard)) if mixes_calendars else ():

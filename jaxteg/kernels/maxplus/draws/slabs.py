@@ -60,8 +60,8 @@ def first_stream(
     batch: Batch, stacks: Stacks, odds: Odds | None, replication: Replications, dtype: DType, steady: bool
 ) -> Stream:
     """The stream at the start of a run. A net with forks has `odds`."""
-    has_failures = any(delay.fails for delay in batch.program.standards)
-    wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if has_failures else ((),) * len(stacks)
+    has_wear = any(variate.fails or variate.mix for delay in batch.program.standards for variate in delay.variates())
+    wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if has_wear else ((),) * len(stacks)
     if odds is None:
         return Stream(wear)
     counts = np.zeros((batch.program.forks.strands, len(replication)), np.int64)
@@ -76,6 +76,7 @@ class SlabKey(NamedTuple):
     routes: ForkChoices | None = None  # this and the following fields are for a net with forks
     offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # by stack: the turns by which each delay lags its strand
     earlier: Annotated[Operand, "strands replications"] | None = None  # each strand's turns before the slab
+    fork_offset: Index = 0  # the turns by which the first fork lags the first strand
 
 
 def _firings(form: SlabForm, block: SlabKey) -> list[Firings]:
@@ -90,7 +91,9 @@ def _firings(form: SlabForm, block: SlabKey) -> list[Firings]:
         next_firing, fired = block.earlier[strands] - offsets[:, None], block.routes.fired[:, strands]
         happens = (block.routes.turns[:, strands] != 0) & (fired >= (-next_firing).clip(0).astype(jnp.int32))
         number = next_firing.astype(jnp.uint32) + fired.astype(jnp.uint32)
-        firings.append(Firings(number, happens, block.steps, block.steps))
+        routed = (block.earlier[0] - block.fork_offset + block.routes.fired[:, :1]).astype(jnp.uint32)
+        parts = jnp.where(strands[:, None] > 0, routed, number) if strands.any() else None
+        firings.append(Firings(number, happens, block.steps, block.steps, parts))
     return firings
 
 
@@ -211,7 +214,7 @@ class Slabs:
         routing, turns, routes = next_routes(
             self.plan, shape, stream.routing, self.odds, self.numbers, stream.counts, wanted, most
         )
-        block = SlabKey(np.int32(0), turns[0].max(), routes, self.offsets, stream.counts)
+        block = SlabKey(np.int32(0), turns[0].max(), routes, self.offsets, stream.counts, self.odds.offsets[0])
         return block, Stream(stream.wear, routing, stream.counts + turns)
 
     def drawn(self, block: SlabKey, stream: Stream) -> tuple[Slab, Stream]:

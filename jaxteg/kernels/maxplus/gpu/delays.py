@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Any, cast
 
@@ -12,12 +13,17 @@ import numpy as np
 from jaxteg.kernels.random import variates
 from jaxteg.kernels.random.draws import Stacks
 from jaxteg.kernels.random.failures import Draw, WearState, failure_rule
+from jaxteg.kernels.random.mixes import MixTables, product_at, with_numbers
 from jaxteg.kernels.random.samplers import Sampler, TermSampler
 from jaxteg.kernels.random.streams import NEXT_PASS, threefry
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.gpu.c_code import Code, CppValue, Operand
 
-_KINDS = {"float32": "float", "uint32": "unsigned"}  # the C++ types of a sampler's numbers, where not double
+_KINDS = {
+    "float32": "float",
+    "uint32": "unsigned",
+    "int32": "int",
+}  # the C++ types of a sampler's numbers, where not double
 
 
 def numbers_of(stack: Sampler) -> np.ndarray:
@@ -30,9 +36,13 @@ class _SamplerLeaf:
     """Stands for one leaf of a sampler: a table within a delay's row of `numbers_of`, or a single number."""
 
     code: Code
-    first: int
+    first: int | CppValue
     size: int
     kind: str
+
+    def of_case(self, case: CppValue, cases: int) -> _SamplerLeaf:
+        """The part for one of so many cases of a mix."""
+        return replace(self, first=case * (self.size // cases) + self.first, size=self.size // cases)
 
     def __getitem__(self, index: Operand) -> CppValue:
         return self.code.let(f"{self.kind}(fetch(numbers + {self.first} + {{}}))", index)
@@ -64,8 +74,8 @@ def hash_source() -> Code:
 def draw_source(stacks: Stacks) -> Code:
     """The function that draws a delay of any of these stacks. Its `form` is the number of the stack."""
     code = Code()
-    head = "DEVICE double draw(int form, const double* numbers, double* wear, unsigned index, unsigned replication)"
-    with code.block(head):
+    indices = "unsigned index, unsigned part, unsigned replication"
+    with code.block(f"DEVICE double draw(int form, const double* numbers, double* wear, {indices})"):
         for form, stack in enumerate(stacks):
             with code.block(f"if (form == {form})"):
                 writer = _Writer(code, (f"wear[{position}]" for position in count()))
@@ -86,6 +96,7 @@ class _Writer:
         total = _first(delay.shift)
         for term in delay.terms:
             draw = self._with_failures if term.family == "failing" else self._variate
+            draw = self._of_mix if isinstance(term.shape, MixTables) else draw
             total = total + _first(term.scale) * draw(term, index, replication)
         return total
 
@@ -106,6 +117,25 @@ class _Writer:
         if term.family == "repeated":
             return self._passes(term.parts[0], variates.geometric(code, bits, *numbers), index, replication)
         return variates.CLOSED_FORMS[term.family](code, bits, *numbers)
+
+    def _of_mix(self, term: TermSampler, index: CppValue, replication: CppValue) -> CppValue:
+        code, tables, is_sequence = self.code, MixTables(*term.shape), term.family == "sequence"
+
+        def bits_at(number: CppValue) -> CppValue:
+            return code.let("threefry({}, {}, {}, {})", *map(_first, term.key), number, replication)
+
+        part, floor = code.int32(code.named("part")) - _first(tables.ahead), partial(code.let, "floor({})")
+        cell = product = product_at(code, floor, bits_at, tables, tables.sums.size, part, is_sequence)
+        if tables.setting:
+            cell = code.int32(code.named(setting := next(self.wear))) * _first(tables.count) + product
+            code.line(f"{setting} = {product};")
+        case, value = tables.cases[cell], code.let("0", kind="double")
+        for group in term.parts:
+            with code.block(f"if (0 <= {case} && {case} < {group.shift.size})"):
+                picked = with_numbers(partial(_SamplerLeaf.of_case, case=case, cases=group.shift.size), group)
+                code.line(f"{value} = {self.summed(picked, index, replication)};")
+            case = case - group.shift.size
+        return value
 
     def _passes(self, work: Sampler, passes: CppValue, index: CppValue, replication: CppValue) -> CppValue:
         code = self.code

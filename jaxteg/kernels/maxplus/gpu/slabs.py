@@ -76,7 +76,11 @@ def draw_unit(batch: Batch, source: DrawSource, adds_up: bool = False) -> Source
     routing = routing_plan(batch) if batch.program.forks else None
     if (key := (batch.program.draws.forms, routing, adds_up)) not in _units:
         wear = max((len(jax.tree.leaves(stack_wear)) for stack_wear in source.stream.wear), default=0)
-        parts: list[object] = [constants(PIECES=_PIECES, HAS_FORKS=bool(routing), WEAR=wear), _DRAWN, _ODDS]
+        parts: list[object] = [
+            constants(PIECES=_PIECES, FORKS=len(batch.program.forks), HAS_FORKS=bool(routing), WEAR=wear),
+            _DRAWN,
+            _ODDS,
+        ]
         parts += [_ARGUMENTS, text_of("draws"), delays.hash_source(), delays.draw_source(source.stacks)]
         kernels = ["add_up" if adds_up else "draw_slab"]
         if routing and not adds_up:

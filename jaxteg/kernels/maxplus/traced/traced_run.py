@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from jaxteg.analysis.event_graphs.event_graph import EventGraph
-from jaxteg.analysis.event_graphs.obstacles import has_forks, overtakes
+from jaxteg.analysis.event_graphs.obstacles import has_forks
 from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.kernels.maxplus.batch import Batch
@@ -29,6 +29,7 @@ from jaxteg.kernels.random.streams import Key
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
+from jaxteg.model.products.in_order import overtakes
 from jaxteg.runtime.deferred import jax, jnp, lax
 from jaxteg.runtime.shapes import Array, Buffer, Index, Operand, Row, Slab
 from jaxteg.runtime.sizes import power_of_two

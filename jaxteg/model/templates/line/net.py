@@ -37,7 +37,7 @@ def line_sections(plan: Plan) -> tuple[Sections, str]:
 
 
 def _products(line: Line) -> Sections:
-    """The products as a net has them, and the priorities of their steps."""
+    """The products as a net has them, the priorities of their steps, and their sequence."""
     products, priorities = {}, {}
     is_drawn = any(product.share for product in line.products.values())
     for name, product in line.products.items():
@@ -46,4 +46,6 @@ def _products(line: Line) -> Sections:
         for number, step in (pair for pair in enumerate(product.route) if pair[1].priority):
             priority = replace(step.keys["priority"], value=step.priority)
             priorities[f"{name} {number}"] = replace(step.entry, value=(Step(name, number), priority))
-    return {"products": products or {ANY_PRODUCT: replace(line.entry, value=None)}, "step_priorities": priorities}
+    lots = {str(position): replace(line.keys["sequence"], value=lot) for position, lot in enumerate(line.sequence)}
+    products = products or {ANY_PRODUCT: replace(line.entry, value=None)}
+    return {"products": products, "step_priorities": priorities, "sequence": lots}

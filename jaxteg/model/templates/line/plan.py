@@ -227,4 +227,4 @@ class Plan:
         in_turn = zip(stations, [*stations[1:], stations[0]], strict=True)
         is_plain = all([route.target for route in outgoing[station]] == [following] for station, following in in_turn)
         is_plain &= not any(station.assembles or station.patience or station.batch for station in stations)
-        return bool(self.line.pallets) and (self.line.has_identity or not is_plain)
+        return bool(self.line.pallets) and (self.line.follows_parts or not is_plain)

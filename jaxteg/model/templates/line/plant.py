@@ -256,6 +256,7 @@ class Line:
     staffed: set[str] = field(default_factory=set)  # the resources whose size reads a calendar
     has_strict_order: bool = False  # whether a call for resources holds up all later ones
     products: dict[str, LineProduct] = field(default_factory=dict)
+    sequence: tuple[tuple[str, str], ...] = ()  # each lot's product and size
     orders: tuple[WrittenOrder, ...] = ()
     order_count: str | None = None  # of parts, after which no more come
     demand: str | None = None  # the time between customers, as `arrivals`
@@ -289,13 +290,18 @@ class Line:
     @cached_property
     def has_identity(self) -> bool:
         """Whether any key tells one part from another. If none does, the net is a plain one."""
-        if self.variant.identity or self.orders or len(self.stock) > 1:
+        has_mix = bool(self.sequence) or any(station.tells_products_apart for station in self.stations.values())
+        return has_mix or self.variant.identity or self.follows_parts
+
+    @cached_property
+    def follows_parts(self) -> bool:
+        """Whether a key needs more of a part than the times of its product."""
+        if self.orders or len(self.stock) > 1:
             return True
         return any(product.keys.keys() - {"share"} for product in self.products.values()) or any(
-            station.tells_products_apart or station.keys.keys() & {"dispatch", "holds", "batch_timeout"}
-            or station.skills or station.preempts
+            station.keys.keys() & {"dispatch", "holds", "batch_timeout"} or station.skills or station.preempts
             for station in self.stations.values()
-        )  # fmt: skip
+        )
 
     @cached_property
     def given_keys(self) -> set[str]:

@@ -1,6 +1,6 @@
 """The `products` of a line with their routes, and its `orders`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from jaxteg.model import limits
@@ -58,6 +58,8 @@ def read_line_products(line: Line, stations: Collection[str]) -> None:
     keys = line.keys
     listed = listed_shares(keys["products"], "`products`") if "products" in keys else {}
     routes = keys["routes"].mapping("`routes`") if "routes" in keys else {}
+    lots = _lots(keys["sequence"]) if "sequence" in keys else []
+    listed = listed or ({} if routes else {name: replace(size, value=None) for name, size in lots})
     for name, route in routes.items():
         line.notes += (note for step in route.items() if isinstance(step.value, Row) for note in step.value.notes)
         product_named(next(iter(route.items()), route), name, listed or routes)
@@ -75,7 +77,45 @@ def read_line_products(line: Line, stations: Collection[str]) -> None:
             )
         fields |= {"route": routes[name]} if name in routes else {}
         line.products[name] = _product(line, name, entry, fields, stations)
+    if lots:
+        _read_sequence(line, lots)
     _share_the_rest(line)
+
+
+def _lots(sequence: Entry) -> list[tuple[str, Entry]]:
+    """Each lot's product and size. A product's name alone is a lot of one."""
+    lots: list[tuple[str, Entry]] = []
+    for item in [sequence] if isinstance(sequence.value, Mapping) else sequence.items():
+        is_sized = isinstance(item.value, Mapping)
+        lots += item.mapping("a lot").items() if is_sized else [(item.name("a lot"), replace(item, value=1))]
+    if not 0 < len(lots) <= limits.LOTS:
+        example = "as in [{a: 20}, {b: 10}]"
+        raise sequence.error(f"`sequence` has {len(lots):,} lots, but takes 1 to {limits.LOTS:,}, {example}.")
+    return lots
+
+
+def _read_sequence(line: Line, lots: list[tuple[str, Entry]]) -> None:
+    """The lots, and the products' shares that follow from them."""
+    at, names = line.keys["sequence"], [product_named(size, name, line.products) for name, size in lots]
+    if "demand" in line.keys or isinstance(getattr(line.keys.get("orders"), "value", None), list | tuple):
+        raise at.error("with `demand` or a list of `orders`, those say which product comes next. Remove `sequence`.")
+    for position, (name, size) in enumerate(lots):
+        suffixes = [name, str(names[: position + 1].count(name))] if names.count(name) > 1 else [name]
+        line.sequence += ((name, Values(line).text(size, "lot", "size", *suffixes)),)
+    total = _sum_of(size for _, size in line.sequence)
+    for name, product in line.products.items():
+        if name not in names:
+            raise at.error(f"{product} has no lot in `sequence`. Give it one, or remove the product.")
+        has_a_mix = "share" in product.keys and isinstance(line.keys["products"].value, Mapping)
+        if has_a_mix or "arrivals" in product.keys:
+            raise product.entry.error(f"`sequence` says how often {product} comes. Remove its `share` or `arrivals`.")
+        product.share = f"({_sum_of(size for of, size in line.sequence if of == name)}) / ({total})"
+
+
+def _sum_of(sizes: Iterable[str]) -> str:
+    """A sum with its numbers added up, so that it stays short."""
+    values = [(size, literal(size)) for size in sizes]
+    return " + ".join([f"{sum(value or 0 for _, value in values):.0f}", *(s for s, value in values if value is None)])
 
 
 def _product(line: Line, name: str, entry: Entry, keys: dict[str, Entry], stations: Collection[str]) -> LineProduct:
@@ -115,7 +155,7 @@ def _step(line: Line, product: str, number: int, entry: Entry, stations: Collect
 def _share_the_rest(line: Line) -> None:
     """Products that have neither a share nor arrivals get equal shares, unless another has a share."""
     drawn = [product for product in line.products.values() if product.arrivals is None]
-    if unshared := [product for product in drawn if "share" not in product.keys]:
+    if unshared := [product for product in drawn if product.share is None]:
         if len(unshared) < len(drawn):
             raise unshared[0].entry.error(f"{unshared[0]} has no `share`, but others do. Give it one, or `arrivals`.")
         for product in unshared:

@@ -28,7 +28,7 @@ SHARED_KEYS = (
 _STATION_ONLY = ("name", "delay", "delays", "next", "assembles", "holds")
 _LINE_ONLY = (
     "stations", "blocking", "conwip", "pallets", "arrivals", "when_full", "resources", "resource_order", "products",
-    "routes", "orders", "demand", "stock", "when_empty",
+    "sequence", "routes", "orders", "demand", "stock", "when_empty",
 )  # fmt: skip
 STATION_KEYS, LINE_KEYS = (*_STATION_ONLY, *SHARED_KEYS), (*_LINE_ONLY, *SHARED_KEYS)
 TIME_KEYS = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover", "batch_timeout")

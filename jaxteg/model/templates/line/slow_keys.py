@@ -12,23 +12,20 @@ def slow_keys(plan: Plan) -> Iterator[str]:
         yield "the line has `when_full: lose`"
     yield from (f'the resource "{name}" follows a calendar' for name in sorted(line.staffed))
     for station in stations:
-        keys = {"patience": station.patience, "changeover": station.changeover}
-        yield from (f"{station} has `{key}`" for key, value in keys.items() if value is not None)
+        if station.patience is not None:
+            yield f"{station} has `patience`"
         if station.needs and plan.competes(station):
             yield f"{station} shares what it `needs` with another"
         if station.is_staffed:
             yield f"{station} has `servers` that follow a calendar"
         if station.has_machines_apart:
             yield f"{station} has `downtime` that is no part of a delay"
-        if station.delays:
-            yield f"{station} has delays by product"
         yield from (
             f"{station} has `{key}`" for key in ("dispatch", "preempt", "holds", "batch_timeout") if key in station.keys
         )
         if station.rework_to:
             yield f"{station} sends its `rework` back"
-    if line.has_identity:
-        yield "the line's parts have an identity, for their products, orders or measures"
+    yield from (f"the line has `{key}`" for key in sorted({"orders", "priority"} & {*line.keys, *line.given_keys}))
     if line.loses_demand:
         yield "the line has `when_empty: lose`"
     for station in stations:

@@ -10,7 +10,7 @@ from jaxteg.kernels.events.compiled.parts import draws, queues
 from jaxteg.kernels.events.compiled.tallies import note_change, note_duration, note_time
 from jaxteg.kernels.events.parts.arrays import Carrier, Intake, PartTables
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
-from jaxteg.runtime.numba_loops.primitives import rarely
+from jaxteg.runtime.numba_loops.primitives import rarely, select
 from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 
@@ -20,7 +20,7 @@ def add_stock(net: NetTables, parts: PartTables, lane: LaneState) -> None:
     for row in each(parts.outline.stocks):
         stock = parts.stocks[row]
         for index in each(round(net.numbers[stock.count])):
-            node = parts.births[draws.outcome(net, parts, lane, stock.nodes, index)]
+            node = draws.birth(net, parts, lane, stock.nodes, round(net.numbers[stock.first]) + index)
             queues.enter(net, parts, lane, queues.begin(net, parts, lane, node), node)
     lane.clock.is_stocked = True
 
@@ -70,7 +70,8 @@ def work(net: NetTables, parts: PartTables, lane: LaneState, activity: int, row:
         return part.work_left
     if net.has_extras and rarely(carrier.changes_over):
         delay, usual = parts.changeovers[delay + part.setting], 0.0
-    return usual if delay == NONE else draws.delay(net, parts, lane, delay, part.serial)
+    index = select(parts.outline.is_in_order, lane.progress[activity].started + 0, part.serial + 0)
+    return usual if delay == NONE else draws.delay(net, parts, lane, delay, index)
 
 
 @inlined
@@ -148,9 +149,7 @@ def _begin(net: NetTables, parts: PartTables, lane: LaneState, carrier: Carrier,
     """A new token, with the product of a source's order or draw with this index."""
     has_orders = rarely(carrier.orders.first != carrier.orders.last)
     order = carrier.orders.first + index % (carrier.orders.last - carrier.orders.first) if has_orders else NONE
-    node = (
-        parts.orders[order].node if has_orders else parts.births[draws.outcome(net, parts, lane, carrier.source, index)]
-    )
+    node = parts.orders[order].node if has_orders else draws.birth(net, parts, lane, carrier.source, index)
     row = queues.begin(net, parts, lane, node)
     part = lane.parts[row]
     part.case = parts.ways[parts.nodes[node].ways.rows.first].cases.first

@@ -1,10 +1,11 @@
 // Fills a slab with the draws of some steps, as `draws/slabs.py` does in JAX, and sums its rows.
 //
-// Python declares before this: DrawArguments, Drawn, PIECES and HAS_FORKS. After this it writes `threefry` and `draw`,
-// and names the kernels.
+// Python declares before this: DrawArguments, Drawn, PIECES, FORKS and HAS_FORKS. After this it writes `threefry` and
+// `draw`, and names the kernels.
 
-// The delay of one firing. It moves on the `wear`: the work left and the failures so far, for each part that fails.
-DEVICE double draw(int form, const double* numbers, double* wear, unsigned index, unsigned replication);
+// The delay of one firing. It moves on the `wear`: the work left and the failures so far, for each part that fails,
+// and the product that a machine is set for. `part` is the number of the firing's part.
+DEVICE double draw(int form, const double* numbers, double* wear, unsigned index, unsigned part, unsigned replication);
 
 // One row of the table that says where each stream has got to. Doubles hold its whole numbers exactly.
 DEVICE double& progress(const DrawArguments& given, unsigned stream, int row) {
@@ -37,6 +38,9 @@ DEVICE void draw_slab_in_thread(const DrawArguments& given, unsigned thread, rea
   move_wear(given, stream, delay, wear, false);
   // With forks: the number of the delay's next firing, which is below 0 while it is behind its strand.
   i64 next = HAS_FORKS ? i64(progress(given, stream, given.earlier_row + delay.strand) - numbers[-1]) : 0;
+  // On a branch: the number of the part that passes the first fork in the slab's first step.
+  const bool is_routed = HAS_FORKS && delay.strand;
+  const i64 routed = is_routed ? i64(progress(given, stream, given.earlier_row)) - given.offsets[shape * (FORKS + 1)] : 0;
 #pragma unroll 1
   for (int step = piece; step < given.steps + given.margin; step += pieces) {
     real* rows = slab + i64(step) * given.rows * TILE;
@@ -47,7 +51,8 @@ DEVICE void draw_slab_in_thread(const DrawArguments& given, unsigned thread, rea
 #pragma unroll 1
     for (int turn = 0; turn < delay.repeats; turn++) {
       const unsigned index = unsigned(first * delay.repeats + turn) / delay.period;
-      const double value = fires ? draw(delay.form, numbers, wear, index, replication) : 0;
+      const unsigned part = is_routed ? unsigned(routed + step) : index;
+      const double value = fires ? draw(delay.form, numbers, wear, index, part, replication) : 0;
       rows[(delay.row + turn * delay.stride) * TILE] = real(value);
     }
     // The steps of the margin only look ahead. The next slab draws them again.
