@@ -91,9 +91,7 @@ def _product_obstacle(model: Model, measure: Measure) -> str | None:
         return order_obstacle(model) or (None if is_followed else "some parts are lost on ways of their own")
     for place in model.places_behind(str(measure)):
         visits = [order.visits.get(taker) for taker, _ in model.places[place].targets]
-        if not visits or not all(
-            visit and visit.is_in_order and visit is not order.visits[order.source] for visit in visits
-        ):
+        if not visits or not all(visit and visit.is_in_order for visit in visits):
             return f'parts do not come to "{shorten(place)}" in order'
     return None
 

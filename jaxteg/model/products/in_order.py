@@ -37,7 +37,7 @@ class Visit(NamedTuple):
 
 class PartOrder(NamedTuple):
     source: str  # the transition at which all parts begin
-    visits: dict[str, Visit]  # by transition
+    visits: dict[str, Visit]  # by transition; at the source of a closed loop, that of the parts which come back
 
 
 def overtakes(transition: Transition) -> bool:
@@ -70,6 +70,8 @@ def _causes(graph: PartGraph) -> Iterator[str]:
         for key in (field.name for field in fields(handling) if field.name not in _KEEP_THE_ORDER):
             if getattr(handling, key) != getattr(PLAIN_HANDLING, key) and getattr(handling, key) != ("fifo",):
                 yield f'transition "{shorten(name)}" follows its parts, for `{key}`'
+        if name in graph.births and arcs.lead and not graph.parts.issuperset(arcs.outputs):
+            yield f'"{shorten(name)}" sets a machine for the part that it begins'
         counts = [[count for place, count in side.items() if place in graph.parts] for side in lots]
         if max(map(len, counts)) > 1 or len({*counts[0], *counts[1]}) > 1 or model.transitions[name].races:
             yield f'parts are joined, split or lost at "{shorten(name)}"'
@@ -79,7 +81,7 @@ def _causes(graph: PartGraph) -> Iterator[str]:
 
 
 def _visits(graph: PartGraph, source: str) -> Iterator[tuple[str, Visit]]:
-    """Follow all products together from the source. `ways` has each product's node, and its way there."""
+    """Follow all products together from the source. `ways` has each product's way to the next transition."""
     model = graph.model
     first = {graph.nodes[node].step.product: graph.ways[node][0] for node in graph.births[source]}
     waiting = [(first, Visit({}))]
@@ -94,9 +96,9 @@ def _visits(graph: PartGraph, source: str) -> Iterator[tuple[str, Visit]]:
         _require_known_products(graph, transition, visit)
         yield transition.name, visit
         onward = next((name for name in graph.arcs[transition.name].outputs if name in graph.parts), None)
-        if onward is not None and (transition.name == source or not graph.begins_parts(transition.name)):
+        if onward is not None and (ways is first or transition.name != source):
             nodes = {product: taking.outputs[0] for product, taking in takings.items()}
-            waiting += _next_visits(graph, onward, nodes, visit, overtakes(transition), source)
+            waiting += _next_visits(graph, onward, nodes, visit, overtakes(transition))
 
 
 def _require_known_products(graph: PartGraph, transition: Transition, visit: Visit) -> None:
@@ -112,7 +114,7 @@ def _require_known_products(graph: PartGraph, transition: Transition, visit: Vis
 
 
 def _next_visits(
-    graph: PartGraph, place: str, nodes: dict[str, int], before: Visit, is_mixed_up: bool, source: str
+    graph: PartGraph, place: str, nodes: dict[str, int], before: Visit, is_mixed_up: bool
 ) -> Iterator[tuple[dict[str, Way], Visit]]:
     """For each way out of a place that the products reach at these `nodes`."""
     ways, tokens = {product: graph.ways[node] for product, node in nodes.items()}, graph.model.places[place].tokens
@@ -128,5 +130,4 @@ def _next_visits(
         passing = before.passing * apply("fraction", way.weight, total) if len(first) > 1 else before.passing
         setting = before.setting if tokens == ZERO and len(first) == 1 else None
         visit = Visit({}, before.ahead + tokens, passing, setting, before.is_in_order and not is_mixed_up)
-        if way.takings[0].transition.name != source:
-            yield {product: of_product[position] for product, of_product in ways.items()}, visit
+        yield {product: of_product[position] for product, of_product in ways.items()}, visit

@@ -64,7 +64,8 @@ class PartLayout:
                 stream, first = f"{place}\0stock", ZERO
                 if self.order and place in graph.parts:  # as if the source had made them, before its first part
                     giver = graph.model.places[place].sources[0][0]
-                    stream, first = self.order.source, -(self.order.visits[giver].ahead + count)
+                    stream = self.order.source
+                    first = -(count if giver == stream else self.order.visits[giver].ahead + count)
                 self.stocks.add(
                     nodes=self._births(stream, mix), count=layout.numbers(count), first=layout.numbers(first)
                 )

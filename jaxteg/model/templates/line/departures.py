@@ -84,8 +84,16 @@ class Departures:
         if route.kind == "scrap":
             plan.losses["scrapped"].append((step.name, station))
         elif route.kind == "exit" and route.target:
-            draft.releases.append(step.name)
-            plan.entries.append(step.name)
+            release = self._release_after(step, route) if station.has_settings else step
+            draft.releases.append(release.name)
+            plan.entries.append(release.name)
+
+    def _release_after(self, step: DraftTransition, route: Exit) -> DraftTransition:
+        """Let the new part begin in a step of its own, so that the machine stays set for the part that has left it."""
+        entrance = self.plan.entrance(self.routes.queue_of(route))
+        unloaded = self.draft.parts(named("unloaded", self.station.name), step.at)
+        step.gives = {unloaded if place == entrance else place: count for place, count in step.gives.items()}
+        return self.draft.step(named("reload", self.station.name), step.at, {unloaded: "1"}, {entrance: "1"})
 
     def _drawn_first(self, route: Exit, at: Entry) -> str:
         """The place of the parts that have drawn this route. It is added, with the step that draws, if it is new."""
