@@ -203,22 +203,32 @@ class Function:
 
         self.repeat(count, stateless, [])
 
-    def for_each_lane_outside(self, value: Value, low: Value, high: Value, body: Callable[[Value], None]) -> None:
-        """Write a loop over the numbers of the lanes in which `value` is below `low` or above `high`."""
-        lanes = value.kind.lanes or 1
-        kind, above = VectorType("int64" if lanes <= 64 else "int128"), self._less(high, value).split()[-1]
+    def mended(self, result: Value, ordered: tuple[Value, Value, Value], redo: Callable[[Value], Value]) -> Value:
+        """The `result`, but with the number `redo(lane)` in each lane in which the three values are not `ordered`."""
+        (low, value, high), lanes, flags = ordered, result.kind.lanes or 1, result.kind.around("i1")
+        kind = VectorType("int64" if lanes <= 64 else "int128")
+
+        def resized(bits: str, instruction: str, width: str) -> Value:
+            """A cast to another width, of which LLVM has none if it is the same."""
+            return self.emit(kind, f"{'bitcast' if bits.split()[0] == width else instruction} {bits} to {width}")
+
+        def next_lane(_: Value, state: list[Value]) -> list[Value]:
+            left, number = state[0] & (state[0] - 1), redo(self._counted("cttz", state[0], "true"))
+            bit = resized(str(state[0] ^ left), "trunc", f"i{lanes}")
+            is_lane = self.emit(kind, f"bitcast i{lanes} {bit.name} to {flags}")
+            in_all = self.repeated(self.viewed(number, VectorType(number.kind.element, 1)), lanes)
+            return [left, self.emit(result.kind, f"select {flags} {is_lane.name}, {in_all}, {state[1]}")]
+
+        above = self._less(high, value).split()[-1]
         outside = self.emit(kind, f"or {self._less(value, low)}, {above}")
-        bits = self.emit(kind, f"bitcast {value.kind.around('i1')} {outside.name} to i{lanes}")
-        bits = bits if f"i{lanes}" == str(kind) else self.emit(kind, f"zext i{lanes} {bits.name} to {kind}")
+        bits = resized(
+            f"i{lanes} {self.emit(kind, f'bitcast {flags} {outside.name} to i{lanes}').name}", "zext", str(kind)
+        )
+        return self.repeat(self._counted("ctpop", bits), next_lane, [bits, result])[1]
 
-        def as_word(count: Value) -> Value:
-            return count if kind == WORD else self.converted(count, WORD, "trunc")
-
-        def next_lane(_: Value, left: list[Value]) -> list[Value]:
-            body(as_word(self._intrinsic(f"cttz.{kind}", left[0], "true")))
-            return [left[0] & (left[0] - 1)]
-
-        self.repeat(as_word(self._intrinsic(f"ctpop.{kind}", bits)), next_lane, [bits])
+    def _counted(self, intrinsic: str, bits: Value, *flags: str) -> Value:
+        count = self._intrinsic(f"{intrinsic}.{bits.kind}", bits, *flags)
+        return count if bits.kind == WORD else self.converted(count, WORD, "trunc")
 
     def _branch(self, test: str, if_so: str, if_not: str, then_write: str) -> None:
         self._lines += [f"br {test}, label %{if_so}, label %{if_not}", f"{then_write}:"]

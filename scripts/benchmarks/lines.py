@@ -21,6 +21,17 @@ import jaxteg
 from scripts.parts import best_times, isolated, run_parts, timed
 
 _CYCLES, _REPLICATIONS = 2000, 128
+SHIFTS = {  # two shifts of 8 h, in minutes, with breaks at different times
+    "late_breaks": [[240, 1], [30, 0], [450, 1], [30, 0], [210, 1], [480, 0]],
+    "early_breaks": [[180, 1], [30, 0], [450, 1], [30, 0], [270, 1], [480, 0]],
+}
+_MIX = {
+    "delay": None,
+    "delays": {"a": "exponential(mean=0.8)", "b": "exponential(mean=1)", "c": "exponential(mean=1.2)"},
+    "changeover": {"a": {"b": 0.5, "c": 1}, "b": {"a": 0.4, "c": 0.3}, "c": {"a": 1, "b": 0.6}},
+}
+_ONE, _OTHER = ({"calendar": name} for name in SHIFTS)
+_ALL = {i: _MIX | _ONE | {"mtbf": 100, "mttr": 5} | ({"scrap": "5%"} if i in (1, 4) else {}) for i in range(7)}
 _LINES: dict[str, dict[int, dict[str, Any]]] = {
     "Single machines": {},
     "Two stations with 3 and 2 machines": {
@@ -30,6 +41,12 @@ _LINES: dict[str, dict[int, dict[str, Any]]] = {
     "Rework on the spot": {3: {"rework": "10%"}},
     "One station with batches of two": {3: {"batch": 2, "delay": "exponential(mean=2)"}},
     "Scrap at two stations": {1: {"scrap": "5%"}, 4: {"scrap": "5%"}},
+    "One calendar for all": dict.fromkeys(range(7), _ONE),
+    "Two calendars, for three and four stations": {i: _ONE if i < 3 else _OTHER for i in range(7)},
+    "Two calendars in turn": {i: _OTHER if i % 2 else _ONE for i in range(7)},
+    "Three products with changeovers": dict.fromkeys(range(7), _MIX),
+    "Shifts, products, failures and scrap": _ALL,
+    "The same, with two calendars in turn": {i: keys | (_OTHER if i % 2 else {}) for i, keys in _ALL.items()},
 }
 _SERVERS, _ARRIVALS, _CUSTOMERS = range(8, 17), 7.0, 20_000
 _ROOT = Path(__file__).parents[2]
@@ -41,7 +58,9 @@ _COMMANDS = {  # model file: the number of runs, of which the first fills the ca
 
 def _line(changes: dict[int, dict[str, Any]]) -> partial:
     stations = {f"s{i}": {"delay": "exponential(mean=1)"} | changes.get(i, {}) for i in range(7)}
-    model = jaxteg.load({"line": {"stations": stations, "buffer": {"min": 1, "max": 3}}})
+    line, first = {"stations": stations, "buffer": {"min": 1, "max": 3}}, stations["s0"]
+    line |= {"products": {"a": 0.5, "b": 0.3, "c": 0.2}} if "delays" in first else {}
+    model = jaxteg.load({"line": line} | ({"calendars": SHIFTS} if "calendar" in first else {}))
     return partial(jaxteg.simulate, model, model.designs(), cycles=_CYCLES, warmup=0, replications=_REPLICATIONS)
 
 

@@ -63,6 +63,7 @@ class Node(NamedTuple):
     calendar: Calendar | None = None  # in whose working time it counts; without a delay, it waits for that to be open
     conversion: Conversion | None = None  # see `recursion.conversions`
     opens: Delay | None = None  # for a gate that is drawn: 1 in the firings that it passes on, and else 0
+    fork_gate: int | None = None  # for any other gate: its position among those of `recursion.pools`
 
 
 class Arc(NamedTuple):

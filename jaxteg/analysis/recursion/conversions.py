@@ -1,8 +1,9 @@
 """Gives each node of a recursion the calendar in whose working time it counts, and converts times between them.
 
 A timed node counts in the working time of its speed. Another node only takes the latest of its inputs, which it can do
-in any working time. If all that wait for it count in one, so does the node; otherwise it counts in real time. So a line
-with one calendar needs no conversion at all, unless stays are timed.
+in any working time. So it counts in that of the work which it waits for, if that is all one. Else it counts in those of
+the nodes which wait for it, with a copy for each. A line with one calendar thus needs no conversion at all, unless
+stays are timed.
 
 While a calendar is 0, one working time stands for a whole span of real time. Work that ends then ended at the span's
 beginning, and a start that waits for the calendar comes at its end.
@@ -10,8 +11,9 @@ beginning, and a start that waits for the calendar comes at its end.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from jaxteg.analysis.event_graphs.event_graph import Arc, Conversion, EventGraph, Node, Stay
 from jaxteg.analysis.event_graphs.working_time import ALWAYS
@@ -19,6 +21,11 @@ from jaxteg.model.calendars import Calendar
 from jaxteg.model.connectivity import reachable
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO
+
+Calendars = dict[int, list[Calendar]]  # by node
+Label = TypeVar("Label")
+
+_MOST_COPIES = 2  # a node that more calendars wait for counts in real time, which takes fewer conversions
 
 
 def with_conversions(
@@ -35,51 +42,54 @@ def with_conversions(
         for node in nodes
         for copy in graph.copies_of(node)
     }
-    calendars = graph.own_calendars
-    if {*calendars.values(), *of_stays.values()} <= {ALWAYS}:
+    if {*graph.own_calendars.values(), *of_stays.values()} <= {ALWAYS}:
         return graph, list(range(len(graph.nodes)))
-    if not for_slopes:
-        calendars = _as_needed(graph, calendars | of_stays, graph.copies_of(len(net.nodes) - 1))
-    elif not graph.has_one_calendar:  # with one, a stay's mean is the same in working time
-        calendars = calendars | of_stays
+    # With one calendar, a stay's mean is the same in working time.
+    fixed = graph.own_calendars | ({} if for_slopes and graph.has_one_calendar else of_stays)
+    outputs = graph.copies_of(len(net.nodes) - 1)
+    calendars = {node: [own] for node, own in fixed.items()} if for_slopes else _exact(graph, fixed, outputs)
     calendars = _passed_on(calendars, (arc for arc in graph.arcs if arc.lag == ZERO or arc.role == "inner"))
-    calendars = _passed_on(calendars, graph.arcs)
-    writer = _Writer(
-        graph, [calendars.get(node, ALWAYS) for node in range(len(graph.nodes))], not for_slopes, is_staggered
-    )
+    writer = _Writer(graph, _passed_on(calendars, graph.arcs), not for_slopes, is_staggered)
     return writer.written(), writer.fires_with
 
 
-def _as_needed(graph: EventGraph, fixed: dict[int, Calendar], outputs: Iterable[int]) -> dict[int, Calendar]:
-    """The `fixed` calendars, and those of the nodes that they or the `outputs` wait for."""
-    sources: list[list[int]] = [[] for _ in graph.nodes]
-    for arc in graph.arcs:
-        sources[arc.target].append(arc.source)
-
-    def behind(nodes: Iterable[int]) -> set[int]:
-        """All that these nodes wait for, up to and with the first fixed ones."""
-        return reachable((s for node in nodes for s in sources[node]), lambda n: () if n in fixed else sources[n])
-
-    for output in outputs:  # its real time must follow from its value
-        before = behind([output]) & fixed.keys()
-        are_ends = len({fixed[n] for n in before}) == 1 and not any(graph.nodes[n].delay.is_zero for n in before)
-        fixed = fixed | {output: fixed[min(before)] if are_ends else ALWAYS}
-    needed: dict[int, Calendar] = {}
-    for calendar in set(fixed.values()):
-        for node in behind(node for node, of_node in fixed.items() if of_node == calendar):
-            needed[node] = ALWAYS if node in needed else calendar
-    return needed | fixed
+def _exact(graph: EventGraph, fixed: dict[int, Calendar], outputs: Sequence[int]) -> Calendars:
+    """The `fixed` calendars, those of the `outputs`, and those of all nodes that these wait for."""
+    links = [(arc.source, arc.target) for arc in graph.arcs]
+    # The end of some work stands for one real time, and so does the latest of several. A start does not.
+    ends = {node: None if graph.nodes[node].delay.is_zero else calendar for node, calendar in fixed.items()}
+    after_work = {node: kinds[0] for node, kinds in _reached(ends, links).items() if len(kinds) == 1 and kinds[0]}
+    of_outputs = {after_work.get(node, ALWAYS) for node in outputs}
+    fixed = after_work | fixed | dict.fromkeys(outputs, of_outputs.pop() if len(of_outputs) == 1 else ALWAYS)
+    while True:
+        needed = _reached(fixed, [(target, source) for source, target in links])
+        if not (crowded := [node for node, calendars in needed.items() if len(calendars) > _MOST_COPIES]):
+            return needed | {node: [calendar] for node, calendar in fixed.items()}
+        fixed |= dict.fromkeys(crowded, ALWAYS)
 
 
-def _passed_on(calendars: dict[int, Calendar], arcs: Iterable[Arc]) -> dict[int, Calendar]:
-    """Also give each further node that these arcs lead to the calendar of the nearest one before it."""
+def _reached(labels: Mapping[int, Label], links: list[tuple[int, int]]) -> dict[int, list[Label]]:
+    """For each node without a label: the labels of those that lead to it, through no other that has one."""
+    onward: dict[int, list[int]] = {}
+    for source, target in (link for link in links if link[1] not in labels):
+        onward.setdefault(source, []).append(target)
+    found: dict[int, list[Label]] = {}
+    for label in dict.fromkeys(labels.values()):
+        firsts = (target for node, own in labels.items() if own == label for target in onward.get(node, ()))
+        for node in reachable(firsts, lambda node: onward.get(node, ())):
+            found.setdefault(node, []).append(label)
+    return found
+
+
+def _passed_on(calendars: Calendars, arcs: Iterable[Arc]) -> Calendars:
+    """Also give each further node that these arcs lead to a calendar of the nearest one before it."""
     targets: dict[int, list[int]] = {}
     for arc in arcs:
         targets.setdefault(arc.source, []).append(arc.target)
     calendars, reached = dict(calendars), sorted(calendars)
     for source in reached:
         for target in (target for target in targets.get(source, ()) if target not in calendars):
-            calendars[target] = calendars[source]
+            calendars[target] = calendars[source][:1]
             reached.append(target)
     return calendars
 
@@ -89,69 +99,79 @@ def _begins_open(calendar: Calendar) -> bool:
 
 
 class _Writer:
-    """Puts a conversion on each arc between two calendars.
+    """Copies each node for its calendars, and puts a conversion on each arc whose source has none in its target's.
 
-    It follows the arc's source, where all targets can share it. If the writer `gathers`, a target's inputs in real time
-    share one conversion before it instead.
+    The conversion follows the source, where all targets can share it. If the writer `gathers`, a target's inputs in
+    real time share one conversion before it instead.
     """
 
-    def __init__(self, graph: EventGraph, calendars: list[Calendar], gathers: bool, is_staggered: bool) -> None:
-        self.graph, self.calendars, self.gathers, self.is_staggered = graph, calendars, gathers, is_staggered
-        self.nodes = [node._replace(calendar=calendar) for node, calendar in zip(graph.nodes, calendars, strict=True)]
-        self.arcs, self.fires_with = list[Arc](), list(range(len(calendars)))
-        self._after: dict[tuple[int, Calendar], int] = {}
+    def __init__(self, graph: EventGraph, calendars: Calendars, gathers: bool, is_staggered: bool) -> None:
+        self.graph, self.gathers, self.is_staggered = graph, gathers, is_staggered
+        self.nodes, self.arcs, self.fires_with = list(graph.nodes), list[Arc](), list(range(len(graph.nodes)))
+        self.versions: list[dict[Calendar, int]] = []  # for each old node: its copies, and the conversions after it
+        for index, node in enumerate(graph.nodes):
+            first, *others = calendars.get(index, [ALWAYS])
+            self.nodes[index] = node._replace(calendar=first)
+            self.versions.append({first: index} | {c: self._added(node._replace(calendar=c), index) for c in others})
         self._before: dict[tuple[int, str], int] = {}
 
     def written(self) -> EventGraph:
+        copies = [list(versions.items()) for versions in self.versions]
         for arc in self.graph.arcs:
-            source, target = self.calendars[arc.source], self.calendars[arc.target]
-            if source == ALWAYS != target and self.gathers:
-                arc = self._gathered(arc)
-            elif source != target:
-                arc = arc._replace(source=self._converted(arc.source, target))
-            self.arcs.append(arc)
-        if len(self.nodes) > len(self.graph.nodes):
+            for calendar, target in copies[arc.target]:
+                self.arcs.append(self._into(calendar, arc._replace(target=target)))
+        if any(node.conversion for node in self.nodes):
             self._keep_from_negative_times()
             self._following(self.graph.output, "origin", Conversion(ALWAYS, None))
-        copies = self.graph.copies or tuple((node,) for node in range(len(self.graph.nodes)))
-        return replace(self.graph, nodes=tuple(self.nodes), arcs=tuple(self.arcs), copies=copies)
+        originals = self.graph.copies or tuple((node,) for node in range(len(self.graph.nodes)))
+        return replace(self.graph, nodes=tuple(self.nodes), arcs=tuple(self.arcs), copies=originals)
 
-    def _added(self, like: int, role: str, conversion: Conversion | None) -> int:
-        name, strand, calendar = self.nodes[like].name, self.nodes[like].strand, conversion and conversion.target
-        self.nodes.append(Node(name, role, strand=strand, calendar=calendar, conversion=conversion))
-        self.fires_with.append(self.fires_with[like])
+    def _into(self, calendar: Calendar, arc: Arc) -> Arc:
+        """The arc with its source's time in this calendar."""
+        versions, own = self.versions[arc.source], self.nodes[arc.source].calendar or ALWAYS
+        if calendar not in versions and own == ALWAYS and self.gathers:
+            return self._gathered(arc, Conversion(ALWAYS, calendar))
+        if calendar not in versions:
+            written, node = self.graph.nodes[arc.source], arc.source
+            conversion = Conversion(own, calendar, at_opening=bool(written.calendar and written.delay.is_zero))
+            if self.is_staggered and conversion.at_opening and not _begins_open(own):
+                node = self._following(node, "gate", opens=Delay(ONE))  # a firing before the first waits for no opening
+            versions[calendar] = self._following(node, "conversion", conversion)
+        return arc._replace(source=versions[calendar])
+
+    def _added(self, node: Node, fires_with: int) -> int:
+        self.nodes.append(node)
+        self.fires_with.append(self.fires_with[fires_with])
         return len(self.nodes) - 1
 
-    def _converted(self, source: int, calendar: Calendar) -> int:
-        if (source, calendar) not in self._after:
-            written, of_source, node = self.graph.nodes[source], self.calendars[source], source
-            conversion = Conversion(of_source, calendar, at_opening=bool(written.calendar and written.delay.is_zero))
-            if self.is_staggered and conversion.at_opening and not _begins_open(of_source):
-                node = self._following(node, "gate", None)  # a firing that does not happen yet waits for no opening
-                self.nodes[node] = self.nodes[node]._replace(opens=Delay(ONE))
-            self._after[source, calendar] = self._following(node, "conversion", conversion)
-        return self._after[source, calendar]
+    def _following(
+        self, source: int, role: str, conversion: Conversion | None = None, opens: Delay | None = None
+    ) -> int:
+        before = self.nodes[source]
+        calendar = conversion.target if conversion else before.calendar
+        node = Node(
+            before.name, role, Delay(), before.strand, before.initial, before.period, calendar, conversion, opens
+        )
+        self.arcs.append(Arc(source, self._added(node, source)))
+        return len(self.nodes) - 1
 
-    def _following(self, source: int, role: str, conversion: Conversion | None) -> int:
-        node, before = self._added(source, role, conversion), self.nodes[source]
-        self.nodes[node] = self.nodes[node]._replace(initial=before.initial, period=before.period)
-        self.arcs.append(Arc(source, node))
-        return node
-
-    def _gathered(self, arc: Arc) -> Arc:
-        role = "cap" if arc.role == "cap" else "inner"
+    def _gathered(self, arc: Arc, conversion: Conversion) -> Arc:
+        role, target = "cap" if arc.role == "cap" else "inner", self.nodes[arc.target]
         if (arc.target, role) not in self._before:
-            conversion = Conversion(ALWAYS, self.calendars[arc.target])
-            self._before[arc.target, role] = self._added(arc.target, "conversion", conversion)
+            node = Node(
+                target.name, "conversion", strand=target.strand, calendar=target.calendar, conversion=conversion
+            )
+            self._before[arc.target, role] = self._added(node, arc.target)
             self.arcs.append(Arc(self._before[arc.target, role], arc.target, ZERO, role))
         return arc._replace(target=self._before[arc.target, role], role="inner" if role == "cap" else arc.role)
 
     def _keep_from_negative_times(self) -> None:
         """Working time 0 may convert to the closing before the run. A node without other inputs waits for time 0."""
-        unsafe = set(self._after.values())
+        unsafe = {
+            index for index, node in enumerate(self.nodes) if node.conversion and node.conversion.source != ALWAYS
+        }
         waiting = [arc for arc in self.arcs if arc.role != "cap" and self.nodes[arc.source].role != "gate"]
         safe = {arc.target for arc in waiting if arc.source not in unsafe}
         if exposed := sorted({arc.target for arc in waiting} - safe):
-            self.nodes.append(Node("", "beginning"))
-            self.fires_with.append(self.graph.output)
-            self.arcs += [Arc(len(self.nodes) - 1, node, ONE) for node in (len(self.nodes) - 1, *exposed)]
+            beginning = self._added(Node("", "beginning"), self.graph.output)
+            self.arcs += [Arc(beginning, node, ONE) for node in (beginning, *exposed)]

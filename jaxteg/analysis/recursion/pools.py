@@ -38,7 +38,7 @@ class Pools:
     def __init__(self, graph: EventGraph) -> None:
         self._graph, self._nodes, self._arcs = graph, list(graph.nodes), list(graph.arcs)
         self._cells: dict[int, list[int]] = {}  # by the end of a transition
-        self.gates: list[Gate] = []  # in the order of their nodes
+        self.gates: list[Gate] = []
 
     @property
     def graph(self) -> EventGraph:
@@ -94,8 +94,10 @@ class Pools:
         return len(self._nodes) - 1
 
     def _gated(self, like: int, gate: Gate) -> int:
+        node = self._added(like, "gate")
+        self._nodes[node] = self._nodes[node]._replace(fork_gate=len(self.gates))
         self.gates.append(gate)
-        return self._added(like, "gate")
+        return node
 
     def _between(self, like: int, value: int, low: int, high: int) -> int:
         """The `value`, but no less than `low` and no more than `high`."""

@@ -151,7 +151,7 @@ class Batch:
 def scales_and_shifts(program: Program, designs: Designs, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The scale and the shift of each node's delay, for each design and in its `unit`. A gate's have no unit."""
     scale, shift = (columns(per_node, designs) / unit[:, None] for per_node in (program.scales, program.shifts))
-    scale[:, program.gates] = 1
+    scale[:, list(program.gates)] = 1
     scale[:, program.drawn_gates], shift[:, program.drawn_gates] = NEVER, -NEVER
     return scale, shift
 

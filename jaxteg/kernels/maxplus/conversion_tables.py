@@ -25,13 +25,13 @@ _TIE = 2e-10  # of a period: work that ends this soon after a pause ended before
 
 def conversion_tables(
     conversions: Sequence[Conversion], design: Mapping[str, float], unit: float, least_rows: int = 1
-) -> Annotated[np.ndarray, "conversions rows columns"]:
+) -> Annotated[np.ndarray, "conversions columns rows"]:
     """The tables for one design, with times in its `unit`."""
     calendars = list({c for conversion in conversions for c in (conversion.source, conversion.target) if c} - {ALWAYS})
     pieces = [_pieces(conversion, calendars, design) for conversion in conversions]
     rows = max([least_rows, *(power_of_two(len(table)) for table in pieces)])
     padded = [np.pad(table, ((0, rows - len(table)), (0, 0)), mode="edge") for table in pieces]
-    return np.reshape(padded, (-1, rows, COLUMNS)) / [unit, 1, unit]
+    return np.ascontiguousarray((np.reshape(padded, (-1, rows, COLUMNS)) / [unit, 1, unit]).swapaxes(1, 2))
 
 
 def _pieces(conversion: Conversion, every: Sequence[Calendar], design: Mapping[str, float]) -> Pieces:

@@ -71,7 +71,7 @@ class Program:
         copies: dict[tuple[str, str], list[int]] = {}
         # A fork's gate has a row of its own. Any other is drawn as a delay, which it has only in its firings.
         self.drawn_gates = [index for index, node in enumerate(graph.nodes) if node.opens]
-        self.gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate" and not node.opens]
+        self.gates = {index: node.fork_gate for index, node in enumerate(graph.nodes) if node.fork_gate is not None}
         for node in graph.timed if is_whole else graph.random:
             copies.setdefault(graph.nodes[node][:2], []).append(node)
         # For each delay in `draws`, the nodes that add it.
@@ -94,11 +94,11 @@ class Program:
         self.draw_rows = {self.drawn[index][copy]: row for row, (index, copy) in enumerate(self.draws.rows)}
         self.first_turn = len(self.draw_rows)
         first_gate = self.first_turn + (self.forks.strands if self.forks else 0)
-        for row, gate in enumerate(self.gates, first_gate):
-            self.draw_rows[gate], self.scales[gate] = row, ONE
+        for gate, position in self.gates.items():
+            self.draw_rows[gate], self.scales[gate] = first_gate + position, ONE
         for gate in self.drawn_gates:
             self.shifts[gate] = number(-NEVER)
-        self.rows = max(first_gate + len(self.gates), 1)
+        self.rows = max(first_gate + len(self.recursion.gates), 1)
 
     def clock(self, original: int) -> int:
         """The last of the graph's copies of the net's node `original`, which has its latest time."""

@@ -38,7 +38,7 @@ class Readings:
     turns: dict[int, np.ndarray]  # (bounds, strands, …): with forks, each strand's turns so far
     tops: dict[str, np.ndarray] = field(default_factory=dict)  # the numerators of measures of durations
     deviations: np.ndarray | None = None  # (designs, segments, 2): see `reduced`
-    is_in_real_time: bool = False  # or else each clock is in its node's working time, which only keeps pace with that
+    is_in_real_time: bool = False  # whether elapsed times are; the `clocks` are in their nodes' working times
 
     @classmethod
     def blank(cls, batch: Batch, bounds: list[int], lanes: int, shadows: bool, spans: bool, work: bool) -> Readings:
@@ -70,15 +70,6 @@ class Readings:
             self, clocks=np.zeros((designs, bounds, watched, 1)), deviations=np.zeros((designs, bounds - 1, 2))
         )
 
-    def in_real_time(self) -> Readings:
-        batch, clocks = self.batch, self.clocks.copy()
-        calendars, unit = [batch.program.graph.nodes[node].calendar for node in batch.program.watched], batch.unit
-        for calendar in (calendar for calendar in set(calendars) if calendar and calendar != ALWAYS):
-            of_it, scale = [other == calendar for other in calendars], unit[:, None, None, None]
-            real = converted(Conversion(calendar, ALWAYS), batch.designs, clocks[:, :, of_it] * scale)
-            clocks[:, :, of_it] = real.clip(min=0) / scale
-        return replace(self, clocks=clocks, is_in_real_time=True)
-
     @property
     def cycles(self) -> np.ndarray:
         return np.diff(self.bounds).astype(float)[None, :, None]
@@ -89,7 +80,16 @@ class Readings:
 
     def elapsed(self, original: int) -> np.ndarray:
         """The time that each segment took at one of the net's nodes."""
-        return np.diff(self.clocks[:, :, self.column(original)], axis=1)
+        return np.diff(
+            self._times(self.clocks[:, :, self.column(original)], self.batch.program.clock(original)), axis=1
+        )
+
+    def _times(self, clocks: np.ndarray, node: int) -> np.ndarray:
+        """Some `clocks` of one of the graph's nodes, in real time if that is wanted."""
+        calendar, unit = self.batch.program.graph.nodes[node].calendar, self.batch.unit[:, None, None]
+        if not self.is_in_real_time or calendar is None:
+            return clocks
+        return converted(Conversion(calendar, ALWAYS), self.batch.designs, clocks * unit).clip(min=0) / unit
 
     def output_elapsed(self) -> np.ndarray:
         """The time that each segment took at the output. It may end with any of the output's firings in a step."""
@@ -98,7 +98,7 @@ class Readings:
     def _output_times(self) -> np.ndarray:
         program = self.batch.program
         at_bounds = [program.watched_columns[program.output_at(cycles)] for cycles in self.bounds]
-        return self.clocks[:, np.arange(len(at_bounds)), at_bounds]
+        return self._times(self.clocks[:, np.arange(len(at_bounds)), at_bounds], program.outputs[0])
 
     def integral(self, calendar: Calendar) -> np.ndarray:
         """The integral of a calendar's values above 0 over the `output_elapsed`."""

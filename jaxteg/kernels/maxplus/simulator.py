@@ -213,7 +213,7 @@ class MaxPlusRun:
         )
         outcome = run_job(job, self._wishes, self.simulator.setup.hardware)
         self.position, self.history = self.position + sum(segments), outcome.end
-        return outcome.readings.in_real_time() if self._reads_real_time else outcome.readings
+        return replace(outcome.readings, is_in_real_time=self._reads_real_time)
 
     def _job(self, position: int, segments: Sequence[int]) -> Job:
         setup, transitions = self.simulator.setup, len(self.simulator.setup.model.transitions)

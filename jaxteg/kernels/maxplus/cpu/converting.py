@@ -5,6 +5,7 @@ checks the limits and applies a slope and an intercept. A lane that has left its
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,10 @@ _LOW, _HIGH, _SLOPE, _INTERCEPT, _TIMES, KEPT_ROWS = range(6)
 
 def converter_arguments(tables: np.ndarray, nodes: int, lanes: int) -> dict[str, np.ndarray | int]:
     """What a kernel with this many `nodes` and `lanes` is called with. Conversions are always in float64."""
-    levels, pieces = tables.shape[1].bit_length() - 1, aligned_zeros((nodes, KEPT_ROWS, lanes), "float64")
+    levels, pieces = (
+        tables.shape[2].bit_length() - 1,
+        aligned_zeros((nodes, KEPT_ROWS, lanes), "float64"),
+    )
     return {"conversions": tables, "table_levels": levels, "pieces": pieces}
 
 
@@ -39,32 +43,30 @@ class Converter(NamedTuple):
         self.code.store(self.code.constant(self.kind, -math.inf), self._row(node, _HIGH))
 
     def converted(self, table: Value | int, node: Value | int, times: Value) -> Value:
-        code = self.code
+        low, high, slope, intercept = (self.code.load(self.kind, self._row(node, row)) for row in range(_TIMES))
+        return self.code.mended(
+            times * slope + intercept, (low, times, high), partial(self._search, table, node, times)
+        )
 
-        def search(lane: Value) -> None:
-            code.store(times, self._row(node, _TIMES))
-            self._find_piece(table, node, lane)
-
-        low, high = (code.load(self.kind, self._row(node, row)) for row in (_LOW, _HIGH))
-        code.for_each_lane_outside(times, low, high, search)
-        return times * code.load(self.kind, self._row(node, _SLOPE)) + code.load(self.kind, self._row(node, _INTERCEPT))
-
-    def _find_piece(self, table: Value | int, node: Value | int, lane: Value) -> None:
+    def _search(self, table: Value | int, node: Value | int, times: Value, lane: Value) -> Value:
+        """Keep the lane's piece, and give its converted time. Read back in a vector, that would stall."""
         code, number = self.code, VectorType(self.kind.element)
         rows = code.constant(WORD, 1) << self.table_levels
 
         def cell(piece: Value, column: int) -> Value:
-            return code.load(number, self.tables + ((rows * table + piece) * COLUMNS + column) * number.bytes)
+            return code.load(number, self.tables + (rows * (table * COLUMNS + column) + piece) * number.bytes)
 
         def halve(level: Value, found: list[Value]) -> list[Value]:
             later = found[0] + (rows >> (level + 1))
             return [code.if_less(cell(later, BEGIN), phase, later, found[0])]
 
+        code.store(times, self._row(node, _TIMES))
         time, period = code.load(number, self._row(node, _TIMES) + lane * number.bytes), cell(rows - 1, BEGIN)
         start = code.floor(time / period) * period
         phase = code.minimum(time - start, period)
         (piece,) = code.repeat(self.table_levels, halve, [code.constant(WORD, 0)])
         slope = cell(piece, SLOPE)
-        found = start + cell(piece, BEGIN), start + cell(piece + 1, BEGIN), slope
-        for row, value in enumerate((*found, start + cell(piece, INTERCEPT) - slope * start)):
+        intercept = start + cell(piece, INTERCEPT) - slope * start
+        for row, value in enumerate((start + cell(piece, BEGIN), start + cell(piece + 1, BEGIN), slope, intercept)):
             code.store(value, self._row(node, row) + lane * number.bytes)
+        return time * slope + intercept

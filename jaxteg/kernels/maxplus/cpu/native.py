@@ -33,8 +33,9 @@ class WrittenOutForm(NamedTuple):
     has_margin: bool
 
 
-def lanes_per_block(element: str, lanes: int) -> int:
-    return min(max(2 * register_bytes(), CACHE_LINE) // VectorType(element).bytes, lanes)
+def lanes_per_block(element: str, lanes: int, converts: bool) -> int:
+    """Two registers. With conversions four, which share each jump that the processor cannot foresee."""
+    return min(max((4 if converts else 2) * register_bytes(), CACHE_LINE) // VectorType(element).bytes, lanes)
 
 
 class WrittenOutArguments(NamedTuple):

@@ -41,7 +41,10 @@ def kernel_for(batch: Batch, schedule: Schedule, chunk: Chunk, replications: int
         arguments |= {"entry_count": entries_per_node(batch).sum(), "slab_rows": program.rows, "pair_count": pairs}
         arguments |= {"totals": aligned_zeros((pairs, lanes), element), "gathered": aligned_zeros((lanes,), element)}
     else:
-        block, tables = native.lanes_per_block(element, lanes), step_tables(batch, schedule, chunk)
+        block, tables = (
+            native.lanes_per_block(element, lanes, bool(program.conversions)),
+            step_tables(batch, schedule, chunk),
+        )
         with _lock:
             code = _written_out_loop(
                 native.WrittenOutForm(

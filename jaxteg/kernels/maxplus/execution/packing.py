@@ -25,6 +25,7 @@ _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 _LEAST_STEPS = 16  # in a slab
 _LEAST_WRITTEN_OUT_STEPS = 128  # since each call fetches all rings anew, while the cache holds just one block's draws
+_LEAST_CONVERTING_STEPS = 512  # since each call looks up the pieces of all conversions anew
 _NARROW_STEPS, _NARROW_SLAB_BYTES = 256, 2**23
 
 
@@ -120,6 +121,7 @@ def slab_steps(batch: Batch, schedule: Schedule) -> tuple[int, int]:
     program, lanes = batch.program, schedule.shape[-1]
     step_bytes = program.rows * lanes * schedule.dtype.itemsize
     least = _LEAST_STEPS if schedule.plan is None else _LEAST_WRITTEN_OUT_STEPS
+    least = _LEAST_CONVERTING_STEPS if program.conversions and schedule.plan else least
     steps = max(_SLAB_BYTES // step_bytes, least, 2 * batch.margin)
     if few_share_draws(batch) and lanes < LANES:  # drawing then takes most of the time, and is quicker in long slabs
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // step_bytes))

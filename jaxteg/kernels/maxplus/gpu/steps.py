@@ -52,7 +52,7 @@ _ARGUMENTS = {
     "lag": "const int*",
     "ahead": "const int*",  # the rows by which a node's draws lie further on
     "limits": "const double*",
-    "conversions": "const double*",  # (shapes, conversions, table rows, columns)
+    "conversions": "const double*",  # (shapes, conversions, columns, table rows)
     "conversion_count": "int",
     "table_rows": "int",
     # For the measures of durations:
@@ -197,7 +197,7 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
     # A written-out step gets only the rows that it keeps in registers.
     drawn, shifted, lagged = [slice(None)] * 3 if plan is None else map(list, (plan.drawn, plan.shifted, plan.lagged))
     _, firsts, shapes = np.unique(batch.shapes[designs], return_index=True, return_inverse=True)
-    rows = max(batch.conversion_tables(design).shape[1] for design in designs[firsts].tolist())
+    rows = max(batch.conversion_tables(design).shape[2] for design in designs[firsts].tolist())
     arrays = {
         "shape": shapes.astype(np.int32),
         "conversions": np.array([batch.conversion_tables(design, rows) for design in designs[firsts].tolist()]),

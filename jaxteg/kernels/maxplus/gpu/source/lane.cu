@@ -73,12 +73,13 @@ DEVICE Table table_of(const AdvanceArguments& given, const Lane& lane, int conve
 
 DEVICE real converted(Table table, real time) {
   if (!table.rows) return time;
-  const double period = fetch(table.cells + (table.rows - 1) * COLUMNS + BEGIN);
+  const double* begins = table.cells + BEGIN * table.rows;
+  const double period = fetch(begins + table.rows - 1);
   const double start = floor(time / period) * period, phase = least(time - start, period);
-  const double* piece = table.cells;
-  for (int half = table.rows / 2; half; half /= 2)
-    if (fetch(piece + half * COLUMNS + BEGIN) < phase) piece += half * COLUMNS;
-  return real(start + fetch(piece + INTERCEPT) + fetch(piece + SLOPE) * phase);
+  int piece = 0;
+  for (int half = table.rows / 2; half; half /= 2) piece += fetch(begins + piece + half) < phase ? half : 0;
+  const double* cells = table.cells + piece;
+  return real(start + fetch(cells + INTERCEPT * table.rows) + fetch(cells + SLOPE * table.rows) * phase);
 }
 
 // Times are kept small, and so precise: when k is a multiple of the period, an offset is taken off them all.
