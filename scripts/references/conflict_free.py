@@ -27,6 +27,8 @@ ALL_DELAYS = (
 )
 TYING_DELAYS = ("1", "2", "0.5", "discrete([0, 1, 3], [0.3, 0.5, 0.2])", "normal({}, 1)")  # with each other, and with 0
 
+_LINE_KEYS = "none", "scrap", "batch", "both"
+
 
 class _Draft:
     def __init__(self, rng: np.random.Generator, delays: tuple[str, ...]) -> None:
@@ -89,7 +91,22 @@ def random_line(rng: np.random.Generator, key: str, delays: tuple[str, ...] = AL
     return draft.case({"line": {"stations": stations, **top}})
 
 
-def with_calendars(rng: np.random.Generator, case: Case, count: int) -> Case:
+def random_shifts(rng: np.random.Generator) -> Case:
+    """A net or a line of any kind, with one to three calendars."""
+    delays, kind = (ALL_DELAYS, TYING_DELAYS)[rng.integers(2)], rng.integers(2 + len(_LINE_KEYS))
+    case = random_net(rng, kind == 1, delays) if kind < 2 else random_line(rng, _LINE_KEYS[kind - 2], delays)
+    return _with_calendars(rng, _with_belts_or_pallets(rng, case) if kind >= 4 else case, int(rng.integers(1, 4)))
+
+
+def random_mix(rng: np.random.Generator) -> Case:
+    """A line of any kind with products, and perhaps with calendars."""
+    delays = (ALL_DELAYS, TYING_DELAYS)[rng.integers(2)]
+    case = random_line(rng, str(rng.choice(_LINE_KEYS, p=[0.4, 0.35, 0.15, 0.1])), delays)
+    case = _with_products(rng, _with_belts_or_pallets(rng, case) if rng.random() < 0.5 else case, delays)
+    return _with_calendars(rng, case, int(rng.integers(1, 4))) if rng.random() < 0.4 else case
+
+
+def _with_calendars(rng: np.random.Generator, case: Case, count: int) -> Case:
     """The case with so many calendars, which most stations or transitions follow; with one calendar, all do.
 
     Their stretches have whole lengths, so that fixed delays often end just as one does.
@@ -107,7 +124,7 @@ def with_calendars(rng: np.random.Generator, case: Case, count: int) -> Case:
     return spec, case[1]
 
 
-def with_products(rng: np.random.Generator, case: Case, delays: tuple[str, ...] = ALL_DELAYS) -> Case:
+def _with_products(rng: np.random.Generator, case: Case, delays: tuple[str, ...]) -> Case:
     """The case of a line with some products, at random or in lots, and with their own times and changeovers."""
     spec, draft = copy.deepcopy(case[0]), _Draft(rng, tuple(delay for delay in delays if "failing" not in delay))
     line, names = spec["line"], list("abcde"[: rng.integers(2, 6)])
@@ -127,7 +144,7 @@ def with_products(rng: np.random.Generator, case: Case, delays: tuple[str, ...] 
     return spec, case[1]
 
 
-def with_belts_or_pallets(rng: np.random.Generator, case: Case) -> Case:
+def _with_belts_or_pallets(rng: np.random.Generator, case: Case) -> Case:
     """The case of a line with conveyors in place of some buffers, or else closed by pallets if it has no scrap."""
     spec = copy.deepcopy(case[0])
     line, stations = spec["line"], list(spec["line"]["stations"].values())

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import jaxteg
-from scripts.references import downtime, lines, priorities, rosters, services
+from scripts.references import downtime, lines, priorities, rosters, services, shifts
 from scripts.references.exact import flow_line_throughput, inventory_costs, stationary
 
 
@@ -376,6 +376,20 @@ _FAMILIES = (
         also={_IN_PERIOD.format(period): 1 - rosters.late_with_relief(4, period) for period in (3, 4)},
     ),
     Family(
+        "Two calendars", "maxplus", shifts.TWO_CALENDARS, (2, 3, 4, 6), 4, "cycle_time",
+        lambda x: shifts.two_calendars(x)["cycle_time"], 1.005 * shifts.two_calendars(4)["cycle_time"],
+        also=shifts.two_calendars(4),
+    ),
+    Family(
+        "Arrivals and a desk in shifts", "maxplus", shifts.DESK_IN_SHIFTS, (0.9, 0.97, 1, 1.2), 1, "lead_time",
+        lambda x: shifts.desk_in_shifts(x)["lead_time"], 1.02 * shifts.desk_in_shifts(1)["lead_time"],
+        also=shifts.desk_in_shifts(1),
+    ),
+    Family(
+        "Lots in a sequence", "maxplus", shifts.LOTS, (100, 180, 200, 300), 200, "cycle_time",
+        lambda x: shifts.lots(x)["cycle_time"], 1.01 * shifts.lots(200)["cycle_time"], also=shifts.lots(200),
+    ),
+    Family(
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",
         lambda x: inventory_costs()[int(x), 62], tolerance=0.5,
     ),
@@ -393,6 +407,7 @@ _FAMILIES = (
 
 _ON_BOTH_KERNELS = (
     "M/M/4 at 0.9", "Erlang C, service level", "Erlang C, percentiles", "Lead time of two steps", "Light load",
+    "Two stations in shifts", "Products, scrap and rework",
 )  # fmt: skip
 FAMILIES = (
     *_FAMILIES,

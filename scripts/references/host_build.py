@@ -15,9 +15,18 @@ from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.interface import RunOptions, Simulator
 from jaxteg.kernels.maxplus.gpu import layout
 from jaxteg.model.space.designs import Designs
-from scripts.references.conflict_free import ALL_DELAYS, Case, random_line, random_net, taken_designs
+from scripts.references.conflict_free import (
+    ALL_DELAYS,
+    Case,
+    random_line,
+    random_mix,
+    random_net,
+    random_shifts,
+    taken_designs,
+)
 
 _KINDS = (random_net, False), (random_net, True), (random_line, "batch"), (random_line, "scrap")
+_FURTHER_KINDS = random_shifts, random_mix
 _REPLICATIONS = 35  # a warp and a bit
 _PARTS = (37,), (1,), (150, 113)  # the segments of each call of `advance`
 _SHORT_LAUNCHES = 50, 50  # steps in a launch, so that a segment takes several
@@ -34,10 +43,11 @@ class KernelSetup(NamedTuple):
 
 
 def random_setup(seed: int, delays: tuple[str, ...] = ALL_DELAYS) -> KernelSetup:
-    """Any eight seeds in a row have each kind of net on each form of the kernel."""
+    """Any eight seeds in a row have each kind of net on each form of the kernel. Some later ones have further kinds."""
     rng, (make, kind) = np.random.default_rng(seed), _KINDS[seed % len(_KINDS)]
     kernel = "table" if seed // len(_KINDS) % 2 else "unrolled"
-    return KernelSetup(make(rng, kind, delays), kernel, rng.random() < 0.5, rng.random() < 0.3)
+    case = _FURTHER_KINDS[seed % 2](rng) if seed // 8 % 3 == 2 else make(rng, kind, delays)
+    return KernelSetup(case, kernel, rng.random() < 0.5, rng.random() < 0.3)
 
 
 def _measures(case: Case) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """Compare the max-plus recursion with the event-driven kernel, path by path, on random nets and lines.
 
-python -m scripts.studies.recursion [PART[=CASES] ...]      parts: servers, weights, batches, scrap, fused, sanitised
+python -m scripts.studies.recursion [PART[=CASES] ...]
 
+The parts are servers, weights, batches, scrap, shifts, products, fused and sanitised.
 The last two compare the fused kernel, built for the host, with the CPU kernels.
 """
 
@@ -13,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scripts.parts import run_parts
-from scripts.references.conflict_free import Case, paths_on_both, random_line, random_net
+from scripts.references.conflict_free import Case, paths_on_both, random_line, random_mix, random_net, random_shifts
 from scripts.references.host_build import compared, random_setup, sanitising_environment
 
 _SCHEDULES = ("table", "unrolled", "table+replications", "unrolled+replications", "table+timings", "table+markings")
@@ -49,6 +50,14 @@ def scrap(cases: int = 100) -> None:
     _study("Lines with scrap", lambda rng: random_line(rng, "scrap"), cases)
 
 
+def shifts(cases: int = 300) -> None:
+    _study("Calendars", random_shifts, cases)
+
+
+def products(cases: int = 200) -> None:
+    _study("Products", random_mix, cases)
+
+
 def fused(cases: int = 200) -> None:
     """Compares the fused kernel with the CPU's. A case that differs in float32 is run again in float64.
 
@@ -74,4 +83,4 @@ def sanitised(cases: int = 64) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(servers, weights, batches, scrap, fused, sanitised)
+    run_parts(servers, weights, batches, scrap, shifts, products, fused, sanitised)

@@ -76,7 +76,7 @@ class SlabKey(NamedTuple):
     routes: ForkChoices | None = None  # this and the following fields are for a net with forks
     offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # by stack: the turns by which each delay lags its strand
     earlier: Annotated[Operand, "strands replications"] | None = None  # each strand's turns before the slab
-    fork_offset: Index = 0  # the turns by which the first fork lags the first strand
+    fork_offset: Index = np.int64(0)  # the turns by which the first fork lags the first strand
 
 
 def _firings(form: SlabForm, block: SlabKey) -> list[Firings]:

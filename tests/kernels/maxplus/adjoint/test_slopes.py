@@ -25,6 +25,9 @@ EXPONENTIAL, FAILING, SLOTS = "exponential(mean=1)", {"delay": 0.8, "mtbf": 20, 
 DOUBLED, OVEN = {"delay": "exponential(mean=2)", "servers": 2}, {"delay": "exponential(mean=3)", "batch": 4}
 SCRAP = {"scrap": 0.1}
 BELT = {"conveyor": {"length": {"min": 1, "max": 40}, "speed": 2, "pitch": 1}}
+CALENDARS = {"early": [[60, 1], [8, 0], [60, 1], [72, 0]], "late": [[90, 1], [8, 0], [40, 1], [62, 0]]}
+EARLY, LATE = ({"calendar": name} for name in CALENDARS)
+MIXED = {"delays": {"p": 0.6, "q": EXPONENTIAL}, "changeover": 1.5}
 MEASURES = "cycle_time", "wip", "lead_time"
 
 
@@ -111,6 +114,18 @@ LINES = {
         {"stations": {"a": EXPONENTIAL, "b": FAILING | BELT, "c": {"delay": EXPONENTIAL} | BELT}},
         {"length_b": 3, "length_c": 2},
     ),
+    "one calendar": (
+        line(EXPONENTIAL, FAILING, EXPONENTIAL, FAILING, buffer=SLOTS, calendar="early"),
+        {"buffer_b": 3, "buffer_c": 0, "buffer_d": 5},
+    ),
+    "two calendars": (
+        line(FAILING | EARLY, FAILING | LATE, {"delay": EXPONENTIAL} | LATE, FAILING | EARLY),
+        {"buffer_b": 3, "buffer_c": 1, "buffer_d": 5},
+    ),
+    "products after scrap": (
+        line(FAILING | SCRAP, MIXED, EXPONENTIAL, MIXED, buffer=SLOTS, sequence={"p": 5, "q": 3}),
+        {"buffer_b": 3, "buffer_c": 1, "buffer_d": 5},
+    ),
     "an assembly": (
         line(EXPONENTIAL, FAILING, {"delay": EXPONENTIAL, "assembles": ["a", "b"]}, FAILING),
         {"buffer_c": 3, "buffer_d": 4},
@@ -118,10 +133,17 @@ LINES = {
 }
 
 
+ON_A_CARD = [case for case in LINES if case not in ("belts, which hold parts and take time", "two calendars")]
+
+
 @pytest.mark.parametrize("case", LINES)
 def test_slopes_across_a_token_add_up_to_what_paired_runs_show_it_to_be_worth(case):
     spec, design = LINES[case]
-    model, counts, steps = jaxteg.load({"line": spec}), np.array(list(design.values())), np.eye(len(design), dtype=int)
+    model, counts, steps = (
+        jaxteg.load({"line": spec, "calendars": CALENDARS}),
+        np.array(list(design.values())),
+        np.eye(len(design), dtype=int),
+    )
     designs = dict(zip(design, np.vstack([counts, counts + steps]).T, strict=True))
     paired = jaxteg.simulate(model, designs, measures=MEASURES, cycles=20_000, warmup=1000, replications=64)
     sweeper, lengths = sweeper_of(model, design, MEASURES), Lengths(1000, 20_000, 500)
@@ -156,7 +178,10 @@ def test_two_exponential_machines_gain_what_their_birth_and_death_chain_says():
 @pytest.mark.parametrize("case", ["failures", "a batch after scrap"])
 def test_a_run_that_outgrows_its_tape_gives_the_same_slopes_in_no_more_memory(case, monkeypatch):
     spec, design = LINES[case]
-    sweeper, counts = sweeper_of(jaxteg.load({"line": spec}), design, MEASURES), np.array(list(design.values())) + 0.3
+    sweeper, counts = (
+        sweeper_of(jaxteg.load({"line": spec, "calendars": CALENDARS}), design, MEASURES),
+        np.array(list(design.values())) + 0.3,
+    )
     lengths = Lengths(100, 70 * sweeper.block_steps, 100)
     whole, pages, tape = swept(sweeper, counts, lengths), [], sweep.SweptRun.tape
     monkeypatch.setattr(sweep, "TAPE_BYTES", 1)
@@ -168,12 +193,15 @@ def test_a_run_that_outgrows_its_tape_gives_the_same_slopes_in_no_more_memory(ca
 
 
 @pytest.mark.usefixtures("card")
-@pytest.mark.parametrize("case", [case for case in LINES if "belts" not in case])  # a card has no slopes by delays
+@pytest.mark.parametrize("case", ON_A_CARD)
 def test_a_card_that_pipelines_the_steps_gives_the_cpus_values_and_slopes(case, monkeypatch):
     spec, design = LINES[case]
     if case == "cards":
         monkeypatch.setattr(fused, "_SHARED_ROOM", 0)
-    sweeper, counts = sweeper_of(jaxteg.load({"line": spec}), design, MEASURES), np.array(list(design.values())) + 0.3
+    sweeper, counts = (
+        sweeper_of(jaxteg.load({"line": spec, "calendars": CALENDARS}), design, MEASURES),
+        np.array(list(design.values())) + 0.3,
+    )
     lengths = Lengths(100, 2 * sweeper.block_steps, 100)
     on_card, on_cpu = swept(sweeper, counts, lengths, devices=Devices(cards()[:1], 1)), swept(sweeper, counts, lengths)
     assert on_card.values == pytest.approx(on_cpu.values, rel=1e-4)
@@ -190,7 +218,7 @@ def table_of(sweeper, counts):
 def test_on_a_card_the_entries_come_to_each_row_in_the_serial_order_and_never_in_one_tick(case):
     """The host runs the threads of a tick in turn, so a race would not show in its numbers."""
     spec, design = LINES[case]
-    sweeper = sweeper_of(jaxteg.load({"line": spec}), design, MEASURES)
+    sweeper = sweeper_of(jaxteg.load({"line": spec, "calendars": CALENDARS}), design, MEASURES)
     table, has_forks = table_of(sweeper, np.array(list(design.values())) + 0.3), bool(sweeper.batch.program.forks)
     schedule, ticks_by_row = wavefront(table, has_forks, 128), defaultdict(list)
     for step in range(40):
