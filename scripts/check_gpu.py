@@ -32,7 +32,7 @@ from scripts.parts import best_times
 from scripts.references.host_build import compared, random_setup
 from scripts.references.nets import Net, assembly_net, kanban_line
 
-RANDOM_NETS = 16  # twice each kind of net on each form of the kernel
+RANDOM_NETS = 24  # twice each kind of net on each form of the kernel
 LONGEST_SECONDS = 2.0  # of a timed run: a workload is cut down until both sides take about that or less
 GOAL = 20  # the card's speed as a multiple of that of all cores, on long runs
 

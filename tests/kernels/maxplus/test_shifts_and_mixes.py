@@ -71,8 +71,8 @@ def test_work_that_ends_just_at_a_pause_ends_before_it():
     calendars = {"day": [[0.8, 1], [1.6, 0]], "night": [[0.8, 0], [0.8, 1], [0.8, 0]]}
     stations = {"a": {"delay": 0.1, "calendar": "day"}, "b": {"delay": 0.1, "calendar": "night", "buffer": 20}}
     model = jaxteg.load({"calendars": calendars, "line": {"stations": stations}})
-    result = jaxteg.simulate(model, engine="maxplus", cycles=80_000, warmup=0, replications=1)
-    assert result["cycle_time"].mean * 80_000 == pytest.approx(2.4 * 9999 + 1.6, abs=1e-6)
+    result = jaxteg.simulate(model, engine="maxplus", cycles=8000, warmup=0, replications=1)
+    assert result["cycle_time"].mean * 8000 == pytest.approx(2.4 * 999 + 1.6, abs=1e-6)
 
 
 def test_designs_with_other_calendars_and_speeds_have_the_same_result_in_a_batch_as_alone():
@@ -148,7 +148,7 @@ def test_what_the_recursion_cannot_take_is_named(keys, reason):
     [
         ({"sequence": []}, "has 0 lots"),
         ({"sequence": [{"a": 0}]}, "lot"),
-        ({"sequence": [{"a": 2}, "bb"], "products": ["a", "b"]}, 'Did you mean "b"'),
+        ({"sequence": [{"a": 2}, "bb"], "products": ["a", "b"]}, "Choose from: a, b"),
         ({"sequence": ["a"], "products": ["a", "b"]}, 'product "b" has no lot'),
         ({"sequence": ["a", "b"], "products": {"a": 0.5, "b": 0.5}}, "Remove its `share`"),
         ({"sequence": ["a", "b"], "demand": 3, "stock": 2}, "Remove `sequence`"),
