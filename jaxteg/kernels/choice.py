@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 
@@ -22,6 +23,7 @@ from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.tree import measures_in
 from jaxteg.model.measures import OF_DURATION, Measure
 from jaxteg.model.model import Model, measure_texts
+from jaxteg.model.products.in_order import PartOrder, part_order
 from jaxteg.model.settings import real_setting, whole_setting
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.units import TIME
@@ -104,8 +106,11 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
         obstacle = obstacle or repeats_with_calendars(setup.model)
     if engine == "event" or obstacle is not None:
         on_events = partial(EventSimulator, reason=obstacle.cause if obstacle else None)
-        is_merged = not (setup.model.choices and setup.model.products)  # products' tables are for one structure
-        return on_events(setup) if is_merged else AlternativesSimulator(setup, EventSimulator, on_events)
+        if not (setup.model.choices and setup.model.products):  # products' tables are for one structure
+            return on_events(setup)
+        orders = (part_order(structure) for structure in setup.model.structures if structure.products)
+        draws_by_part = not all(isinstance(order, PartOrder) for order in orders)
+        return AlternativesSimulator(replace(setup, draws_by_part=draws_by_part), EventSimulator, on_events)
     on_recursion = partial(MaxPlusSimulator, fallback=EventSimulator, one_of_many=bool(setup.model.choices))
     simulator = (
         AlternativesSimulator(setup, MaxPlusSimulator, on_recursion) if setup.model.choices else on_recursion(setup)

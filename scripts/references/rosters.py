@@ -37,7 +37,7 @@ class CallCentre:
 
     def model(self) -> dict[str, Any]:
         count, closed = {"min": 0, "max": self.most}, 24 * 60 - self.length * len(self.rates)
-        hours = ([[self.length * k, self.length * (k + 1)] for k in periods] for periods in self.shifts)
+        hours = ([[f"{self.length * end} min" for end in (k, k + 1)] for k in periods] for periods in self.shifts)
         shifts = {f"s{number}": {"hours": pairs, "count": count} for number, pairs in enumerate(hours)}
         desk = {"delay": f"exponential(mean={self.talk})", "patience": f"exponential(mean={self.patience})"}
         return {

@@ -85,7 +85,7 @@ class Layout:
     of calendars and `guards`. `rows` has each tally's row, and `spans` the range of rows for each `what` and `subject`.
     """
 
-    def __init__(self, net: EventNet, tally_specs: Sequence[TallySpec]) -> None:
+    def __init__(self, net: EventNet, tally_specs: Sequence[TallySpec], draws_by_part: bool = False) -> None:
         self.net, self.counters = net, len(net.counters)
         self.mirrors = {c: self.new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
         self.wip = self.new_counter()
@@ -110,7 +110,7 @@ class Layout:
         for (what, subject), span in self.spans.items():
             if isinstance(subject, Expr):
                 self._formula(subject, tallies=span, is_amount=what == "amount")
-        self.parts = PartLayout(self, net.parts) if net.parts else None
+        self.parts = PartLayout(self, net.parts, draws_by_part) if net.parts else None
 
     def span(self, what: str, subject: Subject) -> tuple[int, int]:
         """The rows of the tallies of this kind and subject, if any."""

@@ -145,9 +145,12 @@ def _is_interrupted(model: Model) -> bool:
 class EventMeasures:
     """The `MeasureSums` of all measures by name, and the layout that has their tallies."""
 
-    def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
+    def __init__(
+        self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool, draws_by_part: bool
+    ) -> None:
         self.measured = {name: MeasureSums(name, model, net, is_finite) for name in measures}
-        self.layout = Layout(net, [spec for sums in self.measured.values() for spec in sums.tally_specs])
+        tally_specs = [spec for sums in self.measured.values() for spec in sums.tally_specs]
+        self.layout = Layout(net, tally_specs, draws_by_part)
 
     def sums(self, driver: Driver) -> dict[str, Ratio]:
         return {name: measure_sums.sums(driver) for name, measure_sums in self.measured.items()}

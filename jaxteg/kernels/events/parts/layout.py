@@ -34,9 +34,10 @@ Edge = tuple[int, int]  # from one node to another
 class PartLayout:
     """Numbers everything about parts that no arc weight changes. Lotteries' terms are the first of all draws."""
 
-    def __init__(self, layout: Layout, graph: PartGraph) -> None:
+    def __init__(self, layout: Layout, graph: PartGraph, draws_by_part: bool) -> None:
         self.layout, self.graph, activities = layout, graph, layout.net.activities
-        self.order = order if isinstance(order := part_order(graph.model), PartOrder) else None
+        order = part_order(graph.model)
+        self.order = order if isinstance(order, PartOrder) and not draws_by_part else None
         self.activity = {activity.name: a for a, activity in enumerate(activities) if not activity.is_hold}
         self.ripener = {activity.name: a for a, activity in enumerate(activities) if activity.ripens}
         self.product = {name: row for row, name in enumerate(graph.model.products)}

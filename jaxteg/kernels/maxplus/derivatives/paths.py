@@ -235,7 +235,7 @@ class PathEngine:
             )
             scale, shift = (jnp.pad(per_node, (0, len(nodes.rows) - len(per_node))) for per_node in (scale, shift))
             slab, worn = traced_rows(form, program.draws.samplers(at, key, jnp), wear, lanes, block)
-            scale = scale.at[np.array(program.gates, int)].set(1)  # a gate's has no unit
+            scale = scale.at[np.array(list(program.gates), int)].set(1)  # a gate's has no unit
             return node_delays(form, slab, nodes.rows, nodes.ahead, scale, shift), worn
 
         point = jnp.array([values[name] for name in self.variables])
