@@ -103,6 +103,7 @@ class ActivityRow:
     start_ticket: int = NONE  # in `draws.terms`: for the tie-break among equal `start_rank`s
     finish_ticket: int = NONE  # the same for equal `finish_rank`s
     speed: int = NONE  # in `formulas`
+    follows_calendars: bool  # whether it has a speed that changes only when a calendar turns
     takes: RowRange  # in `moves`
     gives: RowRange  # in `moves`, straight after `takes`
     lot: int  # the parts in one firing; 0 unless lead times are measured
@@ -148,13 +149,15 @@ class TallyRow:
     period: int = NONE  # in `numbers`: the period of the calendar
     limit: int = NONE  # in `numbers`: durations up to it count in `Total.within`
     bins: int = NONE  # in `bins`: the first of its histogram
+    times: int = NONE  # in `tallies`: one whose area stands in for the time, so that the two levels are multiplied
     counts_work: bool = False  # whether a finish just at the end of a stretch belongs to that stretch
 
 
 class Stamped:
-    """A place whose tokens have ages."""
+    """A place whose tokens have ages, or a chain of them: see `chains.py`."""
 
     counter: int  # of the place's tokens
+    places: int  # more than 1 for a chain
     stays: RowRange  # in `tallies`: of how long tokens stay in the place
 
 
@@ -283,6 +286,7 @@ class ActivityState:
     next_retimed: int  # the next activity in that chain
     ousted_at: Count  # `Clock.steps` when an arc last ousted its clocks
     speed: float = 1.0  # as last applied
+    knows_speed: bool  # whether that is above 0, and nothing that it reads has changed since
     counted_to: float  # with `FormulaRow.is_count`: the value at which its latest firing ends
     ticket: float  # the least wins a tie-break: see `selection`
     has_ticket: bool  # whether its first ticket has been drawn

@@ -48,6 +48,7 @@ class TallySpec(NamedTuple):
     limit: Expr | None = None
     histogram: str | None = None  # tallies with one name here share their bins
     first_of: tuple[int, ...] = ()  # for `times_to`: the activities among which only a part's first start counts
+    times: TallySpec | None = None  # for an `amount`: the tally of a level by which it is multiplied
 
 
 class DrawRows(NamedTuple):
@@ -93,6 +94,8 @@ class Layout:
         self.bounds = {name: self.numbers(ZERO, *calendar.lengths) for name, calendar in net.calendars.items()}
         self.values = {name: self.numbers(*calendar.values) for name, calendar in net.calendars.items()}
         self._add_tallies(tally_specs)
+        self.in_chain = self.counters  # with a place's counter added: that of the parts in the chain that begins there
+        self.counters += len(net.places) if ("lead_times", None) in self.spans and not net.parts else 0
         servers = (a.exists * (a.servers or number(UNLIMITED)) for a in net.activities)
         others = zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True)
         self._timing = list(servers), *others
@@ -140,6 +143,8 @@ class Layout:
             fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
         if spec.what == "finishes" and isinstance(spec.subject, int):
             fields["counts_work"] = not self.net.activities[spec.subject].delay.is_zero
+        if spec.times:
+            fields["times"] = self.rows[spec.times]
         if spec.histogram:
             fields["bins"] = self._histograms.setdefault(spec.histogram, self.bins)
             self.bins = len(self._histograms) * BINS

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from jaxteg.kernels.events.layout import Layout, Subject, TallySpec
 from jaxteg.kernels.interface import Ratio
 from jaxteg.model.calendars import covered
 from jaxteg.model.errors import InputError
-from jaxteg.model.expressions.scope import parsed
-from jaxteg.model.expressions.tree import ONE
+from jaxteg.model.expressions.scope import parsed, reads
+from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.measures import DURATIONS, OF_FORMULA, OF_OUTPUT, OF_TAKERS, Measure, quoted
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
@@ -55,6 +56,8 @@ class MeasureSums:
         self.tally_specs = [
             TallySpec(*watched, self.stretch, limit, histogram, first_of) for watched in self._watched()
         ]
+        if self.base.kind == "average" and not self.stretch:
+            self._split_off_calendars()
         if self.base.kind == "answered":
             self._leave_unanswered(subjects)
         if self.base.kind == "makespan" and (self.stretch or not is_finite):
@@ -65,6 +68,15 @@ class MeasureSums:
                 "the place in which empty pallets wait, or add the transition at which a lap begins.",
                 model.source,
             )
+
+    def _split_off_calendars(self) -> None:
+        """Tally a place's tokens times a formula of calendars in two parts, so that only a turn has it worked out."""
+        formula = self.tally_specs[0].subject
+        for tokens, factor in permutations(formula.args, 2) if isinstance(formula, Expr) and formula.op == "*" else ():
+            is_of_calendars = reads(factor, "calendar") and not self.net.read_by(factor)
+            if is_of_calendars and tokens.op == "measure" and (places := self.net.read_by(tokens)):
+                level = TallySpec("tokens", places[0])
+                self.tally_specs = [TallySpec("amount", factor, times=level), level]
 
     def _leave_unanswered(self, takers: list[str]) -> None:
         """Count the waits that end at a transition which passes no part on, but never as within the limit."""
@@ -111,7 +123,9 @@ class MeasureSums:
             return (time, count) if self.kind == "cycle_time" else (count, time)
         if self.base.kind in DURATIONS and not self.by_little:
             return totals["within" if self.kind == "within" else "sum"].sum(1, float), totals["count"].sum(1, float)
-        areas = totals["sum"] + totals["level"] * (time[:, None] - totals["since"])
+        areas = _areas(totals, time[:, None])
+        if self.tally_specs[0].times:
+            areas = _areas(totals[:, :1], areas[:, 1:])
         for column, a in enumerate(self.activities if self.kind == "down" else ()):
             areas[:, column] *= _repair_shares(driver, a)[driver.rows]
         area = areas.sum(1)
@@ -135,6 +149,10 @@ class MeasureSums:
         first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.tally_specs[0]]]
         bins, levels = driver.state.bins[:, first : first + quantiles.BINS], columns([self.argument], driver.designs)
         return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
+
+
+def _areas(totals: np.ndarray, time: np.ndarray) -> np.ndarray:
+    return totals["sum"] + totals["level"] * (time - totals["since"])
 
 
 def _is_interrupted(model: Model) -> bool:

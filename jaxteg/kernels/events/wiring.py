@@ -12,6 +12,7 @@ from jaxteg.analysis.general_nets.event_net import ActivityAmounts
 from jaxteg.analysis.general_nets.simultaneous import FinishOrder, finishing_stages
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, Moment, NetTables
+from jaxteg.kernels.events.chains import chains_of, links_of
 from jaxteg.kernels.events.layout import DesignRows, DrawRows, Layout, TallySpec
 from jaxteg.kernels.events.parts.arrays import PartTables
 from jaxteg.kernels.events.parts.passing import passable_places
@@ -32,7 +33,13 @@ class Wiring:
     """Builds the `tables`. Lists are by activity, and an activity that the structure lacks has no arcs."""
 
     def __init__(
-        self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[DrawRows], logs: bool
+        self,
+        layout: Layout,
+        structure: Model,
+        design: Mapping[str, float],
+        draws: list[DrawRows],
+        logs: bool,
+        joins_queues: bool = True,
     ) -> None:
         self.layout, self.net, self.activities = layout, layout.net, layout.net.activities
         absent = ActivityAmounts(*({} for _ in ActivityAmounts._fields))
@@ -48,7 +55,12 @@ class Wiring:
         has_births = ("lead_times", None) in layout.spans and not self.carriers
         self.aging = set(self.parts if has_births else ())  # places that keep birth times
         self.releases = {a for name in structure.releases for a in self.net.named(name)}
-        stamped = sorted(self.aging.union(self._timed_places()) - self.labelled)
+        timed = set(self._timed_places())
+        self.links = links_of(self, timed) if has_births and joins_queues else {}
+        chains = chains_of(self.links.values(), len(self.net.places))
+        self.chains = {layout.in_chain + places[0]: places for places in chains}  # by the counter of their parts
+        self.chain_of = {place: counter for counter, places in self.chains.items() for place in places}
+        stamped = sorted({self.chain_of.get(c, c) for c in self.aging | timed} - self.labelled)
         self.queues = {counter: row for row, counter in enumerate(stamped)}
         self.needs = [self._needs(a) for a in range(len(self.activities))]
         self.effects = [self._effects(a) for a in range(len(self.activities))]
@@ -104,9 +116,10 @@ class Wiring:
         return PartTables(**self._part_tables, **design_rows.part_tables, delays=as_rows(delays), lot=lot)
 
     def with_wip(self, tokens: np.ndarray) -> np.ndarray:
-        """A copy of these initial counters, in which the wip is filled in."""
+        """A copy of these initial counters, in which the wip is filled in, and that of each chain."""
         tokens = tokens.copy()
-        tokens[:, self.layout.wip] = tokens[:, self.parts].sum(1)
+        for counter, places in {self.layout.wip: self.parts, **self.chains}.items():
+            tokens[:, counter] = tokens[:, places].sum(1)
         return tokens
 
     def _needs(self, a: int) -> dict[int, Fields]:
@@ -138,7 +151,7 @@ class Wiring:
         return min((taken or (produced if a in self.releases else {})).values(), default=0)
 
     def _effects(self, a: int) -> list[dict[int, int]]:
-        """The changes to the counters at an activity's start and at its finish, with the mirrors and the wip."""
+        """The changes to the counters at an activity's start and at its finish, with the mirrors and the wips."""
         amounts, effects = self.numbers[a], []
         carried = 0 if self.activities[a].races else self.lot(a)
         freed, counts_wip = self.carriers.freed(a) if self.carriers else {}, ("wip", None) in self.layout.spans
@@ -147,6 +160,8 @@ class Wiring:
             effects.append(self._mirrored(effect))
             if counts_wip and not self.carriers and (change := in_work + sum(effect.get(c, 0) for c in self.parts)):
                 effects[-1][self.layout.wip] = change
+            for place in (place for place in effect if place in self.chain_of and a not in self.links):
+                effects[-1][self.chain_of[place]] = effects[-1].get(self.chain_of[place], 0) + effect[place]
         return effects
 
     def _mirrored(self, effect: dict[int, int]) -> dict[int, int]:
@@ -236,7 +251,7 @@ class Wiring:
         return [
             {"queue": queue, "count": n, "is_part": c in self.aging, "waits": waits if c in self.parts else _NO_ROWS}
             for c, n in amounts.items()
-            if (queue := self.queues.get(c)) is not None
+            if (queue := self.queues.get(self.chain_of.get(c, c))) is not None
         ]
 
     def _level_spec(self, counter: int) -> TallySpec:
@@ -250,11 +265,15 @@ class Wiring:
 
     def _activity(self, a: int, needs: TableBuilder, arcs: TableBuilder, moves: TableBuilder, logs: bool) -> Fields:
         """The `ActivityRow` of activity `a`, less ranks and draws. Its rows are added to the other three tables."""
-        activity, amounts, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
-        takes, gives = self._moves(amounts.takes, self.layout.span("waits", a)), self._moves(amounts.gives)
+        activity, amounts, linked = self.activities[a], self.numbers[a], self.links.get(a, ())
+        lot = self.lot(a) if self.aging and not linked else 0
+        inputs, outputs = (
+            {c: n for c, n in side.items() if c not in linked} for side in (amounts.takes, amounts.gives)
+        )
+        takes, gives = self._moves(inputs, self.layout.span("waits", a)), self._moves(outputs)
         tallies = {what: self.layout.span(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
-        busy_tally = NONE if activity.speed else self.layout.rows.get(TallySpec("working", a), NONE)
+        busy_tally = self.layout.rows.get(TallySpec("working", a), NONE)
         is_tallied = sum(last - first for first, last in tallies.values()) > (busy_tally != NONE)
         is_watched = bool(is_followed or lot or takes or gives or is_tallied)
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
@@ -282,6 +301,7 @@ class Wiring:
             "renews": a in self.releases and bool(self.part_arcs(a)[0]),
             "most_starts": UNLIMITED if activity.delay.firings is None else activity.delay.firings,
             "speed": self.layout.speeds.get(a, NONE),
+            "follows_calendars": bool(activity.speed) and not (activity.counts or self.net.read_by(activity.speed)),
             "races": activity.races,
             "is_output": activity.name == self.net.output and not activity.is_hold,
             "is_exit": self.exits[a],
@@ -308,7 +328,8 @@ class Wiring:
         for name, counter in layout.turning.items():
             calendars.add(counter=counter, bounds=(layout.bounds[name], layout.period_of(name)))
         for counter in self.queues:
-            stamped.add(counter=counter, stays=self.layout.span("stays", counter))
+            places = len(self.chains.get(counter, [counter]))
+            stamped.add(counter=counter, stays=self.layout.span("stays", counter), places=places)
         if self.carriers:
             self._part_tables = self.carriers.tables(
                 lambda a, effect: arcs.span(self._arcs(a, self._mirrored(effect))), self.passed

@@ -93,7 +93,9 @@ def wired(model: Model, design: Designs, detail: StateDetail) -> WiredNet:
     by_activity = [_phases(structure, activity, design, detail.any_delay) for activity in net.activities]
     layout, wirings = _layout_and_wirings(model, detail.tally_specs)
     if (kind := (structure, columns(net.wiring_inputs, design).tobytes())) not in wirings:
-        wirings[kind] = Wiring(layout, structure, values, [DrawRows()] * len(by_activity), logs=False)
+        wirings[kind] = Wiring(
+            layout, structure, values, [DrawRows()] * len(by_activity), logs=False, joins_queues=False
+        )
     wiring, design_rows = wirings[kind], layout.design_rows(design)[np.array(0)]
     design_rows.tables["pace"] = np.array(design_rows.tables["pace"])
     arrays = wiring.net_tables(design_rows, TermTables(steady=True).draws())

@@ -113,9 +113,12 @@ def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
 
 
 @inlined
-def await_speed(net: NetTables, lane: LaneState, activity: int, work: float) -> None:
+def await_speed(net: NetTables, lane: LaneState, activity: int, slot: int, work: float) -> None:
     """For a firing that has just started, and whose end depends on a formula."""
-    if rarely(net.formulas[net.activities[activity].speed].is_count):
+    progress, clock = lane.progress[activity], lane.clock
+    if net.activities[activity].follows_calendars and progress.knows_speed and not clock.log_rows:
+        agenda.add(lane, slot, after(clock.now, work / progress.speed))
+    elif rarely(net.formulas[net.activities[activity].speed].is_count):
         _begin_count(net, lane, activity, work)
     else:
         _retime_later(lane, activity)
@@ -140,6 +143,7 @@ def _end_if_counted(net: NetTables, lane: LaneState, activity: int) -> None:
 def _retime_later(lane: LaneState, activity: int) -> None:
     """Have an activity's speed applied just before time passes, so that a marking which lasts no time sets none."""
     progress = lane.progress[activity]
+    progress.knows_speed = False
     if not progress.is_retimed:
         progress.is_retimed, progress.next_retimed, lane.clock.retimed = True, lane.clock.retimed, activity
 
@@ -157,6 +161,7 @@ def apply_speeds(net: NetTables, lane: LaneState) -> bool:
             if not 0 <= progress.speed < math.inf:
                 clock.culprit = activity
                 return False
+            progress.knows_speed = progress.speed > 0
             _reschedule(lane, progress.newest, before, progress.speed)
             note_work(net, lane, activity)
     return True

@@ -201,7 +201,7 @@ def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: 
             clock.allowance = 0
     is_over = work <= net.pace.resolution
     if net.has_extras and spec.speed != NONE:
-        conditions.await_speed(net, lane, activity, work)
+        conditions.await_speed(net, lane, activity, slot, work)
         is_over = False
     elif not is_over:
         agenda.add(lane, slot if is_tracked else agenda.claim(lane, activity), after(clock.now, work))
@@ -215,7 +215,9 @@ def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: 
 @inlined
 def _note_busy(net: NetTables, lane: LaneState, activity: int) -> None:
     if net.tracks_firings and net.activities[activity].busy_tally != NONE:
-        set_level(lane.totals[net.activities[activity].busy_tally], lane.progress[activity].busy, lane.clock.now.real)
+        progress = lane.progress[activity]
+        working = 0 if net.has_extras and progress.speed == 0 else progress.busy
+        set_level(lane.totals[net.activities[activity].busy_tally], working, lane.clock.now.real)
 
 
 @inlined

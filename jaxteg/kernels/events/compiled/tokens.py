@@ -102,8 +102,9 @@ def _append(net: NetTables, lane: LaneState, row: int, count: int, born: Moment)
         else:
             lane.cohorts[queue.newest].next = new
         queue.newest, queue.tokens, queue.cohorts = new, queue.tokens + count, queue.cohorts + 1
-        if queue.cohorts > _MOST_COHORTS:
-            _merge(lane, queue)
+        most = _MOST_COHORTS * net.stamped[row].places
+        if queue.cohorts > most:
+            _merge(lane, queue, most)
 
 
 @inlined
@@ -165,10 +166,10 @@ def _unlinked(lane: LaneState, queue: QueueState, previous: int, row: int) -> in
 
 
 @compiled
-def _merge(lane: LaneState, queue: QueueState) -> None:
+def _merge(lane: LaneState, queue: QueueState, most_cohorts: int) -> None:
     """At least halves the cohorts, and keeps their mean ages. So a queue of any length takes bounded memory."""
-    # Afterwards any two neighbours together hold over `most`, so at most half of `_MOST_COHORTS` are left.
-    most, row = 4 * queue.tokens / _MOST_COHORTS, queue.oldest
+    # Afterwards any two neighbours together hold over `most`, so at most half of `most_cohorts` are left.
+    most, row = 4 * queue.tokens / most_cohorts, queue.oldest
     while lane.cohorts[row].next != NONE:
         following = lane.cohorts[row].next
         older, newer = lane.cohorts[row], lane.cohorts[following]
