@@ -89,6 +89,7 @@ class ActivityRow:
     is_contested: bool  # whether it can matter if it starts before another activity or after
     is_tracked: bool  # whether its firings are listed one by one, for a log, a speed, a race or the births of parts
     is_watched: bool  # whether its firings also affect further tallies, formulas, the ages of tokens or rivals' clocks
+    is_followed: bool  # whether its arcs do so, through `conditions.follow`
     busy_tally: int = NONE  # in `tallies`: that of its firings in progress over all time, unless it is watched
     races: bool  # whether it is under `race`, and takes its tokens only at the finish
     is_carrier: bool  # whether it takes or gives labelled tokens: see `parts/arrays.py`

@@ -307,6 +307,7 @@ class Wiring:
             "is_exit": self.exits[a],
             "is_tracked": bool(logs or is_carrier or can_lose or activity.speed or lot or (activity.races and takes)),
             "is_watched": is_watched,
+            "is_followed": is_followed,
             "busy_tally": NONE if is_watched else busy_tally,
         }
 

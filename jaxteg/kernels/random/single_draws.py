@@ -107,9 +107,21 @@ def _fill(
             block[i] = variates.trace(xp, xp.uint32(first + i), table, xp.uint32(count))
 
 
-@compiled
+@inlined
 def summed(draws: DrawTables, wear: Rows[WearRow], delay: int, index: int, replication: int) -> float:
     """Draw number `index` of any delay. The draws of a delay that fails must be made in order."""
+    terms = draws.sums[delay].terms
+    term = draws.terms[terms.first]
+    if terms.last - terms.first == 1 and term.family == TermKind.failing:  # fixed work, which mostly just goes well
+        work, machine = draws.sums[term.work].shift, wear[term.wear]
+        if machine.work_left > work:
+            machine.work_left -= work
+            return draws.sums[delay].shift + term.scale * work
+    return _summed(draws, wear, delay, index, replication)
+
+
+@compiled
+def _summed(draws: DrawTables, wear: Rows[WearRow], delay: int, index: int, replication: int) -> float:
     for row in each(draws.sums[delay].terms):
         term = draws.terms[row]
         if term.family == TermKind.failing:

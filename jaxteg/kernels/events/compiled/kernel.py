@@ -312,7 +312,8 @@ def _after_start(net: NetTables, lane: LaneState, activity: int, slot: int) -> N
         if spec.lot:
             lane.firings[slot].parts = tokens.pack(net, lane, spec.lot)
     conditions.note_work(net, lane, activity)
-    conditions.follow(net, lane, activity, spec.at_start, 0)
+    if spec.is_followed:
+        conditions.follow(net, lane, activity, spec.at_start, 0)
 
 
 @inlined
@@ -331,4 +332,5 @@ def _after_finish(net: NetTables, lane: LaneState, activity: int, slot: int) -> 
         tokens.give(net, lane, activity)
     conditions.note_work(net, lane, activity)
     note_level(net, lane, spec.finishes, lane.progress[activity].finished)
-    conditions.follow(net, lane, activity, spec.at_finish, older)
+    if spec.is_followed:
+        conditions.follow(net, lane, activity, spec.at_finish, older)

@@ -35,6 +35,9 @@ def give(net: NetTables, lane: LaneState, activity: int) -> None:
     for row in each(spec.gives):
         move = net.moves[row]
         lot = spec.lot if move.is_part and not spec.renews else 0
+        if lot <= 1:  # without the divisions below, which take long
+            _append(net, lane, move.queue, move.count, net.birth_times[0] if lot else now)
+            continue
         pieces = max(min(lot, move.count), 1)
         for piece in range(pieces):
             born = now
@@ -122,7 +125,8 @@ def _remove(
             if is_tallied:
                 note_duration(net, lane, net.stamped[row].stays, cohort.entered, leaving)
                 note_duration(net, lane, waits, cohort.entered, leaving)
-            for part in range(taken * lot // count, (taken + leaving - 1) * lot // count + 1 if lot else 0):
+            first, last = (0, lot) if lot <= 1 else (taken * lot // count, (taken + leaving - 1) * lot // count + 1)
+            for part in range(first, last):
                 net.birth_times[part] = earlier(net.birth_times[part], cohort.born)
             cohort.count, queue.tokens, taken = cohort.count - leaving, queue.tokens - leaving, taken + leaving
         if cohort.count:
