@@ -148,6 +148,7 @@ class TallyRow:
 
     stretch: int = NONE  # in `numbers`: where the stretch begins. The next row has its end.
     period: int = NONE  # in `numbers`: the period of the calendar
+    series: int = 1  # the rows from this one on that are for ever later stretches of one calendar
     limit: int = NONE  # in `numbers`: durations up to it count in `Total.within`
     bins: int = NONE  # in `bins`: the first of its histogram
     times: int = NONE  # in `tallies`: one whose area stands in for the time, so that the two levels are multiplied

@@ -134,7 +134,15 @@ class Layout:
             groups.setdefault((spec.what, spec.subject), {})[spec] = None
         self.tallies, self.bins, self._histograms = TableBuilder(arrays.TallyRow), 0, dict[str, int]()
         self.rows = {spec: row for row, spec in enumerate(spec for group in groups.values() for spec in group)}
-        self.spans = {key: self.tallies.span(map(self._tally, group)) for key, group in groups.items()}
+        self.spans = {key: self.tallies.span(self._tallies(list(group))) for key, group in groups.items()}
+
+    def _tallies(self, specs: list[TallySpec]) -> list[dict[str, object]]:
+        series = [1] * len(specs)
+        for row in reversed(range(len(specs) - 1)):
+            this, following = specs[row].stretch, specs[row + 1].stretch
+            if this and following and this[0] == following[0] and this[1] < following[1]:
+                series[row] += series[row + 1]
+        return [self._tally(spec) | {"series": count} for spec, count in zip(specs, series, strict=True)]
 
     def _tally(self, spec: TallySpec) -> dict[str, object]:
         fields: dict[str, object] = {"limit": self.numbers(spec.limit)} if spec.limit else {}

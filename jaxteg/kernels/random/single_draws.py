@@ -111,8 +111,8 @@ def _fill(
 def summed(draws: DrawTables, wear: Rows[WearRow], delay: int, index: int, replication: int) -> float:
     """Draw number `index` of any delay. The draws of a delay that fails must be made in order."""
     terms = draws.sums[delay].terms
-    term = draws.terms[terms.first]
-    if terms.last - terms.first == 1 and term.family == TermKind.failing:  # fixed work, which mostly just goes well
+    if terms.last - terms.first == 1 and draws.terms[terms.first].family == TermKind.failing:
+        term = draws.terms[terms.first]  # fixed work, which mostly ends before the next failure
         work, machine = draws.sums[term.work].shift, wear[term.wear]
         if machine.work_left > work:
             machine.work_left -= work

@@ -53,9 +53,9 @@ def _binary(operation: int, a: float, b: float) -> float:
 def _holds(operation: int, a: float, b: float) -> bool:
     if operation >= Operation.both:
         return (a != 0 and b != 0) if operation == Operation.both else (a != 0 or b != 0)
-    below, above = at_most(np, a, b), at_most(np, b, a)
-    if operation <= Operation.lt:
-        return bool(below and (operation == Operation.le or not above))
-    if operation <= Operation.gt:
-        return bool(above and (operation == Operation.ge or not below))
-    return bool((below and above) == (operation == Operation.eq))
+    if operation >= Operation.eq:
+        return bool((at_most(np, a, b) and at_most(np, b, a)) == (operation == Operation.eq))
+    low, high = (a, b) if operation <= Operation.lt else (b, a)
+    if operation == Operation.le or operation == Operation.ge:
+        return bool(at_most(np, low, high))
+    return bool(low < high and not at_most(np, high, low))

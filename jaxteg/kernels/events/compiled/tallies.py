@@ -8,6 +8,7 @@ from jaxteg.kernels.random.single_draws import threefry
 from jaxteg.model.calendars import covered
 from jaxteg.model.instants import end_of_instant
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
+from jaxteg.runtime.numba_loops.primitives import select
 from jaxteg.runtime.numba_loops.records import NONE, RowRange
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
 
@@ -56,11 +57,13 @@ def note_time(
 ) -> None:
     """Add this `duration` for each of the `tokens`, of which `count` are new observations."""
     resolution = net.pace.resolution
-    period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
-    for row in each(tallies):
+    following, phase = tallies.first + 0, 0.0
+    while following < tallies.last:
+        row, following = following, following + net.tallies[following].series
+        if net.has_extras and net.tallies[row].stretch != NONE:
+            phase = _phase(net, net.tallies[row], end_of_instant(began.real, resolution))
+            row = _last_begun(net, row, following - row, phase)
         tally, total = net.tallies[row], lane.totals[row]
-        if net.has_extras and tally.period != period and tally.period != NONE:
-            period, phase = tally.period, _phase(net, tally, end_of_instant(began.real, resolution))
         if not net.has_extras or tally.stretch == NONE or _is_inside(net, tally, phase):
             total.sum += tokens * duration
             total.count += count
@@ -75,6 +78,15 @@ def _phase(net: NetTables, tally: TallyRow, time: float) -> float:
     """How far this time lies into a period of the tally's calendar."""
     period = net.numbers[tally.period]
     return time - np.floor(time / period) * period
+
+
+@inlined
+def _last_begun(net: NetTables, row: int, count: int, phase: float) -> int:
+    """Of a series of tallies, the last whose stretch has begun by this phase, or else the first."""
+    while count > 1:
+        half = count // 2
+        row, count = select(net.numbers[net.tallies[row + half].stretch] <= phase, row + half, row), count - half
+    return row
 
 
 @inlined
