@@ -200,7 +200,7 @@ class _TrafficEquations:
         """Changeovers are counted as if each machine got the products at random, or in their sequence."""
         work, setup = self.plant.work_of(station)[0], sum(map(self.mean, self.plant.setups_of(station)[:1]))
         pace = Pace(self.mean(work), setup, self.value(station.lot), self.speed(work))
-        if (calendar := self.model.calendars.get(station.calendar or "")) is None:
+        if (calendar := self.model.calendars.get(station.hours or "")) is None:
             return pace
         return pace._replace(pauses=calendar.pauses(self.design), period=float(calendar.edges(self.design)[-1]))
 
@@ -285,7 +285,7 @@ class _TrafficEquations:
         uses = {user: use for user in stations if any(use := self._use(name, user))}
         passes = sum(stations[user].passes * count for user, (count, _) in uses.items()) or float(bool(uses))
         busy = sum(stations[user].passes * time for user, (_, time) in uses.items())
-        speeds = {user.calendar: self.pace(user).speed for user in uses}
+        speeds = {user.hours: self.pace(user).speed for user in uses}
         speed = min(speeds.values()) if len(speeds) == 1 else 1.0
         size = self.mean_count(self.plant.resources[name])
         if name in self.plant.staffed and len(speeds) == 1 and (calendar := next(iter(speeds))):

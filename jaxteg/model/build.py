@@ -72,7 +72,7 @@ def build_alternative(
         known = {name: value for name, value in values.items() if name in names}
         variables = read_names(sections["constants"], sections["variables"], known, scope)
         reader = NetReader(scope, read_column)
-        _read_calendars(top, reader)
+        _read_calendars(top, sections, reader)
         return [reader.range_of(count, variables)[1] for count in counts]
 
     def unfold(line_sections: Sections) -> tuple[Sections, str]:
@@ -97,7 +97,7 @@ def build_alternative(
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
     reader = NetReader(scope, read_column)
     stock, ordering = _inventory(top, sections, reader)
-    calendars = _read_calendars(top, reader)
+    calendars = _read_calendars(top, sections, reader)
     if plan is not None:
         NumberCheck(plan, reader, variables).run()
     # A line says more than the keys of a net can: the entries of these two sections, and of `sequence`, hold objects.
@@ -172,8 +172,9 @@ def build_alternative(
     return model
 
 
-def _read_calendars(top: dict[str, Entry], reader: NetReader) -> dict[str, Calendar]:
-    calendars, scope = reader.read_calendars(mapping_under(top, "calendars")), reader.scope
+def _read_calendars(top: dict[str, Entry], sections: Sections, reader: NetReader) -> dict[str, Calendar]:
+    entries = sections.get("calendars", {}) | mapping_under(top, "calendars")
+    calendars, scope = reader.read_calendars(entries), reader.scope
     scope.calendars = {name: calendar.in_use for name, calendar in calendars.items()}
     scope.dimensions |= {
         name: Dimension(calendar.power) for name, calendar in calendars.items() if calendar.power and scope.time_unit

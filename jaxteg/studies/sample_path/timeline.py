@@ -41,7 +41,7 @@ def timeline(log: EventLog) -> dict[str, list[Track]]:
         rows = {
             name: list(history.of_machines(station))
             if station.has_machines_apart
-            else packed(history.of_station(station))
+            else [history.with_stops_by_clock(station, track) for track in packed(history.of_station(station))]
             for name, station in line.stations.items()
         }
     else:
@@ -182,6 +182,13 @@ class _Replay:
             )
             for count in range(int(machines.max(initial=0))):
                 yield from ([StateSpan("blocked", *stretch)] for stretch in self._stretches(machines > count))
+
+    def with_stops_by_clock(self, station: Station, track: Track) -> Track:
+        if not station.stops_by_clock:
+            return track
+        stretches = self._stretches(self._now(self.model.scope.expression(spelled("down", station.name))) > 0)
+        stops = (StateSpan("down", *stretch, *station.causes) for stretch in stretches)
+        return sorted([*(span for span in track if span.state != "off"), *stops], key=lambda span: span.start)
 
     def of_machines(self, station: Station) -> Iterator[Track]:
         """The tracks of a station whose machines the net tells apart. Each part's work is a span of its own."""

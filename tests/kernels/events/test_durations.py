@@ -9,6 +9,7 @@ import pytest
 import jaxteg
 import optimizers
 from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.events import simulator, wiring
 from scripts.references import services
 from tests.nets import covers, place, queue
 
@@ -164,3 +165,19 @@ def test_the_command_splits_by_a_calendar(run, tmp_path):
 def test_a_measure_that_cannot_be_taken_says_why(measure, message):
     with pytest.raises(jaxteg.InputError, match=message):
         jaxteg.simulate(queue(2, 1), measures=measure)
+
+
+@pytest.mark.filterwarnings("ignore:.*wait without limit")
+@pytest.mark.parametrize("middle", [{}, {"scrap": 0.2}, {"batch": 3, "buffer": 4}, {"servers": 2}, {"rework": 0.3}])
+@pytest.mark.parametrize("supply", [{}, {"pallets": 7}, {"arrivals": "exponential(mean=4)"}])
+def test_lead_times_are_the_same_whether_or_not_a_chain_of_places_shares_its_births(middle, supply, monkeypatch):
+    def lead_times():
+        stations = {name: {"delay": "exponential(mean=1)"} | (middle if name == "b" else {}) for name in "abcd"}
+        model, measures = jaxteg.load({"line": {"stations": stations, "buffer": 2, **supply}}), ["within(lead_time, 9)"]
+        simulator._prepared.cache_clear()
+        result = jaxteg.simulate(model, measures=measures, engine="event", cycles=300, warmup=20, replications=4)
+        return [result[name].mean[0] for name in ("lead_time", *measures)]
+
+    shared = lead_times()
+    monkeypatch.setattr(wiring, "links_of", lambda *_: {})
+    assert lead_times() == pytest.approx(shared, rel=1e-12)

@@ -9,6 +9,7 @@ import pytest
 
 import jaxteg
 from jaxteg.kernels.choice import make_simulator
+from jaxteg.model.flat import flat_keys
 from jaxteg.model.moments import successions
 from scripts.references import shifts
 from scripts.references.conflict_free import paths_on_both, random_mix, random_shifts
@@ -157,3 +158,18 @@ def test_what_the_recursion_cannot_take_is_named(keys, reason):
 def test_a_bad_sequence_is_named(keys, message):
     with pytest.raises(jaxteg.InputError, match=message):
         jaxteg.load(line(**keys))
+
+
+def test_stops_at_fixed_times_are_those_of_the_net_that_follows_each_machine():
+    clean = {"downtime": {"clean": {"every": 40, "takes": 5, "clock": "calendar"}}}
+    keys = line({"mtbf": 50, "mttr": 2}, clean | {"servers": 2}, clean)
+    by_calendar, followed = jaxteg.load({"line": keys["line"]}), jaxteg.load(keys)  # other calendars rule it out
+    lengths = {"measures": [*OF_ALL, "down(y, clean)", "blocked(y)"], "cycles": 4000, "warmup": 0, "replications": 16}
+    fast, slow = jaxteg.simulate(by_calendar, **lengths), jaxteg.simulate(followed, **lengths)
+    assert (fast.engine, slow.engine) == ("maxplus", "event") and fast["down(y, clean)"].mean == pytest.approx(
+        1 / 9, 0.01
+    )
+    for name in ("cycle_time", *lengths["measures"]):
+        assert fast[name].mean == pytest.approx(slow[name].mean, rel=0.03), name
+    flat = jaxteg.simulate(jaxteg.load(flat_keys(by_calendar)), **lengths)
+    assert flat["cycle_time"].mean == pytest.approx(fast["cycle_time"].mean)

@@ -17,6 +17,16 @@ LINES = {
         },
     },
     "shifts": {"stations": {"a": {"delay": 1.7, "calendar": "day", **FAILING}, "b": {"delay": 3, "buffer": 1}}},
+    "stops at fixed times": {
+        "stations": {
+            "a": {
+                "delay": "uniform(1, 3)",
+                "servers": 2,
+                "downtime": {"wash": {"every": 9, "takes": 2, "clock": "calendar"}},
+            },
+            "b": {"delay": 1.5, "buffer": 1},
+        }
+    },
     "kanbans": {"stations": {"a": {"delay": "exponential(mean=1)", "kanbans": 1}, "b": {"delay": 1.5, "kanbans": 2}}},
 }
 
@@ -31,7 +41,8 @@ def shares(rows, name, end, servers=1):
 
 @pytest.mark.parametrize("name", LINES)
 def test_the_chart_of_a_long_run_has_the_shares_that_simulate_gives(name):
-    model = jaxteg.load({"calendars": {"day": [[8, 1], [4, 0]]}, "line": LINES[name]}).measuring(["blocked(a)"])
+    calendars = {"calendars": {"day": [[8, 1], [4, 0]]}} if name == "shifts" else {}
+    model = jaxteg.load(calendars | {"line": LINES[name]}).measuring(["blocked(a)"])
     log, expected = jaxteg.event_log(model, events=30_000), jaxteg.simulate(model, rtol=0.02)
     rows, servers = timeline(log), LINES[name]["stations"]["a"].get("servers", 1)
     actual = shares(rows, "a", log.end, servers)

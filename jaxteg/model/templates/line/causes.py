@@ -7,7 +7,7 @@ from jaxteg.model.document import Entry
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.products.reader import is_true
-from jaxteg.model.templates.line.plant import Cause, Needs, Station
+from jaxteg.model.templates.line.plant import Cause, Line, Needs, Station
 from jaxteg.model.templates.line.products import read_needs
 from jaxteg.model.templates.line.values import Values, is_random, literal
 
@@ -94,6 +94,24 @@ def needs_machines_apart(station: Station) -> bool:
 
     # Parallel machines that only have an `uptime` share one age.
     return "downtime" in station.keys and not all(map(is_in_a_delay, station.causes.values()))
+
+
+def find_stops_by_clock(line: Line) -> None:
+    """Let a calendar stand for stops that come at fixed times, if then the net need not follow any machine.
+
+    Stops with another period, or other calendars, would seldom repeat together with them.
+    """
+
+    def is_on_time(station: Station) -> bool:
+        cause, *others = station.causes.values()
+        is_fixed = cause.clock == "calendar" and not (is_random(cause.every) or is_random(cause.takes))
+        return is_fixed and cause.needs == Needs() and not (others or cause.finishes_part or station.preempts)
+
+    stations = [station for station in line.stations.values() if station.has_machines_apart]
+    timetables = {(cause.every, cause.takes) for station in stations for cause in station.causes.values()}
+    if len(timetables) == 1 and all(map(is_on_time, stations)) and not line.calendars:
+        for station in stations:
+            station.has_machines_apart, station.stops_by_clock = False, True
 
 
 def with_stops(work: str, station: Station) -> str:

@@ -24,7 +24,7 @@ def is_picked(plan: Plan, choice: Choice, target: Station, source: Station | Non
         return f"({waiting} + ({servers_of(plan, station)} - {count(plan.free(station))}) * {station.lot})"
 
     def is_idle(station: Station) -> str:
-        is_open = f" and {station.calendar} > 0" if station.calendar else ""
+        is_open = f" and {station.hours} > 0" if station.hours else ""
         is_up = f" and {count([plan.ready(station)])} > 0" if station.must_be_ready else ""
         return f"({load(station)} < {servers_of(plan, station)} * {station.lot}{is_open}{is_up})"
 

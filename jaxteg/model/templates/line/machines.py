@@ -81,8 +81,8 @@ class Machines:
         lots = each([*inlet.queues, *plan.rooms_ahead(station), *kept], station.lot)
         free = plan.taken_to_start(station)
         step.takes, step.unless = joined(step.takes, lots, free, loading.needs), each(loading.before)
-        if station.calendar:
-            step.keys["guard"] = f"{station.calendar} > 0"
+        if station.hours:
+            step.keys["guard"] = f"{station.hours} > 0"
         if plan.competes(station):  # parts move on first, since that may unblock a rival
             step.keys |= {"first_come": [*inlet.queues, *free], "priority": -1}
             if plan.line.has_strict_order and loading.needs:  # a part's place in line dates from joining its queue
@@ -159,7 +159,7 @@ class Machines:
         """Add a step that takes the time of one machine, or else of any. All draw alike for one part."""
         station, name = self.station, named(prefix, self.station.name)
         servers = "infinite" if station.is_staffed else station.servers
-        keys = {"speed": machine.speed} if machine else {"servers": servers, "speed": station.calendar}
+        keys = {"speed": machine.speed} if machine else {"servers": servers, "speed": station.hours}
         step = self.draft.step(machine.name(prefix) if machine else name, self.at, takes, gives, **keys)
         step.written.draws_as = name if step.name != name and self.plan.line.has_identity else None
         self._takes_short_lots(step)

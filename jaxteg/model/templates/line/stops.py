@@ -41,9 +41,9 @@ def _stop_name(station: Station, cause: str, machine: str | None = None, skill: 
 
 
 def stop_names(plan: Plan, station: Station, cause: str) -> dict[str | None, list[str]]:
-    """By machine, the transitions that take the time of a cause's stops. Empty if they are part of the work."""
+    """By machine, the transitions that take the time of a cause's stops. Empty if they have none."""
     skills = [skill for skill, *_ in crews(plan.crew_of(station, station.causes[cause]))]
-    numbers = [] if cause in station.causes_in_work else plan.machines(station)
+    numbers = [] if cause in station.causes_in_work or station.stops_by_clock else plan.machines(station)
     return {number: [_stop_name(station, cause, number, skill) for skill in skills] for number in numbers}
 
 
