@@ -109,8 +109,8 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
         if not (setup.model.choices and setup.model.products):  # products' tables are for one structure
             return on_events(setup)
         orders = (part_order(structure) for structure in setup.model.structures if structure.products)
-        draws_by_part = not all(isinstance(order, PartOrder) for order in orders)
-        return AlternativesSimulator(replace(setup, draws_by_part=draws_by_part), EventSimulator, on_events)
+        ignores_order = not all(isinstance(order, PartOrder) for order in orders)
+        return AlternativesSimulator(replace(setup, ignores_order=ignores_order), EventSimulator, on_events)
     on_recursion = partial(MaxPlusSimulator, fallback=EventSimulator, one_of_many=bool(setup.model.choices))
     simulator = (
         AlternativesSimulator(setup, MaxPlusSimulator, on_recursion) if setup.model.choices else on_recursion(setup)

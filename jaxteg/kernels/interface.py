@@ -97,7 +97,7 @@ class Setup:
     shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
     unasked: Mapping[str, float] = field(default_factory=dict)  # the finest precision of each measure not asked for
     warmup_time: float | None = None  # the time that is discarded at the start of a finite run
-    draws_by_part: bool = False  # even where parts keep their order, so as to share draws with another structure
+    ignores_order: bool = False  # draw by part even where parts keep their order, as another structure must
 
     def __post_init__(self) -> None:
         self.model.require_timing()

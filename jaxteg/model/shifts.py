@@ -105,7 +105,8 @@ def _time(entry: Entry, subject: str, scope: Scope) -> float:
 def _hours(entry: Entry, subject: str, written_period: Entry, period: float, scope: Scope) -> tuple[Hours, ...]:
     is_one_pair = not any(isinstance(item.value, list | tuple) for item in entry.items())
     hours: list[Hours] = []
-    for pair in [entry] if is_one_pair else entry.items():
+    pairs = [entry] if is_one_pair else entry.items()
+    for pair in pairs:
         if len(ends := pair.items()) != 2:
             raise pair.error(f"{subject} has hours that are no pair. {_FORM}")
         start, end = (_time(time, f"an hour of {subject}", scope) for time in ends)
@@ -116,7 +117,7 @@ def _hours(entry: Entry, subject: str, written_period: Entry, period: float, sco
                 "the period, or check the units. For a shift that runs on into the next one, write its end there, as "
                 "in [22 h, 6 h]."
             )
-        if _lacks_its_unit(ends, period, scope):
+        if _lacks_its_unit([end for other in pairs for end in other.items()], period, scope):
             raise pair.error(f"{subject} runs {written}, counted in {scope.time_unit}. Write each unit, as in 8 h.")
         if start == end:
             raise pair.error(f"{subject} runs {written}, which is no time. Give it a later end.")

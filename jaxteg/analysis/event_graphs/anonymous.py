@@ -18,7 +18,7 @@ _MOST_CHANGING = 256  # products, whose pairs make a table
 
 
 @lru_cache(maxsize=256)
-def anonymous(model: Model) -> Model | InputError:
+def without_products(model: Model) -> Model | InputError:
     """The model without products, or why its parts need their identity."""
     if not model.products:
         return model

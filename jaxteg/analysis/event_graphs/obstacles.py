@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import lru_cache, partial
 
-from jaxteg.analysis.event_graphs.anonymous import anonymous
+from jaxteg.analysis.event_graphs.anonymous import without_products
 from jaxteg.analysis.event_graphs.event_graph import event_graph
 from jaxteg.analysis.event_graphs.working_time import averaged
 from jaxteg.analysis.recursion.forks import find_forks
@@ -44,7 +44,7 @@ def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None
 
     If None, `Derivation` may still refuse some designs.
     """
-    if isinstance(plain := anonymous(model), InputError):
+    if isinstance(plain := without_products(model), InputError):
         obstacle: InputError | None = plain
     else:
         obstacle = _obstacle(averaged(model).model, partial(_beyond_recursions, plain)) or _beyond_forks(model)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graphs.anonymous import anonymous
+from jaxteg.analysis.event_graphs.anonymous import without_products
 from jaxteg.model.calendars import Calendar, joint_edges, repeat_together
 from jaxteg.model.delays import NO_TIME, Delay
 from jaxteg.model.errors import InputError
@@ -51,7 +51,7 @@ class Averaged(NamedTuple):
 @lru_cache(maxsize=256)
 def averaged(model: Model) -> Averaged:
     """A speed or a guard that is no change of clock stays in the model, and so do products that need an identity."""
-    model = model if isinstance(plain := anonymous(model), InputError) else plain
+    model = model if isinstance(plain := without_products(model), InputError) else plain
     transitions, hours = dict(model.transitions), {}
     for name, transition in model.transitions.items() if model.calendars else ():
         with suppress(InputError):  # the mean of many variable stretches can be too long an expression
@@ -68,10 +68,14 @@ def _calendars_of(model: Model, transition: Transition) -> Hours | None:
     if not (speed or guard) or (guard and transition.races):  # there a guard drops the work that is done
         return None
     start = values_of(model, guard.args[0]) if guard and guard.op == ">" and guard.args[1] == ZERO else None
-    if start is None or not is_clock(model, start):
+    if start is None or not has_working_time(model, start):
         start = values_of(model, apply("!=", guard, ZERO)) if guard else ALWAYS
     work = values_of(model, speed) if speed else ALWAYS
-    return Hours(work, start) if work and start and is_clock(model, work) and is_clock(model, start) else None
+    return (
+        Hours(work, start)
+        if work and start and has_working_time(model, work) and has_working_time(model, start)
+        else None
+    )
 
 
 def values_of(model: Model, formula: Expr) -> Calendar | None:
@@ -93,7 +97,7 @@ def values_of(model: Model, formula: Expr) -> Calendar | None:
     return Calendar(lengths, tuple(values))
 
 
-def is_clock(model: Model, calendar: Calendar) -> bool:
+def has_working_time(model: Model, calendar: Calendar) -> bool:
     """Whether in every design its working time never runs backwards, and never stops for good."""
     lows = [value_range(value, model.space.ranges)[0] for value in dict.fromkeys(calendar.values)]
     return bool(min(lows) >= 0 and value_range(_total(calendar), model.space.ranges)[0] > 0)

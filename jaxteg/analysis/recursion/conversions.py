@@ -36,29 +36,29 @@ def with_conversions(
     `for_slopes` gives up exactness within pauses, so that each lag is read in the working time of the work that it
     holds up. Read in real time, a night between two firings would count as time that one more token saves.
     """
-    of_stays = {
+    stay_calendars = {
         copy: stay.calendar if isinstance(stay, Stay) else ALWAYS
         for stay, nodes in net.stays.items()
         for node in nodes
         for copy in graph.copies_of(node)
     }
-    if {*graph.own_calendars.values(), *of_stays.values()} <= {ALWAYS}:
+    if {*graph.own_calendars.values(), *stay_calendars.values()} <= {ALWAYS}:
         return graph, list(range(len(graph.nodes)))
     # With one calendar, a stay's mean is the same in working time.
-    fixed = graph.own_calendars | ({} if for_slopes and graph.has_one_calendar else of_stays)
+    fixed = graph.own_calendars | ({} if for_slopes and graph.has_one_calendar else stay_calendars)
     outputs = graph.copies_of(len(net.nodes) - 1)
-    calendars = {node: [own] for node, own in fixed.items()} if for_slopes else _exact(graph, fixed, outputs)
+    calendars = {node: [own] for node, own in fixed.items()} if for_slopes else _exact_calendars(graph, fixed, outputs)
     calendars = _passed_on(calendars, (arc for arc in graph.arcs if arc.lag == ZERO or arc.role == "inner"))
     writer = _Writer(graph, _passed_on(calendars, graph.arcs), not for_slopes, is_staggered)
     return writer.written(), writer.fires_with
 
 
-def _exact(graph: EventGraph, fixed: dict[int, Calendar], outputs: Sequence[int]) -> Calendars:
+def _exact_calendars(graph: EventGraph, fixed: dict[int, Calendar], outputs: Sequence[int]) -> Calendars:
     """The `fixed` calendars, those of the `outputs`, and those of all nodes that these wait for."""
     links = [(arc.source, arc.target) for arc in graph.arcs]
     # The end of some work stands for one real time, and so does the latest of several. A start does not.
     ends = {node: None if graph.nodes[node].delay.is_zero else calendar for node, calendar in fixed.items()}
-    after_work = {node: kinds[0] for node, kinds in _reached(ends, links).items() if len(kinds) == 1 and kinds[0]}
+    after_work = {node: before[0] for node, before in _reached(ends, links).items() if len(before) == 1 and before[0]}
     of_outputs = {after_work.get(node, ALWAYS) for node in outputs}
     fixed = after_work | fixed | dict.fromkeys(outputs, of_outputs.pop() if len(of_outputs) == 1 else ALWAYS)
     while True:

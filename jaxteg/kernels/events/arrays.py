@@ -89,7 +89,7 @@ class ActivityRow:
     is_contested: bool  # whether it can matter if it starts before another activity or after
     is_tracked: bool  # whether its firings are listed one by one, for a log, a speed, a race or the births of parts
     is_watched: bool  # whether its firings also affect further tallies, formulas, the ages of tokens or rivals' clocks
-    is_followed: bool  # whether its arcs do so, through `conditions.follow`
+    is_followed: bool  # whether it changes a counter that `conditions.follow` has to look at
     busy_tally: int = NONE  # in `tallies`: that of its firings in progress over all time, unless it is watched
     races: bool  # whether it is under `race`, and takes its tokens only at the finish
     is_carrier: bool  # whether it takes or gives labelled tokens: see `parts/arrays.py`
@@ -151,7 +151,7 @@ class TallyRow:
     series: int = 1  # the rows from this one on that are for ever later stretches of one calendar
     limit: int = NONE  # in `numbers`: durations up to it count in `Total.within`
     bins: int = NONE  # in `bins`: the first of its histogram
-    times: int = NONE  # in `tallies`: one whose area stands in for the time, so that the two levels are multiplied
+    multiplied_by: int = NONE  # in `tallies`: that of another level, whose area then stands in for the time
     counts_work: bool = False  # whether a finish just at the end of a stretch belongs to that stretch
 
 

@@ -48,7 +48,7 @@ class TallySpec(NamedTuple):
     limit: Expr | None = None
     histogram: str | None = None  # tallies with one name here share their bins
     first_of: tuple[int, ...] = ()  # for `times_to`: the activities among which only a part's first start counts
-    times: TallySpec | None = None  # for an `amount`: the tally of a level by which it is multiplied
+    multiplied_by: TallySpec | None = None  # for an `amount`: the tally of another level
 
 
 class DrawRows(NamedTuple):
@@ -86,7 +86,7 @@ class Layout:
     of calendars and `guards`. `rows` has each tally's row, and `spans` the range of rows for each `what` and `subject`.
     """
 
-    def __init__(self, net: EventNet, tally_specs: Sequence[TallySpec], draws_by_part: bool = False) -> None:
+    def __init__(self, net: EventNet, tally_specs: Sequence[TallySpec], ignores_order: bool = False) -> None:
         self.net, self.counters = net, len(net.counters)
         self.mirrors = {c: self.new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
         self.wip = self.new_counter()
@@ -113,7 +113,7 @@ class Layout:
         for (what, subject), span in self.spans.items():
             if isinstance(subject, Expr):
                 self._formula(subject, tallies=span, is_amount=what == "amount")
-        self.parts = PartLayout(self, net.parts, draws_by_part) if net.parts else None
+        self.parts = PartLayout(self, net.parts, ignores_order) if net.parts else None
 
     def span(self, what: str, subject: Subject) -> tuple[int, int]:
         """The rows of the tallies of this kind and subject, if any."""
@@ -151,8 +151,8 @@ class Layout:
             fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
         if spec.what == "finishes" and isinstance(spec.subject, int):
             fields["counts_work"] = not self.net.activities[spec.subject].delay.is_zero
-        if spec.times:
-            fields["times"] = self.rows[spec.times]
+        if spec.multiplied_by:
+            fields["multiplied_by"] = self.rows[spec.multiplied_by]
         if spec.histogram:
             fields["bins"] = self._histograms.setdefault(spec.histogram, self.bins)
             self.bins = len(self._histograms) * BINS

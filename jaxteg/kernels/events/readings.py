@@ -72,11 +72,12 @@ class MeasureSums:
     def _split_off_calendars(self) -> None:
         """Tally a place's tokens times a formula of calendars in two parts, so that only a turn has it worked out."""
         formula = self.tally_specs[0].subject
-        for tokens, factor in permutations(formula.args, 2) if isinstance(formula, Expr) and formula.op == "*" else ():
+        assert isinstance(formula, Expr)
+        for tokens, factor in permutations(formula.args) if formula.op == "*" and len(formula.args) == 2 else ():
             is_of_calendars = reads(factor, "calendar") and not self.net.read_by(factor)
             if is_of_calendars and tokens.op == "measure" and (places := self.net.read_by(tokens)):
                 level = TallySpec("tokens", places[0])
-                self.tally_specs = [TallySpec("amount", factor, times=level), level]
+                self.tally_specs = [TallySpec("amount", factor, multiplied_by=level), level]
 
     def _leave_unanswered(self, takers: list[str]) -> None:
         """Count the waits that end at a transition which passes no part on, but never as within the limit."""
@@ -124,7 +125,7 @@ class MeasureSums:
         if self.base.kind in DURATIONS and not self.by_little:
             return totals["within" if self.kind == "within" else "sum"].sum(1, float), totals["count"].sum(1, float)
         areas = _areas(totals, time[:, None])
-        if self.tally_specs[0].times:
+        if self.tally_specs[0].multiplied_by:
             areas = _areas(totals[:, :1], areas[:, 1:])
         for column, a in enumerate(self.activities if self.kind == "down" else ()):
             areas[:, column] *= _repair_shares(driver, a)[driver.rows]
@@ -164,11 +165,11 @@ class EventMeasures:
     """The `MeasureSums` of all measures by name, and the layout that has their tallies."""
 
     def __init__(
-        self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool, draws_by_part: bool
+        self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool, ignores_order: bool
     ) -> None:
         self.measured = {name: MeasureSums(name, model, net, is_finite) for name in measures}
         tally_specs = [spec for sums in self.measured.values() for spec in sums.tally_specs]
-        self.layout = Layout(net, tally_specs, draws_by_part)
+        self.layout = Layout(net, tally_specs, ignores_order)
 
     def sums(self, driver: Driver) -> dict[str, Ratio]:
         return {name: measure_sums.sums(driver) for name, measure_sums in self.measured.items()}

@@ -56,13 +56,13 @@ Work = Callable[[Driver, np.ndarray], tuple[Driver, Arrays]]
 
 @lru_cache(maxsize=32)
 def _prepared(
-    model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool, draws_by_part: bool
+    model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool, ignores_order: bool
 ) -> tuple[EventMeasures, dict[object, Any]]:
     """What later questions about a model can use again: its measures, and a store for wirings and tables of draws.
 
     `logs` only keeps apart the stores, since it changes the wirings.
     """
-    return EventMeasures(model, net_of(model), measures, is_finite, draws_by_part), {}
+    return EventMeasures(model, net_of(model), measures, is_finite, ignores_order), {}
 
 
 class EventSimulator(Simulator):
@@ -83,7 +83,7 @@ class EventSimulator(Simulator):
         self.is_finite = setup.until is not None or model.runs_out
         ties = any(len({net.activities[a].priority for a in group}) < len(group) for group in net.rivals)
         self.is_random = model.is_random or ties
-        self.measured, self._kept = _prepared(model, setup.measures, self.is_finite, logs, setup.draws_by_part)
+        self.measured, self._kept = _prepared(model, setup.measures, self.is_finite, logs, setup.ignores_order)
         self.layout = self.measured.layout
         self.circuits = Circuits(model, self.is_finite)
         shapes = [expr for activity in net.activities for expr in activity.delay.standard.expressions()]

@@ -12,7 +12,7 @@ from jaxteg.analysis.event_graphs.growth import bridges
 from jaxteg.analysis.event_graphs.working_time import (
     ALWAYS,
     averaged,
-    is_clock,
+    has_working_time,
     mean_value,
     simplified,
     values_of,
@@ -54,7 +54,7 @@ def _by_calendar(model: Model, measure: Measure) -> _Weighted | None:
     for tokens, weight in permutations(formula.args) if formula.op == "*" and len(formula.args) == 2 else ():
         places = [name for term in summands(tokens) if term.op == "measure" for name in reads(term, "tokens")]
         are_passed = len(places) == len(summands(tokens)) and all(model.places[name].targets for name in places)
-        if are_passed and (calendar := values_of(model, weight)) and is_clock(model, calendar):
+        if are_passed and (calendar := values_of(model, weight)) and has_working_time(model, calendar):
             return _Weighted(calendar, places)
     return None
 

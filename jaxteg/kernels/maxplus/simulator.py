@@ -46,7 +46,7 @@ _RECORDED_NUMBERS = 300  # per node in a finite run: a block of its firings, and
 _GROWTH_DEVIATIONS, _SPARE_DELAYS = 3, 10
 _GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024  # the least for that test
 _CONVERTING_COST = 4  # the factor by which conversions slow a run
-_LATE_PERIODS = 3  # so that starts also spread evenly over the period of a design that makes half as much again
+_LATE_PERIODS = 3  # so that starts also spread evenly over the period of a design with 1.5 times the throughput
 _SIZED_DESIGNS = 64  # sampled to estimate a batch's memory
 
 # Questions about one model often follow each other, and these take milliseconds to make.

@@ -177,6 +177,6 @@ _with_repairs = inlined(failure_rule(xp, _uptime, _repair))
 def _with_failures(draws: DrawTables, term: TermRow, wear: WearRow, work: float, replication: int) -> float:
     machine = draws, term, replication
     if wear.failures == NONE:
-        share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_worn else 1.0
+        share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_at_random else 1.0
         wear.failures, wear.work_left = 0, share * _uptime(machine, 0)
     return _with_repairs(machine, wear, work)

@@ -50,7 +50,7 @@ class TermRow:
     uptime: int
     repair: int
     wear: int  # the row of its `WearRow`
-    starts_worn: bool  # whether it begins at a random point: of its first uptime, or of a sequence of lots
+    starts_at_random: bool  # whether it begins at a random point: of its first uptime, or of a sequence of lots
 
 
 class DelayTerms:
@@ -96,7 +96,9 @@ class TermTables:
 
     def standard(self, family: str, key: Key) -> int:
         """Add a standard variate that belongs to no delay, as for a tie-break, and return its row in `terms`."""
-        return self.terms.add(family=FAMILY_NUMBERS[family], key_high=key[0], key_low=key[1], starts_worn=self.steady)
+        return self.terms.add(
+            family=FAMILY_NUMBERS[family], key_high=key[0], key_low=key[1], starts_at_random=self.steady
+        )
 
     def sum(self, delay: Sampler) -> int:
         """Add a delay, and return its row in `sums`."""
@@ -117,7 +119,7 @@ class TermTables:
                 yield from self._terms(work, work_row)
                 fields |= {"uptime": self.sum(uptime), "repair": self.sum(repair)}
                 wear = self._wears.setdefault(term.key, len(self._wears))  # delays on one stream share a machine
-                fields |= {"wear": wear, "starts_worn": self.steady and term.has_memory}
+                fields |= {"wear": wear, "starts_at_random": self.steady and term.has_memory}
             key = {"key_high": term.key[0], "key_low": term.key[1]}
             yield {"family": FAMILY_NUMBERS[term.family], "scale": term.scale, "into": into, **key, **fields}
 

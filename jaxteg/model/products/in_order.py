@@ -50,7 +50,7 @@ def part_order(model: Model) -> PartOrder | InputError:
     """The visits of a net with products, or why its parts need an identity."""
     graph = part_graph(model)
     try:
-        for cause in _causes(graph):
+        if cause := next(_causes(graph), None):
             raise InputError(cause, model.source)
         (source,) = graph.births
         return PartOrder(source, dict(_visits(graph, source)))

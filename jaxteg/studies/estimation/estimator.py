@@ -77,7 +77,7 @@ class Effort:
     side_rtol: float | None = None  # the precision of every measure but the cycle time and throughput, if no `rtol`
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
     warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
-    whole_periods: bool = False  # of calendars, also if both lengths are set; otherwise those are kept to the cycle
+    whole_periods: bool = False  # run whole periods of calendars even if `warmup` and `cycles` are both set
 
     def rtol_of(self, name: str) -> float:
         measure = Measure.named(name)

@@ -186,7 +186,7 @@ class _Replay:
     def with_stops_by_clock(self, station: Station, track: Track) -> Track:
         if not station.stops_by_clock:
             return track
-        stretches = self._stretches(self._now(self.model.scope.expression(spelled("down", station.name))) > 0)
+        stretches = self._stretches(self._speed(self.indices[station.name]) == 0)
         stops = (StateSpan("down", *stretch, *station.causes) for stretch in stretches)
         return sorted([*(span for span in track if span.state != "off"), *stops], key=lambda span: span.start)
 

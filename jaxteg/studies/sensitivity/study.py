@@ -129,7 +129,7 @@ def require_paths(model: Model, what: str, obstacle_of: Callable[[Model], InputE
         raise InputError(f"{what} needs a run that goes on, but this one ends with its `orders`. Use compare.")
     if (obstacle := obstacle_of(model)) is not None:
         raise InputError(
-            f"{what} needs a net without conflicts, but {obstacle.cause}. Compare designs with simulate.",
+            f"{what} cannot take this net, since {obstacle.cause}. Compare designs with simulate.",
             obstacle.where,
         )
     if model.runs_out:

@@ -173,3 +173,11 @@ def test_stops_at_fixed_times_are_those_of_the_net_that_follows_each_machine():
         assert fast[name].mean == pytest.approx(slow[name].mean, rel=0.03), name
     flat = jaxteg.simulate(jaxteg.load(flat_keys(by_calendar)), **lengths)
     assert flat["cycle_time"].mean == pytest.approx(fast["cycle_time"].mean)
+
+
+@pytest.mark.parametrize("keys", [{}, {"pallets": 2}, {"pallets": 2, "dispatch": "due"}])
+def test_a_run_that_ends_begins_with_the_first_lot_and_is_set_for_it(keys):
+    press = {"delays": {"a": 5, "b": 1}, "changeover": 10}
+    keys = keys | {"products": {"a": {"due": 9}, "b": {"due": 9}}, "sequence": {"b": 4, "a": 4}}
+    model = jaxteg.load({"line": {"stations": {"press": press}, **keys}})
+    assert jaxteg.simulate(model, until=10, measures=["throughput(b)"])["throughput(b)"].mean == pytest.approx(0.4)

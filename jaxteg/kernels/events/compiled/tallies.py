@@ -26,8 +26,8 @@ def note_level(net: NetTables, lane: LaneState, tallies: RowRange, level: float)
             moment = instant_start if tally.counts_work else lane.clock.instant_end
             is_inside = _is_inside(net, tally, _phase(net, tally, moment))
             total.count += int(max(level - total.level, 0)) * is_inside
-        elif net.has_extras and tally.times != NONE:
-            factor = lane.totals[tally.times]
+        elif net.has_extras and tally.multiplied_by != NONE:
+            factor = lane.totals[tally.multiplied_by]
             time = factor.sum + factor.level * (time - factor.since)
         set_level(total, level, time)
 

@@ -34,10 +34,10 @@ Edge = tuple[int, int]  # from one node to another
 class PartLayout:
     """Numbers everything about parts that no arc weight changes. Lotteries' terms are the first of all draws."""
 
-    def __init__(self, layout: Layout, graph: PartGraph, draws_by_part: bool) -> None:
+    def __init__(self, layout: Layout, graph: PartGraph, ignores_order: bool) -> None:
         self.layout, self.graph, activities = layout, graph, layout.net.activities
         order = part_order(graph.model)
-        self.order = order if isinstance(order, PartOrder) and not draws_by_part else None
+        self.order = order if isinstance(order, PartOrder) and not ignores_order else None
         self.activity = {activity.name: a for a, activity in enumerate(activities) if not activity.is_hold}
         self.ripener = {activity.name: a for a, activity in enumerate(activities) if activity.ripens}
         self.product = {name: row for row, name in enumerate(graph.model.products)}
@@ -60,16 +60,18 @@ class PartLayout:
         # Pieces that have to match get their products in the same order in every branch.
         self.sources = {name: self._births("" if is_matched else name, mix) for name, mix in graph.births.items()}
         self.stocks = TableBuilder(arrays.Stock)
+        stocked = ZERO
         for place, groups in graph.stock.items():
             for mix, count in groups:
                 stream, first = f"{place}\0stock", ZERO
-                if self.order and place in graph.parts:  # as if the source had made them, before its first part
-                    giver = graph.model.places[place].sources[0][0]
-                    stream = self.order.source
-                    first = -(count if giver == stream else self.order.visits[giver].ahead + count)
+                if (self.order or graph.model.sequence) and place in graph.parts:
+                    stocked += count  # as if the source had made them, before its first part
+                    stream, giver = next(iter(graph.births)), graph.model.places[place].sources[0][0]
+                    first = -(self.order.visits[giver].ahead + count if self.order and giver != stream else stocked)
                 self.stocks.add(
                     nodes=self._births(stream, mix), count=layout.numbers(count), first=layout.numbers(first)
                 )
+        self.stocked = layout.numbers(stocked)
         self.products = TableBuilder(arrays.ProductRow)
         for name, product in (*graph.model.products.items(), (None, None)):
             tallies = {what: layout.span(what, name) for what in ("wip", "exits", "lead_times", "tardiness")}

@@ -19,10 +19,7 @@ _LOW, _HIGH, _SLOPE, _INTERCEPT, _TIMES, KEPT_ROWS = range(6)
 
 def converter_arguments(tables: np.ndarray, nodes: int, lanes: int) -> dict[str, np.ndarray | int]:
     """What a kernel with this many `nodes` and `lanes` is called with. Conversions are always in float64."""
-    levels, pieces = (
-        tables.shape[2].bit_length() - 1,
-        aligned_zeros((nodes, KEPT_ROWS, lanes), "float64"),
-    )
+    levels, pieces = tables.shape[2].bit_length() - 1, aligned_zeros((nodes, KEPT_ROWS, lanes), "float64")
     return {"conversions": tables, "table_levels": levels, "pieces": pieces}
 
 
@@ -67,6 +64,7 @@ class Converter(NamedTuple):
         (piece,) = code.repeat(self.table_levels, halve, [code.constant(WORD, 0)])
         slope = cell(piece, SLOPE)
         intercept = start + cell(piece, INTERCEPT) - slope * start
-        for row, value in enumerate((start + cell(piece, BEGIN), start + cell(piece + 1, BEGIN), slope, intercept)):
+        low, high = start + cell(piece, BEGIN), start + cell(piece + 1, BEGIN)
+        for row, value in {_LOW: low, _HIGH: high, _SLOPE: slope, _INTERCEPT: intercept}.items():
             code.store(value, self._row(node, row) + lane * number.bytes)
         return time * slope + intercept

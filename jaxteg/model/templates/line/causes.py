@@ -96,7 +96,7 @@ def needs_machines_apart(station: Station) -> bool:
     return "downtime" in station.keys and not all(map(is_in_a_delay, station.causes.values()))
 
 
-def find_stops_by_clock(line: Line) -> None:
+def mark_stops_by_clock(line: Line) -> None:
     """Let a calendar stand for stops that come at fixed times, if then the net need not follow any machine.
 
     Stops with another period, or other calendars, would seldom repeat together with them.

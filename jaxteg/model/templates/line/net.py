@@ -33,7 +33,8 @@ def line_sections(plan: Plan) -> tuple[Sections, str]:
     queues.add_pools(plan)
     measures = {name: replace(line.entry, value=text) for name, text in line_measures(plan).items()}
     sections = line.names | draft.sections() | {"measures": measures}
-    for cause in (cause for station in stations if station.stops_by_clock for cause in station.causes.values()):
+    if stopping := next((station for station in stations if station.stops_by_clock), None):
+        (cause,) = stopping.causes.values()
         sections["calendars"] = {BETWEEN_STOPS: replace(cause.entry, value=[[cause.every, 1], [cause.takes, 0]])}
     return sections | (_products(line) if line.has_identity else {}), last_work(plan) or LEAVE
 

@@ -170,7 +170,7 @@ class Plan:
 
     def add_settings(self, place: str, station: Station, machines: str) -> str:
         """Add a place of machines. Where their settings matter, all begin set for the first product."""
-        tokens = {next(iter(self.line.products)): machines} if station.has_settings else machines
+        tokens = {self.line.first_product: machines} if station.has_settings else machines
         return self.draft.store(place, station.entry, tokens)
 
     def last_setting(self, station: Station) -> Arcs:

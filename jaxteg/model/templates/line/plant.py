@@ -277,6 +277,11 @@ class Line:
     notes: list[str] = field(default_factory=list)
 
     @property
+    def first_product(self) -> str:
+        """The one that machines are set for at the start."""
+        return self.sequence[0][0] if self.sequence else next(iter(self.products))
+
+    @property
     def first(self) -> Station:
         return self.stations[self.first_name]
 

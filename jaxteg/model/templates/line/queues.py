@@ -55,7 +55,7 @@ def add_free_machines(plan: Plan, station: Station) -> None:
         plan.add_settings(place, station, "0" if station.is_staffed else station.servers)
         if station.is_staffed:
             come = add_head_count(plan, place, station.servers, station.at("servers"))
-            come.keys |= {"makes": next(iter(plan.line.products))} if station.has_settings else {}
+            come.keys |= {"makes": plan.line.first_product} if station.has_settings else {}
 
 
 def add_pools(plan: Plan) -> None:

@@ -8,7 +8,7 @@ from jaxteg.model.document import Entry, Row, is_range, mapping_under, variable_
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.products.handling import Step
 from jaxteg.model.products.reader import changeover_entries, dispatch_rules, is_true, listed_shares, product_named
-from jaxteg.model.templates.line.causes import find_stops_by_clock, needs_machines_apart, read_causes, with_stops
+from jaxteg.model.templates.line.causes import mark_stops_by_clock, needs_machines_apart, read_causes, with_stops
 from jaxteg.model.templates.line.plant import PLAIN_KEYS, Choice, Conveyor, Line, Station, Variant, VariedKeys
 from jaxteg.model.templates.line.products import (
     is_transition,
@@ -76,7 +76,7 @@ def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[s
         _StationReader(line, station, listed).read(routes[name], delays.get(name, {}), rules)
     if "conwip" in keys:
         line.conwip = values.one_more(values.text(keys["conwip"], "conwip", "count"), "conwip")
-    find_stops_by_clock(line)
+    mark_stops_by_clock(line)
     _add_totals(line)
     _share_patience(line, reached)
     _note_unused(line)

@@ -86,7 +86,7 @@ class Values:
     def _declared(self, entry: Entry, name: str) -> str:
         variables = self.line.names["variables"]
         if name in variables:
-            raise entry.error(f'the line would have two variables "{shorten(name)}". Rename a station.')
+            raise entry.error(f'the line would have two variables "{shorten(name)}". Rename a station or a product.')
         variables[name] = entry
         return name
 
