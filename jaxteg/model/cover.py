@@ -67,10 +67,15 @@ def check_attendance(model: Model) -> None:
 
 
 def shift_slips(model: Model) -> Iterator[str]:
-    """Warnings for shifts that nothing reads, and for a count of people that is used as a station's speed."""
+    """Warnings for shifts that nothing reads, and for a count of people, a time or a rate as a station's speed."""
     formulas = [formula for t in model.transitions.values() for formula in (t.guard, t.speed)]
     read = {name for formula in formulas for name in reads(formula, "calendar")}
     speeds = {station.calendar for station in model.line.stations.values()} if model.line else set()
+    for name in (name for name, calendar in model.calendars.items() if name in speeds and calendar.power):
+        yield (
+            f'{model.source}: calendar "{shorten(name)}" is a station\'s `calendar`, so its values are speeds. '
+            "But they have a unit. Write each stretch as [length, speed], as in [[8 h, 1], [16 h, 0]]."
+        )
     for name, calendar in ((name, calendar) for name, calendar in model.calendars.items() if calendar.shifts):
         subject, fix = f'{model.source}: calendar "{shorten(name)}"', f"write `servers: {shorten(name)}`."
         if model.line and name not in read and not any(c.each and c.each.calendar == name for c in model.constraints):

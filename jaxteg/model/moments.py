@@ -125,7 +125,7 @@ def _of_mix(mix: Mix, is_sequence: bool, shape: list[Numbers], cases: list[Delay
     else:
         cells = np.add.outer(np.multiply(mix.products, math.isqrt(len(mix.cases))), mix.products)
         pairs = successions(shares, 1 - passing) if is_sequence else shares[:, None] * shares
-        picks, chances = np.take(mix.cases, cells.ravel()), pairs.reshape(-1, *shares.shape[1:])
+        picks, chances = np.take(mix.cases, cells.ravel()), pairs.reshape(cells.size, *shares.shape[1:])
     np.add.at(by_case := np.zeros((len(cases), *shares.shape[1:])), picks, chances / chances.sum(0))
     mean, variance, low, high, rarity = (
         np.array([np.broadcast_to(value, shares.shape[1:]) for value in values]) for values in zip(*cases, strict=True)

@@ -68,7 +68,8 @@ def _names_that_matter(problem: Problem) -> list[str]:
     used += [count for place in model.places.values() for _, count in place.sources + place.targets]
     used += [target.comparison for target in problem.constraints if set(target.measures) <= set(OF_OUTPUT)]
     if model.line is not None:
-        used += [model.expression(size) for size in model.line.resources.values()]
+        staffed = model.line.staffed  # their head counts are among the calendars' values
+        used += [model.expression(size) for name, size in model.line.resources.items() if name not in staffed]
     used += [e for calendar in model.calendars.values() for e in (*calendar.lengths, *calendar.values)]
     used += [e for t in model.transitions.values() for e in (t.speed, t.guard) if e]
     names = {name for expr in used for name in expr.leaves("name")}

@@ -36,7 +36,8 @@ class PartTraffic:
         ]
         targets, sources, weights = np.array(edges).reshape(-1, 3).T
         onward = coo_array((weights, (targets.astype(int), sources.astype(int))), (len(shares),) * 2)
-        flows = splu((eye_array(len(shares)) - onward).tocsc()).solve(self._inflows())
+        self._born = self._inflows()
+        flows = splu((eye_array(len(shares)) - onward).tocsc()).solve(self._born)
         # By transition: each taking of a lead token, with its node and its flow.
         self.takings: dict[str, list[tuple[PartNode, Taking, float]]] = {name: [] for name in graph.arcs}
         for node, of_node, flow in zip(graph.nodes, shares, flows, strict=True):
@@ -111,7 +112,8 @@ class PartTraffic:
         lots, total = [lot for lot in self.graph.model.sequence if flows[lot[0]] > 0], sum(flows.values())
         if not lots:
             return lambda last, new: flows[last] * flows[new] / total**2
-        counts = successions(np.array([self._value(size) for _, size in lots]))
+        born = self._born[[flows.get(node.step.product, 0) > 0 for node in self.graph.nodes]].sum()
+        counts = successions(np.array([self._value(size) for _, size in lots]), max(1 - total / born, 0))
         products = np.array([product for product, _ in lots])
         return lambda last, new: float(counts[np.ix_(products == last, products == new)].sum() / counts.sum())
 

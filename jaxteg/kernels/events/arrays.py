@@ -254,6 +254,7 @@ class Clock(Record):
     free_part: int = NONE  # the first of the chain of unused `parts`
     spare_parts: int  # how many are unused
     last_entry: Count  # the latest `Part.entry_number`, without its sign
+    sequenced: Count  # in a run that ends: the parts that a sequence of lots has given their product
     is_stocked: bool  # whether the labelled tokens of the initial marking have been made
     lacks_slots: bool  # whether the host must add slots and rows of the log for time-outs
     logged: int  # the rows of `log` in use

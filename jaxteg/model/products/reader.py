@@ -208,6 +208,8 @@ def changeover_entries(
         return {None: entry}
     times: dict[tuple[str, str] | None, Entry] = {}
     for before, row in entry.mapping("`changeover`").items():
+        if not isinstance(row.value, Mapping | None):
+            raise row.error("a `changeover` is one time, or the times from and to, as in {a: {b: 10}, b: {a: 25}}.")
         for after, time in row.mapping(f'the changeovers from "{shorten(before)}"').items():
             times[product_named(row, before, products), product_named(time, after, products)] = time
     return times

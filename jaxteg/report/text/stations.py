@@ -42,7 +42,7 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
 
     states = [kind for kind in STATES if kind in _ALWAYS_SHOWN or any(share.mean > 0 for share in column(kind))]
     waits = scale_of(model, 1, np.array([wait.mean for wait in column("wait")]))
-    cells = [[f"{share.mean:.1%}" if np.isfinite(share.mean) else "-" for share in column(kind)] for kind in states]
+    cells = [[f"{share.mean:z.1%}" if np.isfinite(share.mean) else "-" for share in column(kind)] for kind in states]
     for kind, scale in (("queue", Scale()), ("wait", waits)):
         cells.append([with_interval(scale.of(estimate)) if estimate.mean else "0" for estimate in column(kind)])
     table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)

@@ -148,8 +148,14 @@ def test_what_the_recursion_cannot_take_is_named(keys, reason):
     ("keys", "message"),
     [
         ({"sequence": []}, "has 0 lots"),
-        ({"sequence": [{"a": 0}]}, "lot"),
+        ({"sequence": [{"a": 0}]}, 'product "a"'),
         ({"sequence": [{"a": 2}, "bb"], "products": ["a", "b"]}, "Choose from: a, b"),
+        ({"sequence": "a, a, b"}, "is a list of lots"),
+        ({"sequence": [["a", 3], ["b", 2]]}, "is a list of lots"),
+        ({"sequence": [{"product": "a", "quantity": 3}]}, "is a list of lots"),
+        ({"sequence": ["a", "b"], "x": {"delay": {"a": 1, "b": 2}}}, "Call that key `delays`"),
+        ({"sequence": ["a", "b"], "changeover": {"a": 1, "b": 2}}, "from and to"),
+        ({"arrivals": "day"}, r"exponential\(rate=day\)"),
         ({"sequence": ["a"], "products": ["a", "b"]}, 'product "b" has no lot'),
         ({"sequence": ["a", "b"], "products": {"a": 0.5, "b": 0.5}}, "Remove its `share`"),
         ({"sequence": ["a", "b"], "demand": 3, "stock": 2}, "Remove `sequence`"),
@@ -175,9 +181,24 @@ def test_stops_at_fixed_times_are_those_of_the_net_that_follows_each_machine():
     assert flat["cycle_time"].mean == pytest.approx(fast["cycle_time"].mean)
 
 
-@pytest.mark.parametrize("keys", [{}, {"pallets": 2}, {"pallets": 2, "dispatch": "due"}])
+@pytest.mark.parametrize("keys", [{}, {"pallets": 2}, {"pallets": 2, "dispatch": ["same_product", "fifo"]}])
 def test_a_run_that_ends_begins_with_the_first_lot_and_is_set_for_it(keys):
     press = {"delays": {"a": 5, "b": 1}, "changeover": 10}
-    keys = keys | {"products": {"a": {"due": 9}, "b": {"due": 9}}, "sequence": {"b": 4, "a": 4}}
+    keys = keys | {"products": ["a", "b"], "sequence": {"b": 4, "a": 4}}
     model = jaxteg.load({"line": {"stations": {"press": press}, **keys}})
     assert jaxteg.simulate(model, until=10, measures=["throughput(b)"])["throughput(b)"].mean == pytest.approx(0.4)
+
+
+def test_the_capacity_of_a_press_allows_for_scrap_that_changes_which_parts_follow_each_other():
+    """The next good part is an odd number of parts later with the chance 1 / (1 + scrap), and then needs a set-up."""
+    stations = {"s": {"delay": 0.1, "scrap": 0.3}, "press": {"delay": 1, "changeover": 5, "buffer": 3}}
+    model = jaxteg.load({"line": {"sequence": {"a": {"min": 1, "max": 9}, "b": 1}, "stations": stations}})
+    assert jaxteg.analyze(model).to_dict()["stations"]["press"]["capacity"] == pytest.approx(
+        1 / (1 + 5 / 1.3), rel=1e-6
+    )
+    assert jaxteg.simulate(model, rtol=0.005)["cycle_time"].mean == pytest.approx(1 + 5 / 1.3, rel=0.01)
+
+
+def test_a_station_whose_calendar_has_a_unit_gets_a_warning():
+    keys = line(calendar="day") | {"time_unit": "min", "calendars": {"day": [["6 h", "14 h"]]}}
+    assert "[length, speed]" in jaxteg.load(keys).notes[0]

@@ -229,3 +229,11 @@ def test_a_long_belt_in_single_precision_runs_as_in_double():
 def test_bad_input_is_named(text, message):
     with pytest.raises(jaxteg.InputError, match=message):
         loaded(text)
+
+
+def test_a_crew_in_shifts_is_sized_for_a_throughput():
+    crew = {"period": 24, "shifts": {"day": {"hours": [[0, 8]], "count": {"min": 1, "max": 3}}}}
+    press = {"delay": "exponential(mean=1)", "servers": 3, "needs": "fitter"}
+    keys = {"calendars": {"crew": crew}, "line": {"resources": {"fitter": "crew"}, "stations": {"press": press}}}
+    result = jaxteg.optimize(jaxteg.load(keys | {"constraints": ["throughput >= 0.6"]}), minimize="total_crew")
+    assert list(result.design.values()) == [2]

@@ -164,7 +164,6 @@ class PartOutline(Record):
     parts_per_step: int  # the most free rows of `LaneState.parts` that one start or finish can use up
     slots_per_step: int  # the same of `LaneState.firings`
     shares_queues: bool  # whether two activities take different parts from one ordered place
-    stocked: int  # in `numbers`: the parts of the initial marking, with which a sequence begins in a run that ends
     is_in_order: bool  # see `products.in_order`
 
 

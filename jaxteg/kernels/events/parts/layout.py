@@ -60,18 +60,15 @@ class PartLayout:
         # Pieces that have to match get their products in the same order in every branch.
         self.sources = {name: self._births("" if is_matched else name, mix) for name, mix in graph.births.items()}
         self.stocks = TableBuilder(arrays.Stock)
-        stocked = ZERO
         for place, groups in graph.stock.items():
             for mix, count in groups:
                 stream, first = f"{place}\0stock", ZERO
-                if (self.order or graph.model.sequence) and place in graph.parts:
-                    stocked += count  # as if the source had made them, before its first part
-                    stream, giver = next(iter(graph.births)), graph.model.places[place].sources[0][0]
-                    first = -(self.order.visits[giver].ahead + count if self.order and giver != stream else stocked)
+                if self.order and place in graph.parts:  # as if the source had made them, before its first part
+                    stream, giver = self.order.source, graph.model.places[place].sources[0][0]
+                    first = -(count if giver == stream else self.order.visits[giver].ahead + count)
                 self.stocks.add(
                     nodes=self._births(stream, mix), count=layout.numbers(count), first=layout.numbers(first)
                 )
-        self.stocked = layout.numbers(stocked)
         self.products = TableBuilder(arrays.ProductRow)
         for name, product in (*graph.model.products.items(), (None, None)):
             tallies = {what: layout.span(what, name) for what in ("wip", "exits", "lead_times", "tardiness")}

@@ -144,7 +144,6 @@ class PartWiring:
             first_intake=parts.first_intake,
             parts_per_step=per_step,
             slots_per_step=per_step * (timeouts["last"] - timeouts["first"]).max(),
-            stocked=parts.stocked,
             is_in_order=parts.order is not None,
             shares_queues=any(self.net.places[place] not in passed for place in queues),
         )

@@ -85,11 +85,14 @@ def read_line_products(line: Line, stations: Collection[str]) -> None:
 def _lots(sequence: Entry) -> list[tuple[str, Entry]]:
     """Each lot's product and size. A product's name alone is a lot of one."""
     lots: list[tuple[str, Entry]] = []
+    example = "as in [{a: 20}, {b: 10}, c]"
     for item in [sequence] if isinstance(sequence.value, Mapping) else sequence.items():
         is_sized = isinstance(item.value, Mapping)
+        is_misspelt = "product" in item.value if is_sized else isinstance(item.value, list | tuple)
+        if is_misspelt or isinstance(sequence.value, str):
+            raise item.error(f"`sequence` is a list of lots, each a product with its size or alone, {example}.")
         lots += item.mapping("a lot").items() if is_sized else [(item.name("a lot"), replace(item, value=1))]
     if not 0 < len(lots) <= limits.LOTS:
-        example = "as in [{a: 20}, {b: 10}]"
         raise sequence.error(f"`sequence` has {len(lots):,} lots, but takes 1 to {limits.LOTS:,}, {example}.")
     return lots
 
@@ -101,7 +104,7 @@ def _read_sequence(line: Line, lots: list[tuple[str, Entry]]) -> None:
         raise at.error("with `demand` or a list of `orders`, those say which product comes next. Remove `sequence`.")
     for position, (name, size) in enumerate(lots):
         suffixes = [name, str(names[: position + 1].count(name))] if names.count(name) > 1 else [name]
-        line.sequence += ((name, Values(line).text(size, "lot", "size", *suffixes)),)
+        line.sequence += ((name, Values(line, f'product "{shorten(name)}"').text(size, "lot", "size", *suffixes)),)
     total = _sum_of(size for _, size in line.sequence)
     for name, product in line.products.items():
         if name not in names:

@@ -90,6 +90,8 @@ def _read_supply(line: Line) -> None:
             raise keys["pallets"].error("a line with `pallets` is closed, so it takes no `conwip` or `arrivals`.")
         line.pallets = values.one_more(values.text(keys["pallets"], "pallets", "count"), "pallets")
     for key in keys.keys() & {"arrivals", "demand"}:
+        if isinstance(name := keys[key].value, str) and name in line.calendars:
+            raise keys[key].error(f"`{key}` is the time between two. For this rate, write exponential(rate={name}).")
         setattr(line, key, "" if is_transition(keys[key]) else values.text(keys[key], key, "delay"))
     if "when_full" in keys:
         line.loses = keys["when_full"].word("`when_full`", ("wait", "lose")) == "lose"

@@ -18,7 +18,9 @@ def slow_keys(plan: Plan) -> Iterator[str]:
             yield f"{station} shares what it `needs` with another"
         if station.is_staffed:
             yield f"{station} has `servers` that follow a calendar"
-        if station.has_machines_apart:
+        if station.has_machines_apart and any(cause.clock == "calendar" for cause in station.causes.values()):
+            yield f"{station} has stops by the clock that are random, or drift against other stops or `calendars`"
+        elif station.has_machines_apart:
             yield f"{station} has `downtime` that is no part of a delay"
         yield from (
             f"{station} has `{key}`" for key in ("dispatch", "preempt", "holds", "batch_timeout") if key in station.keys
@@ -31,6 +33,7 @@ def slow_keys(plan: Plan) -> Iterator[str]:
     for station in stations:
         if len(plan.routes.following(station)) > 1 or len(station.next) > 1:
             yield f"{station} has several ways under `next`"
+    yield from (f"{s} has a `batch`, and the line has `pallets`" for s in stations if s.batch and line.pallets)
     for scrapping in (station for station in stations if station.scrap):
         if line.pallets:
             yield f"{scrapping} has `scrap`, and the line has `pallets`"

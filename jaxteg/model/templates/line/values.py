@@ -73,6 +73,8 @@ class Values:
         if kind in ("time", "delay", "interval") and _PERCENTAGE.fullmatch(str(entry.value)):
             hint = "For an availability of 95%, write `mtbf` as 19 times `mttr`." if key == "uptime" else "Give a time."
             raise entry.error(f"the {key} of {self.owner} is {entry.shown}, but a percentage is no time. {hint}")
+        if key == "delay" and isinstance(entry.value, Mapping) and set(entry.value) & set(self.line.products):
+            raise entry.error(f"{self.owner} has a `delay` for each product. Call that key `delays`.")
         if isinstance(entry.value, Mapping):
             text = self._declared(entry, variable_name(key, self.station, *suffixes))
         else:

@@ -44,10 +44,11 @@ def birth(net: NetTables, parts: PartTables, lane: LaneState, lottery: Lottery, 
     if not rarely(lottery.is_sequence):
         return parts.births[outcome(net, parts, lane, lottery, index & _ALL_BITS)]
     sums, count = parts.chances + lottery.chances, lottery.rows.last - lottery.rows.first
-    start = net.numbers[parts.outline.stocked]
     if net.draws.terms[lottery.term].starts_at_random:
-        start = sums[count - 1] * variate(net.draws, lottery.term, 0, lane.clock.replication)
-    point = (int(start) + index) % round(sums[count - 1]) + 0.5
+        position = int(sums[count - 1] * variate(net.draws, lottery.term, 0, lane.clock.replication)) + index
+    else:  # the parts of the initial marking and of all sources take their turns
+        position, lane.clock.sequenced = lane.clock.sequenced, lane.clock.sequenced + 1
+    point = position % round(sums[count - 1]) + 0.5
     return parts.births[lottery.rows.first + _position(sums, count, point)]
 
 
