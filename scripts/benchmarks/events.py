@@ -21,6 +21,10 @@ from scripts.references.shops import Shop, job_shop, parallel_line, parallel_que
 
 _FIRINGS = 60_000  # in each of 128 replications
 _CUSTOMERS = 3e6
+_IN_SHIFTS = {
+    "calendars": {"day": [[240, 1], [30, 0], [450, 1], [30, 0], [210, 1], [480, 0]]},
+    "line": {"stations": ["exponential(mean=1)"] * 7, "buffer": 3, "calendar": "day"},
+}
 
 
 def _simulation(shop: Shop) -> partial:
@@ -82,6 +86,7 @@ def measure_features() -> dict[str, float]:
             "Two guards": simulation(services.LOSS_SYSTEM, 7),
             "Two rates that read the marking": simulation(services.BALKING, 1),
             "A calendar": simulation(services.RUSH_HOURS, 1),
+            "Seven stations in shifts": simulation(_IN_SHIFTS, 1),
         }
     )
 
