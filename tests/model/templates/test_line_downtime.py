@@ -79,9 +79,11 @@ def test_a_sum_over_machines_is_not_run_on_until_each_rare_term_is_sharp():
     assert jaxteg.simulate(model, measures=["down(press)"], rtol=0.05, time_limit=20).firings < 2e7
 
 
-def test_an_interval_allows_for_planned_stops_that_stay_in_step():
-    stop = {"every": 420, "clock": "calendar", "takes": 60}
-    model = jaxteg.load({"line": {"stations": {"a": {"delay": "uniform(3, 5)", "downtime": {"service": stop}}}}})
+@pytest.mark.parametrize("crew", [{}, {"needs": "fitter"}], ids=["as a calendar", "by the machine's age"])
+def test_an_interval_allows_for_planned_stops_that_stay_in_step(crew):
+    stop = {"every": 420, "clock": "calendar", "takes": 60} | crew
+    stations = {"a": {"delay": "uniform(3, 5)", "downtime": {"service": stop}}}
+    model = jaxteg.load({"line": {"stations": stations} | ({"resources": {"fitter": 1}} if crew else {})})
     result = jaxteg.simulate(model, measures=["down(a)"], rtol=0.05)
     for measure, exact in (("down(a)", 1 / 8), ("throughput", 7 / 8 / 4)):
         assert result[measure].low[0] <= exact <= result[measure].high[0] < 1.1 * exact
