@@ -148,10 +148,9 @@ def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> I
 def _probes(simulator: Simulator) -> Designs:
     """The live ones of four designs that stand for the space: the defaults, all low, all high, and counts raised."""
     model = simulator.setup.model
-    points = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
+    corners, high = model.space.corners, [variable.high for variable in model.variables.values()]
     is_count = np.array([not (v.real or v.values) for v in model.variables.values()])
-    points = np.vstack([points, np.minimum(points[0] + _SOME_MORE * is_count, points[2])])
-    designs = model.space.from_points(np.where(np.isfinite(points), points, points[0]))
+    designs = model.space.from_points(np.vstack([corners, np.minimum(corners[0] + _SOME_MORE * is_count, high)]))
     rows = []
     for row in range(len(designs)):
         with suppress(InputError):  # a corner need not be a valid design

@@ -36,6 +36,10 @@ class Calendar:
     power: int = field(default=0, compare=False)  # of time, in the unit of its values
     shifts: tuple[Shift, ...] = field(default=(), compare=False)  # if it was written as such
 
+    def expressions(self) -> tuple[Expr, ...]:
+        """All that its stretches depend on."""
+        return *self.lengths, *self.values
+
     @property
     def period(self) -> Expr:
         fixed = number(sum(length.value for length in self.lengths if length.is_number))

@@ -248,7 +248,7 @@ class Model:
         ]
         data = [variate.data for delay in delays for variate in delay.variates() if variate.data]
         calendars = [calendar for m in self.structures for calendar in m.calendars.values()]
-        data += [tuple(e.value for e in (*c.lengths, *c.values) if e.is_number) for c in calendars]
+        data += [tuple(e.value for e in c.expressions() if e.is_number) for c in calendars]
         keys = {key: value for key, value in self.said.given.items() if key not in ("name", "format", "scenarios")}
         return hashlib.sha256(json.dumps([_canonical([keys, self.said.overrides]), data]).encode()).hexdigest()
 

@@ -106,6 +106,7 @@ def _hours(entry: Entry, subject: str, written_period: Entry, period: float, sco
     is_one_pair = not any(isinstance(item.value, list | tuple) for item in entry.items())
     hours: list[Hours] = []
     pairs = [entry] if is_one_pair else entry.items()
+    lacks_its_unit = _lacks_its_unit([end for pair in pairs for end in pair.items()], period, scope)
     for pair in pairs:
         if len(ends := pair.items()) != 2:
             raise pair.error(f"{subject} has hours that are no pair. {_FORM}")
@@ -117,7 +118,7 @@ def _hours(entry: Entry, subject: str, written_period: Entry, period: float, sco
                 "the period, or check the units. For a shift that runs on into the next one, write its end there, as "
                 "in [22 h, 6 h]."
             )
-        if _lacks_its_unit([end for other in pairs for end in other.items()], period, scope):
+        if lacks_its_unit:
             raise pair.error(f"{subject} runs {written}, counted in {scope.time_unit}. Write each unit, as in 8 h.")
         if start == end:
             raise pair.error(f"{subject} runs {written}, which is no time. Give it a later end.")

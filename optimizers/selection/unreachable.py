@@ -70,7 +70,7 @@ def _names_that_matter(problem: Problem) -> list[str]:
     if model.line is not None:
         staffed = model.line.staffed  # their head counts are among the calendars' values
         used += [model.expression(size) for name, size in model.line.resources.items() if name not in staffed]
-    used += [e for calendar in model.calendars.values() for e in (*calendar.lengths, *calendar.values)]
+    used += [e for calendar in model.calendars.values() for e in calendar.expressions()]
     used += [e for t in model.transitions.values() for e in (t.speed, t.guard) if e]
     names = {name for expr in used for name in expr.leaves("name")}
     return [name for name in model.variables if name in names]

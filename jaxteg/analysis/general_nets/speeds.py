@@ -92,5 +92,5 @@ def thresholds(net: EventNet) -> Iterator[Expr]:
 def design_inputs(net: EventNet) -> list[Expr]:
     """The expressions through which a design can change the guards, speeds and calendars."""
     names = [Expr("name", value=name) for formula in net.formulas for name in formula.leaves("name")]
-    stretches = (e for calendar in net.calendars.values() for e in (*calendar.lengths, *calendar.values))
+    stretches = (e for calendar in net.calendars.values() for e in calendar.expressions())
     return [*names, *stretches]

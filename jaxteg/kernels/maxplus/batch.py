@@ -130,8 +130,8 @@ class Batch:
         """The first values of the program's `begun` nodes, for each design."""
         return columns((self.program.graph.nodes[node].initial for node in self.program.begun), self.designs)
 
-    def conversion_tables(self, design: int, least_rows: int = 1) -> np.ndarray:
-        return conversion_tables(self.program.conversions, self.designs[design], self.unit[design], least_rows)
+    def conversion_tables(self, design: int) -> np.ndarray:
+        return conversion_tables(self.program.conversions, self.designs[design], self.unit[design])
 
     @cached_property
     def orders(self) -> FiringOrders:
@@ -160,7 +160,7 @@ def _what_sets_draws(program: Program, derived: Derived, unit: np.ndarray) -> li
     """The columns on which designs must agree to share their draws, and their tables of conversions."""
     keys = list(columns([*program.draws.varying, *program.forks.weights], derived.designs).T)
     if calendars := {calendar for conversion in program.conversions for calendar in conversion[:2] if calendar}:
-        varying = {expr for c in calendars for expr in (*c.lengths, *c.values) if not expr.is_number}
+        varying = {expr for c in calendars for expr in c.expressions() if not expr.is_number}
         keys += [unit, *columns(sorted(varying, key=repr), derived.designs).T]
     if program.forks:  # with forks, slabs are laid out by step, and not by firing
         keys += list(derived.offsets[:, [copies[0] for copies in program.drawn]].T)

@@ -24,12 +24,12 @@ _TIE = 2e-10  # of a period: work that ends this soon after a pause ended before
 
 
 def conversion_tables(
-    conversions: Sequence[Conversion], design: Mapping[str, float], unit: float, least_rows: int = 1
+    conversions: Sequence[Conversion], design: Mapping[str, float], unit: float
 ) -> Annotated[np.ndarray, "conversions columns rows"]:
     """The tables for one design, with times in its `unit`."""
     calendars = list({c for conversion in conversions for c in (conversion.source, conversion.target) if c} - {ALWAYS})
     pieces = [_pieces(conversion, calendars, design) for conversion in conversions]
-    rows = max([least_rows, *(power_of_two(len(table)) for table in pieces)])
+    rows = max((power_of_two(len(table)) for table in pieces), default=1)
     padded = [np.pad(table, ((0, rows - len(table)), (0, 0)), mode="edge") for table in pieces]
     return np.ascontiguousarray((np.reshape(padded, (-1, rows, COLUMNS)) / [unit, 1, unit]).swapaxes(1, 2))
 
@@ -63,7 +63,7 @@ def converted(conversion: Conversion, designs: Designs, times: np.ndarray) -> np
     if conversion.source == conversion.target:
         return times
     results = np.empty_like(times)
-    for _, rows in rows_alike((e for c in conversion[:2] if c for e in (*c.lengths, *c.values)), designs):
+    for _, rows in rows_alike((e for c in conversion[:2] if c for e in c.expressions()), designs):
         pieces = _pieces(conversion, (), designs[int(rows[0])])
         rounds, phase = np.divmod(times[rows], period := pieces[-1, BEGIN])
         piece = pieces[np.searchsorted(pieces[1:-1, BEGIN], phase)]

@@ -82,8 +82,7 @@ class MaxPlusSimulator(Simulator):
         It follows from the model alone, so that a design has the same result in any batch.
         """
         model = self.setup.model
-        corners = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
-        designs = model.space.from_points(np.where(np.isfinite(corners), corners, corners[0]))
+        designs = model.space.from_points(model.space.corners)
         designs = designs[model.is_valid(designs)]
         paces = self.circuits.station_paces(designs).max(1, initial=0)
         paces = np.where(paces > 0, paces, shortest_of(self.derivation.net.means(designs)))

@@ -28,8 +28,13 @@ class MixTables(NamedTuple):
     setting: tuple[Number, ...]  # for changeovers, the product before the first
 
 
-def product_key(key: Key, source: str) -> Key:
-    return named_key(key, f"{source}\0product\0choice")
+def product_stream(source: str) -> str:
+    """The name of the lottery that gives a source's parts their products."""
+    return f"{source}\0product"
+
+
+def lottery_key(key: Key, stream: str) -> Key:
+    return named_key(key, f"{stream}\0choice")
 
 
 def product_at(

@@ -18,7 +18,7 @@ import numpy as np
 from jaxteg.kernels.random import variates
 from jaxteg.kernels.random.forms import case_groups, table_size
 from jaxteg.kernels.random.gamma_table import gamma_table
-from jaxteg.kernels.random.mixes import MixTables, product_at, product_key, with_numbers
+from jaxteg.kernels.random.mixes import MixTables, lottery_key, product_at, product_stream, with_numbers
 from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, Key, named_key, threefry
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
@@ -112,7 +112,7 @@ def _mix_sampler(
         np.array(math.isqrt(len(mix.cases)), np.int32),
         () if mix.setting is None else (np.array(mix.setting, np.int32),),
     )
-    return TermSampler(variate.family, product_key(key, mix.source), scale, tables, parts)
+    return TermSampler(variate.family, lottery_key(key, product_stream(mix.source)), scale, tables, parts)
 
 
 def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple[Operand, ...]:

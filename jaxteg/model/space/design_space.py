@@ -53,6 +53,12 @@ class DesignSpace:
         columns = {v.name: c.astype(v.dtype) for v, c in zip(self.variables, rows.T, strict=True)}
         return Designs(columns, len(rows), self.naming)
 
+    @property
+    def corners(self) -> np.ndarray:
+        """Three points: the defaults, all low and all high. The default stands in for the end of an open range."""
+        points = np.array([[getattr(v, end) for v in self.variables] for end in ("default", "low", "high")])
+        return np.where(np.isfinite(points), points, points[0])
+
     def costing_at_most(self, cost: Expr, limit: float) -> DesignSpace:
         return replace(self, constraints=(*self.constraints, Constraint(Expr("<=", (cost, number(limit))))))
 

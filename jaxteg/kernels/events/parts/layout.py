@@ -12,8 +12,9 @@ from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.kernels.events.arrays import DelayRow
 from jaxteg.kernels.events.parts import arrays
 from jaxteg.kernels.events.parts.arrays import SortKey
+from jaxteg.kernels.random.mixes import lottery_key, product_stream
 from jaxteg.kernels.random.samplers import Sampler, sampler
-from jaxteg.kernels.random.streams import Key, named_key
+from jaxteg.kernels.random.streams import Key
 from jaxteg.kernels.random.terms import TermTables
 from jaxteg.model.connectivity import component_labels
 from jaxteg.model.delays import Delay
@@ -107,7 +108,7 @@ class PartLayout:
         lots = [(nodes[product], size) for product, size in sequence] if is_sequence else list(shares.items())
         self.births += [node for node, _ in lots]
         rows = len(self.births) - len(lots), len(self.births)
-        return self._lottery(f"{name}\0product", rows, [weight for _, weight in lots], is_sequence)
+        return self._lottery(product_stream(name), rows, [weight for _, weight in lots], is_sequence)
 
     def _node(self, node: int) -> Fields:
         graph, (place, step, *_) = self.graph, self.graph.nodes[node]
@@ -213,7 +214,7 @@ class PartLayout:
 
     def add_lotteries(self, tables: TermTables, key: Key) -> None:
         for stream in self.lotteries:
-            tables.standard("uniform", named_key(key, f"{stream}\0choice"))
+            tables.standard("uniform", lottery_key(key, stream))
 
     def add_delays(self, tables: TermTables, design: Mapping[str, float], key: Key) -> np.ndarray:
         """Add the random parts of the `delays` to the tables, and give their `DrawnDelay` rows."""

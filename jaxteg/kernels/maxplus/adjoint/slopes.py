@@ -67,7 +67,7 @@ def token_variables(model: Model) -> list[str]:
     times = _names_in([*(t.delay.shift for t in transitions), *(p.delay for p in places)])
     others = _names_in(e for t in transitions for e in (t.servers, t.weight, t.priority))
     others |= _names_in(e for t in model.transitions.values() for e in (t.speed, t.guard))
-    others |= _names_in(e for calendar in model.calendars.values() for e in (*calendar.lengths, *calendar.values))
+    others |= _names_in(e for calendar in model.calendars.values() for e in calendar.expressions())
     others |= _names_in(e for t in transitions for e in replace(t.delay, shift=ZERO).expressions())
     others |= _names_in(count for p in places for _, count in p.sources + p.targets)
     others |= times - _names_in(e for p in places for e in (p.tokens, p.capacity))

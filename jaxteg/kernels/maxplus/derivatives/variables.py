@@ -39,7 +39,7 @@ def _uses_that_jump(model: Model, for_sweep: bool) -> Iterator[tuple[Expr, str, 
             yield transition.servers, "the servers", *owner
         for formula in filter(None, (transition.speed, transition.guard)) if mixes_calendars else ():
             calendars = (model.calendars[calendar] for calendar in reads(formula, "calendar"))
-            for expr in (formula, *(e for calendar in calendars for e in (*calendar.lengths, *calendar.values))):
+            for expr in (formula, *(e for calendar in calendars for e in calendar.expressions())):
                 yield expr, "the working hours", *owner
     for name, place in model.places.items():
         owner = f'place "{name}"', place.where

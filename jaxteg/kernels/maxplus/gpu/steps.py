@@ -197,10 +197,11 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
     # A written-out step gets only the rows that it keeps in registers.
     drawn, shifted, lagged = [slice(None)] * 3 if plan is None else map(list, (plan.drawn, plan.shifted, plan.lagged))
     _, firsts, shapes = np.unique(batch.shapes[designs], return_index=True, return_inverse=True)
-    rows = max(batch.conversion_tables(design).shape[2] for design in designs[firsts].tolist())
+    by_shape = [batch.conversion_tables(design) for design in designs[firsts].tolist()]
+    rows = max(tables.shape[2] for tables in by_shape)
     arrays = {
         "shape": shapes.astype(np.int32),
-        "conversions": np.array([batch.conversion_tables(design, rows) for design in designs[firsts].tolist()]),
+        "conversions": np.array([tables[..., np.arange(rows).clip(max=tables.shape[2] - 1)] for tables in by_shape]),
         "scale": batch.scale[designs].T[drawn].astype(schedule.dtype),
         "shift": batch.shift[designs].T[shifted].astype(schedule.dtype),
         "lag": batch.lags[designs].T[lagged].astype(np.int32),

@@ -30,17 +30,22 @@ def blocked_machines(plan: Plan, station: Station) -> str | None:
     return mean_while_open(station, [_watch_claims(plan, station)])
 
 
+def _while_open(station: Station) -> str:
+    """The factor that keeps a formula to the station's hours; empty if it has none."""
+    return f" * ({station.hours} > 0)" if station.hours else ""
+
+
 def mean_while_open(station: Station, places: list[str]) -> str:
     """An expression for the mean tokens in the `places`, counted only while the station is open."""
     tokens = " + ".join(spelled("tokens", place) for place in places)
-    return f"average(({tokens}) * ({station.hours} > 0))" if station.hours else f"({tokens})"
+    return f"average(({tokens}){_while_open(station)})" if station.hours else f"({tokens})"
 
 
 def _stopped_with_a_lot(plan: Plan, station: Station) -> str:
     """The mean number of machines that hold a finished lot during a stop. They count as down."""
     machines = (Machine(plan, station, number) for number in plan.machines(station))
     count = " + ".join(f"({machine.tokens('holding')} > {machine.tokens('up')})" for machine in machines)
-    return f"average(({count}){f' * ({station.hours} > 0)' if station.hours else ''})"
+    return f"average(({count}){_while_open(station)})"
 
 
 def _watch_shelves(plan: Plan, station: Station) -> str:
@@ -73,8 +78,7 @@ def _without_cards(plan: Plan, station: Station) -> str:
     finished = " + ".join(spelled("tokens", place) for place in plan.waiting_after[station])
     shelves = f"max({station.kanbans} - {servers_of(plan, station)} * {station.lot}, 0)"
     lots = f"trunc(max({finished} - {shelves} + {station.lot} - 1, 0) / {station.lot})"
-    is_open = f" * ({station.hours} > 0)" if station.hours else ""
-    return f"average(min({spelled('tokens', *plan.free(station))}, {lots}){is_open})"
+    return f"average(min({spelled('tokens', *plan.free(station))}, {lots}){_while_open(station)})"
 
 
 def _watch_claims(plan: Plan, station: Station) -> str:
@@ -105,5 +109,4 @@ def _without_room(plan: Plan, station: Station) -> str:
     idle, inlets = least(list(plan.taken_to_start(station))), plan.inlets(station)
     if all(inlet.queues for inlet in inlets):
         idle = f"min({idle}, {' + '.join(f'trunc({least(inlet.queues)} / {station.lot})' for inlet in inlets)})"
-    is_open = f" * ({station.hours} > 0)" if station.hours else ""
-    return f"average({idle} * ({least(list(plan.rooms_ahead(station)))} < {station.lot}){is_open})"
+    return f"average({idle} * ({least(list(plan.rooms_ahead(station)))} < {station.lot}){_while_open(station)})"
