@@ -4,8 +4,8 @@ A *counter* is a whole number that firings change: the tokens in a place, its fr
 that inhibits, the truth of a guard, or the number of a calendar's present *stretch*, such as a shift or a break.
 
 An *activity* is a transition, or the holding of a place's tokens. It can start while it has a free server and its
-counters are high enough. A need is *private* if no other activity needs its counter, and only arcs decide whether it
-is met. Other needs are *shared*.
+counters are high enough. A need is *private* if no other activity needs its counter, and the counter alone decides
+whether it is met. Other needs are *shared*.
 
 A firing *ends* when its time is up, and *finishes* when its turn comes at that instant to give its tokens. Under
 `race` a firing in progress is also called a clock, and is dropped if a rival takes its tokens. A firing's *lot* is the
@@ -132,7 +132,7 @@ class FormulaRow:
 
     program: RowRange  # in `program`
     counter: int = NONE  # for a guard: the counter that holds its truth
-    activity: int = NONE  # for a speed: whose it is
+    activity: int = NONE  # for a guard or a speed: whose it is
     is_count: bool  # whether that activity's firing ends once the formula has risen by its delay
     tallies: RowRange  # for a tallied condition: in `tallies`
     is_amount: bool  # whether its value is tallied, and not just its truth
@@ -279,7 +279,7 @@ class ActivityState:
     waits_for: int = PRIVATE  # the shared counter on which it sleeps, or AWAKE or PRIVATE
     next: int  # the next activity that sleeps on that counter
     started: Count  # firings so far, which is also the index of the next draw
-    draw: float  # the variate for its next firing, drawn ahead
+    next_work: float  # the delay of its next firing, drawn ahead; without the random part of a `sum`
     finished: Count  # firings so far
     last_finish: float  # a time
     oldest: int = NONE  # in `firings`: the head of its list

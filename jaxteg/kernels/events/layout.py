@@ -104,7 +104,7 @@ class Layout:
         self.readers: dict[int, list[int]] = {}  # by counter
         self.guards = {a: self.new_counter() for a, activity in enumerate(net.activities) if activity.guard}
         for a, counter in self.guards.items():
-            self._formula(net.activities[a].guard, counter=counter)
+            self._formula(net.activities[a].guard, counter=counter, activity=a)
         self.speeds = {
             a: self._formula(activity.speed, activity=a, is_count=activity.counts)
             for a, activity in enumerate(net.activities)

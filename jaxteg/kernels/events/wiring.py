@@ -242,8 +242,6 @@ class Wiring:
         needs = [self.needs[a][counter] for a in self.users.get(counter, ())[:2]]
         if len(needs) != 1 or needs[0].get("each") or needs[0].get("in_turn"):
             return {}
-        if counter == self.layout.guards.get(needs[0]["activity"]):
-            return {}
         return {"owner": needs[0]["activity"], "least": needs[0]["least"]}
 
     def _moves(self, amounts: dict[int, int], waits: tuple[int, int] = _NO_ROWS) -> list[Fields]:
@@ -335,8 +333,7 @@ class Wiring:
             self._part_tables = self.carriers.tables(
                 lambda a, effect: arcs.span(self._arcs(a, self._mirrored(effect))), self.passed
             )
-        for builder in (needs, arcs):  # a spare row, since the kernel takes the next before it knows if there is any
-            builder.add()
+        arcs.add()  # a spare row, since the kernel takes the next before it knows if there is any
         named = {"activities": activities, "formulas": layout.formulas, "calendars": calendars, "stamped": stamped}
         named |= {"needs": needs, "arcs": arcs, "moves": moves, "dependants": dependants}
         tables = {name: table.array() for name, table in (named | {"program": layout.program}).items()}

@@ -42,11 +42,16 @@ class _Unfinished(codegen.JITCodeLibrary):
         self.width = width
 
     def add_ir_module(self, module: ir.Module) -> None:
-        """Mark each loop to be vectorised `width` wide, and not unrolled. LLVM would unroll loops that run once."""
+        """Mark each loop to be vectorised `width` wide, and not unrolled. LLVM would unroll loops that run once.
+
+        In scalar code, call each jump an even chance. LLVM would give its registers to the innermost loops.
+        """
         hints = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.vectorize.width", ir.IntType(32)(self.width)]]
         for function in module.functions:
             for position, block in enumerate(function.blocks):
                 earlier = function.blocks[:position]
+                if self.width == 1 and isinstance(block.terminator, ir.ConditionalBranch):
+                    block.terminator.set_weights([1, 1])
                 if block.terminator and any(target in earlier for target in block.terminator.operands):
                     loop = ir.MDValue(module, [], name=str(len(module.metadata)))
                     loop.operands = (loop, *map(module.add_metadata, hints))

@@ -37,8 +37,10 @@ def add(lane: LaneState, slot: int, due: Moment) -> None:
     """As `set_due`, for a slot that had no due time. Faster, since each node is updated independently of the rest."""
     lane.firings[slot].due, node = due, lane.clock.slots + slot
     key = bits_of(due.real) & -lane.clock.slots | slot
-    while node:
-        lane.tree[node], node = select(lane.tree[node] < key, lane.tree[node], key), node >> 1
+    lane.tree[node] = key
+    while node > 1:
+        node >>= 1
+        lane.tree[node] = select(lane.tree[node] < key, lane.tree[node], key)
 
 
 @inlined
@@ -68,8 +70,8 @@ def move_on(net: NetTables, lane: LaneState, time: Moment) -> tuple[int, int]:
         _end_close_ones(net, lane)
         return NONE, NONE
     slot = _first_slot(lane)
-    set_due(lane, slot, NEVER)
     activity = lane.firings[slot].activity
+    set_due(lane, slot, NEVER)
     if rarely(_may_be_due(lane)):
         set_due(lane, slot, time)
         _end_close_ones(net, lane)

@@ -99,7 +99,7 @@ def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
     if formula.is_count:
         _end_if_counted(net, lane, formula.activity)
         return
-    if formula.activity != NONE:
+    if formula.activity != NONE and formula.counter == NONE:
         _retime_later(lane, formula.activity)
         return
     value = value_of(net, lane.counters, formula.program)
@@ -107,7 +107,7 @@ def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
     note_level(net, lane, formula.tallies, value if formula.is_amount else 1.0 * holds)
     if formula.counter != NONE and holds != lane.counters[formula.counter].tokens:
         lane.counters[formula.counter].tokens = holds
-        agenda.wake_sleepers(net, lane, formula.counter)
+        agenda.change_lack(net, lane, formula.activity, -1 if holds else 1)
         for racer in each(net.dependants[formula.counter].racers):
             _trim(net, lane, net.needs[racer], at_turn)
 
@@ -255,9 +255,10 @@ def reconsider(net: NetTables, lane: LaneState) -> None:
 
 @inlined
 def _draw_ahead(net: NetTables, lane: LaneState, activity: int) -> None:
-    spec, progress = net.activities[activity], lane.progress[activity]
+    spec, progress, timing = net.activities[activity], lane.progress[activity], net.timings[activity]
+    progress.next_work = timing.shift
     if spec.term != NONE:
-        progress.draw = variate(net.draws, spec.term, progress.started, lane.clock.replication)
+        progress.next_work += timing.scale * variate(net.draws, spec.term, progress.started, lane.clock.replication)
     ticket = max(spec.start_ticket, spec.finish_ticket)
     if ticket != NONE and not progress.has_ticket:
         draw_ticket(net, lane, activity, ticket, 0)

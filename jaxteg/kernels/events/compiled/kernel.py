@@ -10,7 +10,7 @@ leaves out each branch under `parts is not None` before it compiles it.
 import math
 from functools import partial
 
-from jaxteg.kernels.events.arrays import PRIVATE, LaneState, NetTables, Status
+from jaxteg.kernels.events.arrays import PRIVATE, LaneState, Need, NetTables, Status
 from jaxteg.kernels.events.compiled import agenda, conditions, selection, tokens
 from jaxteg.kernels.events.compiled.counters import change_counters, changed
 from jaxteg.kernels.events.compiled.exact_time import after
@@ -157,18 +157,28 @@ def _next_to_start(net: NetTables, parts: PartTables | None, lane: LaneState) ->
 @inlined
 def _can_start(net: NetTables, lane: LaneState, activity: int) -> bool:
     """Whether an activity can start. If not, it falls asleep on the first thing that it lacks."""
-    progress, needs = lane.progress[activity], net.activities[activity].shared_needs
+    progress, spec = lane.progress[activity], net.activities[activity]
     if rarely(progress.lacking):
         progress.waits_for = PRIVATE
         return False
-    need, row = net.activities[activity].first_need, needs.first
-    while row != needs.last:
-        counter = lane.counters[need.counter]
-        if counter.tokens < need.least + need.each * progress.busy:
-            progress.waits_for, progress.next, counter.sleeper = need.counter, counter.sleeper, activity
-            return False
-        row += 1
-        need = net.needs[row]
+    if spec.shared_needs.first == spec.shared_needs.last:
+        return True
+    if not _is_met(lane, activity, spec.first_need):
+        return False
+    if rarely(spec.shared_needs.first + 1 != spec.shared_needs.last):
+        for row in range(spec.shared_needs.first + 1, spec.shared_needs.last):
+            if not _is_met(lane, activity, net.needs[row]):
+                return False
+    return True
+
+
+@inlined
+def _is_met(lane: LaneState, activity: int, need: Need) -> bool:
+    """Whether a shared need is met. If not, the activity falls asleep on its counter."""
+    progress, counter = lane.progress[activity], lane.counters[need.counter]
+    if counter.tokens < need.least + need.each * progress.busy:
+        progress.waits_for, progress.next, counter.sleeper = need.counter, counter.sleeper, activity
+        return False
     return True
 
 
@@ -179,10 +189,10 @@ def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: 
     Gives whether the firing takes no time, so that the caller has to end it, and its slot if it is tracked.
     """
     spec, progress, timing, clock = net.activities[activity], lane.progress[activity], net.timings[activity], lane.clock
-    work = timing.shift
+    work = progress.next_work
     if spec.term != NONE:
-        work += timing.scale * progress.draw
-        progress.draw = variate(net.draws, spec.term, progress.started + 1, clock.replication)
+        drawn = variate(net.draws, spec.term, progress.started + 1, clock.replication)
+        progress.next_work = timing.shift + timing.scale * drawn
     elif rarely(spec.sum != NONE):
         work += timing.scale * summed(net.draws, lane.wear, spec.sum, progress.started, clock.replication)
     lot = NONE
