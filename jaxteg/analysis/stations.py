@@ -252,7 +252,7 @@ class _TrafficEquations:
             servers = float(evaluate(work.servers or number(TOKENS_IN_PLACE), self.design))
         calendar = station.is_staffed and station.calendar
         speed = self._speed_on_duty(station.servers, calendar) if calendar else self.speed(work.name)
-        time, speed = (self.time(station) / speed, 1.0) if station.stops_by_clock else (self.time(station), speed)
+        time, speed = (self.time(station) / speed, 1.0) if station.between_stops else (self.time(station), speed)
         return self._load(station.name, "station", servers, passes, time, speed)
 
     def _of_belt(self, station: Station, belt: Conveyor, passes: float) -> Load:

@@ -95,7 +95,7 @@ def build_alternative(
     scope = Scope({}, transitions, places, INVENTORY_MEASURES if "inventory" in sections else ())
     scope.time_unit = _time_unit(top)
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
-    reader = NetReader(scope, read_column)
+    reader = NetReader(scope, read_column, is_of_a_line=plan is not None)
     stock, ordering = _inventory(top, sections, reader)
     calendars = _read_calendars(top, sections, reader)
     if plan is not None:

@@ -31,7 +31,7 @@ def flat_keys(model: Model, unfolds: bool = True) -> dict[str, Any]:
         rest = {key: value for key, value in rest.items() if key not in ("products", "parts", "output")}
     written = rest | {key: {n: e.value for n, e in sections[key].items()} for key in SECTIONS if sections[key]}
     if calendars := {name: entry.value for name, entry in sections.get("calendars", {}).items()}:
-        written["calendars"] = calendars
+        written["calendars"] = calendars | dict(rest.get("calendars") or {})
     if parts := list(dict.fromkeys([*sections.get("parts", ()), *sections.get("releases", ())])):
         written.setdefault("parts", parts)
     if measures := {name: entry.value for name, entry in sections.get("measures", {}).items()}:

@@ -34,6 +34,7 @@ _ARCS = {"from": ("sources", "is fed by"), "to": ("targets", "feeds"), "inhibits
 class NetReader:
     scope: Scope
     read_column: ColumnReader
+    is_of_a_line: bool = False  # which gives its steps a speed, before it is known whether they take any time
     rules: list[Rule] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     units: set[str] = field(default_factory=set)  # of the tables read so far
@@ -190,6 +191,8 @@ class NetReader:
     def with_speed(self, transition: Transition, entry: Entry, subject: str) -> Transition:
         """The transition with the speed in `entry`. A constant speed only scales the delay."""
         speed = self.formula(entry, f"speed of {subject}")
+        if transition.delay.is_zero and self.is_of_a_line and not transition.handling.delays:
+            return transition
         if transition.delay.is_zero:
             raise entry.error(f"{subject} is immediate, so it has no work for a speed to slow. Give it a `guard`.")
         if speed.leaves("measure"):

@@ -58,7 +58,7 @@ def _require_fitting(graph: EventGraph, periods: list[int]) -> None:
     for departure, _ in graph.stays.values():
         if periods[departure] > 1:
             place = graph.nodes[departure].name
-            raise InputError(f'other transitions fire more often than tokens pass "{place}", where they are timed')
+            raise InputError(f'a measure times the tokens at "{place}", which pass in batches or by arc weights')
 
 
 def _lag(arc: Arc, source_period: int, target_period: int) -> Expr:

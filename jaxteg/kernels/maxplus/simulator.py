@@ -45,7 +45,7 @@ _RECORDED_NUMBERS = 300  # per node in a finite run: a block of its firings, and
 # plus these spare delays.
 _GROWTH_DEVIATIONS, _SPARE_DELAYS = 3, 10
 _GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024  # the least for that test
-_CONVERTING_COST = 4  # the factor by which conversions slow a run
+_CONVERTING_COST = 4  # how much conversions slow a run: see one calendar against two in `scripts.benchmarks.lines`
 _LATE_PERIODS = 3  # so that starts also spread evenly over the period of a design with 1.5 times the throughput
 _SIZED_DESIGNS = 64  # sampled to estimate a batch's memory
 

@@ -184,7 +184,7 @@ class _Replay:
                 yield from ([StateSpan("blocked", *stretch)] for stretch in self._stretches(machines > count))
 
     def with_stops_by_clock(self, station: Station, track: Track) -> Track:
-        if not station.stops_by_clock:
+        if not station.between_stops:
             return track
         stretches = self._stretches(self._speed(self.indices[station.name]) == 0)
         stops = (StateSpan("down", *stretch, *station.causes) for stretch in stretches)

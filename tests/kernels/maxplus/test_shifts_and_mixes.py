@@ -167,9 +167,15 @@ def test_a_bad_sequence_is_named(keys, message):
 
 
 def test_stops_at_fixed_times_are_those_of_the_net_that_follows_each_machine():
-    clean = {"downtime": {"clean": {"every": 40, "takes": 5, "clock": "calendar"}}}
-    keys = line({"mtbf": 50, "mttr": 2}, clean | {"servers": 2}, clean)
-    by_calendar, followed = jaxteg.load({"line": keys["line"]}), jaxteg.load(keys)  # other calendars rule it out
+    def model(time):
+        def clean(every, takes):
+            return {"downtime": {"clean": {"every": every, "takes": time(takes), "clock": "calendar"}}}
+
+        return jaxteg.load(
+            line({"mtbf": 50, "mttr": 2, "calendar": "day"}, clean(40, 5) | {"servers": 2}, clean(27, 3))
+        )
+
+    by_calendar, followed = model(str), model(lambda takes: f"uniform({takes}, {takes + 1e-9})")
     lengths = {"measures": [*OF_ALL, "down(y, clean)", "blocked(y)"], "cycles": 4000, "warmup": 0, "replications": 16}
     fast, slow = jaxteg.simulate(by_calendar, **lengths), jaxteg.simulate(followed, **lengths)
     assert (fast.engine, slow.engine) == ("maxplus", "event") and fast["down(y, clean)"].mean == pytest.approx(
@@ -197,6 +203,15 @@ def test_the_capacity_of_a_press_allows_for_scrap_that_changes_which_parts_follo
         1 / (1 + 5 / 1.3), rel=1e-6
     )
     assert jaxteg.simulate(model, rtol=0.005)["cycle_time"].mean == pytest.approx(1 + 5 / 1.3, rel=0.01)
+
+
+@pytest.mark.parametrize("keys", [{"delay": "none"}, {"changeover": "none"}])
+def test_a_constant_of_0_is_a_time_at_a_station_in_shifts(keys):
+    def cycle_time(keys):
+        model = jaxteg.load(line(None, keys, calendar="day", **SHARES) | {"constants": {"none": 0}})
+        return jaxteg.simulate(model, cycles=200, warmup=0)["cycle_time"].mean
+
+    assert cycle_time(keys) == pytest.approx(cycle_time(dict.fromkeys(keys, 0)))
 
 
 def test_a_station_whose_calendar_has_a_unit_gets_a_warning():

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from jaxteg.model import limits
 from jaxteg.model.document import Entry
+from jaxteg.model.draft import named
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.products.reader import is_true
@@ -97,21 +98,22 @@ def needs_machines_apart(station: Station) -> bool:
 
 
 def mark_stops_by_clock(line: Line) -> None:
-    """Let a calendar stand for stops that come at fixed times, if then the net need not follow any machine.
+    """Let calendars stand for stops that come at fixed times, if then the net need not follow any machine.
 
-    Stops with another period, or other calendars, would seldom repeat together with them.
+    A stop that can wait for a repair, a shift, a crew or a part puts off all later ones, so its times are not fixed.
     """
 
     def is_on_time(station: Station) -> bool:
         cause, *others = station.causes.values()
         is_fixed = cause.clock == "calendar" and not (is_random(cause.every) or is_random(cause.takes))
-        return is_fixed and cause.needs == Needs() and not (others or cause.finishes_part or station.preempts)
+        may_wait = others or station.calendar or cause.needs != Needs() or cause.finishes_part
+        return is_fixed and not (may_wait or station.preempts or station.is_staffed)
 
-    stations = [station for station in line.stations.values() if station.has_machines_apart]
-    timetables = {(cause.every, cause.takes) for station in stations for cause in station.causes.values()}
-    if len(timetables) == 1 and all(map(is_on_time, stations)) and not line.calendars:
-        for station in stations:
-            station.has_machines_apart, station.stops_by_clock = False, True
+    stations, calendars = [s for s in line.stations.values() if s.has_machines_apart], dict[tuple[str, str], str]()
+    for station in stations if all(map(is_on_time, stations)) else ():
+        (cause,) = station.causes.values()
+        station.has_machines_apart = False
+        station.between_stops = calendars.setdefault((cause.every, cause.takes), named("between_stops", station.name))
 
 
 def with_stops(work: str, station: Station) -> str:

@@ -12,7 +12,6 @@ from jaxteg.model.templates.line.plan import Inlet, Plan
 from jaxteg.model.templates.line.plant import Needs, Station
 from jaxteg.model.templates.line.routes import StationQueue
 from jaxteg.model.templates.line.stops import Machine, add_stops_by_parts, crews
-from jaxteg.model.templates.line.values import literal
 
 
 class Loading(NamedTuple):
@@ -176,9 +175,7 @@ class Machines:
         released = [name for name in plan.routes.held_at(station) if station.name in plan.line.held_until(name)]
         done = self._lot("worked" if station.preempts else "done")
         work = self._timed(None, takes, joined(done, skills or station.needs), machine)
-        work.keys["delay"] = delay = self._passes(station.delay or "0")
-        if not station.delays and literal(delay) == 0:
-            work.keys.pop("speed", None)
+        work.keys["delay"] = self._passes(station.delay or "0")
         for key, delay in station.delays.items():
             work.written.cases[key] = WrittenCase(replace(self.at, value=self._passes(delay)))
         if station.batch_timeout is not None and plan.after_lot(station):

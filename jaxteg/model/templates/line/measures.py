@@ -89,7 +89,7 @@ def _per_server(plan: Plan, station: Station, busy: str) -> str:
 
 def _stopped(plan: Plan, station: Station, cause: str) -> dict[str, list[str]]:
     """For a cause that is no part of the work: the terms of the mean machines that are `down`, and in a `crew_wait`."""
-    if station.stops_by_clock:
+    if station.between_stops:
         return {"down": [f"share({station.hours} == 0)"], "crew_wait": []}
     stops = stop_names(plan, station, cause)
     has_crew = plan.crew_of(station, station.causes[cause]) != Needs()

@@ -10,7 +10,7 @@ from jaxteg.model.templates.line.departures import LEAVE, Departures, add_exit, 
 from jaxteg.model.templates.line.machines import Machines
 from jaxteg.model.templates.line.measures import line_measures
 from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import BETWEEN_STOPS, Line
+from jaxteg.model.templates.line.plant import Line
 
 
 def line_sections(plan: Plan) -> tuple[Sections, str]:
@@ -33,9 +33,12 @@ def line_sections(plan: Plan) -> tuple[Sections, str]:
     queues.add_pools(plan)
     measures = {name: replace(line.entry, value=text) for name, text in line_measures(plan).items()}
     sections = line.names | draft.sections() | {"measures": measures}
-    if stopping := next((station for station in stations if station.stops_by_clock), None):
-        (cause,) = stopping.causes.values()
-        sections["calendars"] = {BETWEEN_STOPS: replace(cause.entry, value=[[cause.every, 1], [cause.takes, 0]])}
+    sections["calendars"] = {
+        station.between_stops: replace(cause.entry, value=[[cause.every, 1], [cause.takes, 0]])
+        for station in stations
+        if station.between_stops
+        for cause in station.causes.values()
+    }
     return sections | (_products(line) if line.has_identity else {}), last_work(plan) or LEAVE
 
 

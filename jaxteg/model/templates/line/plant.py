@@ -17,8 +17,6 @@ from jaxteg.model.products.reader import WrittenOrder
 # `heads` is a count that reads a calendar.
 ValueKind = Literal["count", "size", "rank", "share", "time", "delay", "interval", "parts", "heads", "length", "speed"]
 
-BETWEEN_STOPS = "between_stops"
-
 
 class Choice(NamedTuple):
     """The station that a part goes to, or several of which it picks the one with the fewest parts."""
@@ -101,7 +99,7 @@ class Station:
     preempts: bool = False
     causes: dict[str, Cause] = field(default_factory=dict)
     has_machines_apart: bool = False  # whether the net follows each machine through its stops
-    stops_by_clock: bool = False  # whether its only stops are the pauses of the calendar `BETWEEN_STOPS`
+    between_stops: str | None = None  # a calendar, if its only stops are the pauses of that
 
     def __str__(self) -> str:
         return f'station "{shorten(self.name)}"'
@@ -116,7 +114,7 @@ class Station:
     @property
     def hours(self) -> str | None:
         """The calendar that its work follows."""
-        return BETWEEN_STOPS if self.stops_by_clock else self.calendar
+        return self.between_stops or self.calendar
 
     @property
     def causes_in_work(self) -> dict[str, Cause]:

@@ -19,7 +19,7 @@ def slow_keys(plan: Plan) -> Iterator[str]:
         if station.is_staffed:
             yield f"{station} has `servers` that follow a calendar"
         if station.has_machines_apart and any(cause.clock == "calendar" for cause in station.causes.values()):
-            yield f"{station} has stops by the clock that are random, or drift against other stops or `calendars`"
+            yield f"{station} has stops by the clock that are random, or can wait for a repair, shift, crew or part"
         elif station.has_machines_apart:
             yield f"{station} has `downtime` that is no part of a delay"
         yield from (

@@ -15,7 +15,7 @@ from jaxteg.model.draft import Arcs, DraftTransition, each, joined, named
 from jaxteg.model.measures import spelled
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Cause, Needs, Station
-from jaxteg.model.templates.line.values import literal, multiplied
+from jaxteg.model.templates.line.values import multiplied
 
 
 def add_stops_by_parts(plan: Plan, station: Station) -> None:
@@ -43,7 +43,7 @@ def _stop_name(station: Station, cause: str, machine: str | None = None, skill: 
 def stop_names(plan: Plan, station: Station, cause: str) -> dict[str | None, list[str]]:
     """By machine, the transitions that take the time of a cause's stops. Empty if they have none."""
     skills = [skill for skill, *_ in crews(plan.crew_of(station, station.causes[cause]))]
-    numbers = [] if cause in station.causes_in_work or station.stops_by_clock else plan.machines(station)
+    numbers = [] if cause in station.causes_in_work or station.between_stops else plan.machines(station)
     return {number: [_stop_name(station, cause, number, skill) for skill in skills] for number in numbers}
 
 
@@ -156,7 +156,7 @@ class Machine:
                 {stopped: "1"} | crew,
                 joined(self.arcs("up"), self.arcs("ageing", cause=name), renewed, crew),
                 delay=cause.takes,
-                speed=station.calendar if literal(cause.takes) != 0 else None,
+                speed=station.calendar,
             )
             step.unless = each(before)
             self._call(step, stopped, crew)
