@@ -191,7 +191,7 @@ class NetReader:
     def with_speed(self, transition: Transition, entry: Entry, subject: str) -> Transition:
         """The transition with the speed in `entry`. A constant speed only scales the delay."""
         speed = self.formula(entry, f"speed of {subject}")
-        if transition.delay.is_zero and self.is_of_a_line and not transition.handling.delays:
+        if transition.delay.is_zero and self.is_of_a_line:
             return transition
         if transition.delay.is_zero:
             raise entry.error(f"{subject} is immediate, so it has no work for a speed to slow. Give it a `guard`.")
