@@ -7,6 +7,7 @@ from jaxteg.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxteg.api import analyze, compare, event_log, milp, sensitivity, simulate, sweep
+    from jaxteg.data_api import discover, fit, part_log, validate
     from jaxteg.formats.examples import example
     from jaxteg.formats.export import save
     from jaxteg.formats.model_file import load
@@ -30,22 +31,27 @@ __all__ = [
     "combine",
     "compare",
     "cycle_time_function",
+    "discover",
     "event_log",
     "example",
+    "fit",
     "frontier",
     "load",
     "milp",
     "optimize",
+    "part_log",
     "save",
     "sensitivity",
     "simulate",
     "single_run",
     "sweep",
+    "validate",
 ]
 
 # Names are imported on first use, so that `jaxteg --help` and reading a model do not wait for JAX.
 _MODULES = {
     **dict.fromkeys(("analyze", "compare", "event_log", "milp", "sensitivity", "simulate", "sweep"), "jaxteg.api"),
+    **dict.fromkeys(("discover", "fit", "part_log", "validate"), "jaxteg.data_api"),
     **dict.fromkeys(("frontier", "optimize", "single_run"), "optimizers"),
     **dict.fromkeys(("InputError", "JaxtegWarning"), "jaxteg.model.errors"),
     "Estimate": "jaxteg.stats.intervals",

@@ -47,6 +47,7 @@ def simulate(
     rtol: float | str | None = None,
     until: float | str | None = None,
     confidence: float | str = 0.95,
+    with_data: bool = True,
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
@@ -72,11 +73,11 @@ def simulate(
         >>> print(result["cycle_time"].mean.round(1))
         [13.9 12.5 11.6]
     """
-    effort = checked_effort(cycles, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence, with_data)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
         running = with_warmup(running, warmup, model, designs)
-        return _shown(simulation.simulate(model, designs, running, measures, by), SimulationResult)
+        return shown(simulation.simulate(model, designs, running, measures, by), SimulationResult)
 
 
 @documented()
@@ -92,6 +93,7 @@ def compare(
     negligible: float | str | None = None,
     until: float | str | None = None,
     confidence: float | str = 0.95,
+    with_data: bool = True,
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
@@ -121,11 +123,11 @@ def compare(
         >>> result.verdict
         ['baseline', 'better']
     """
-    effort = checked_effort(cycles, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence, with_data)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
         running = with_warmup(running, warmup, model, designs)
-        return _shown(comparison.compare(model, designs, running, measures, negligible), ComparisonResult)
+        return shown(comparison.compare(model, designs, running, measures, negligible), ComparisonResult)
 
 
 @documented()
@@ -140,6 +142,7 @@ def sweep(
     rtol: float | str | None = None,
     until: float | str | None = None,
     confidence: float | str = 0.95,
+    with_data: bool = True,
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
@@ -168,12 +171,12 @@ def sweep(
         >>> print(result["cycle_time"].mean.round(1))
         [15.  13.4]
     """
-    effort = checked_effort(cycles, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence, with_data)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
         columns = grid(require_model(model), over)
         running = with_warmup(running, warmup, model, columns)
-        return _shown(simulation.sweep(model, columns, running, measures), SweepResult, over=tuple(columns))
+        return shown(simulation.sweep(model, columns, running, measures), SweepResult, over=tuple(columns))
 
 
 @documented()
@@ -189,6 +192,7 @@ def sensitivity(
     duals: bool = False,
     details: bool = False,
     confidence: float | str = 0.95,
+    with_data: bool = True,
     seed: int = 0,
     device: str = "auto",
     progress: ProgressCallback | None = None,
@@ -214,12 +218,12 @@ def sensitivity(
         >>> print(jaxteg.sensitivity(model).transitions["mill"]["ipa"].mean)
         [1.]
     """
-    effort = checked_effort(cycles, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence, with_data)
     running = Running(seed=seed, device=device, progress=progress, asked=effort)
     wanted = study.Wanted(token_values, duals, details)
     with time_limited(time_limit):
         running = with_warmup(running, warmup, model, designs)
-        return _shown(study.sensitivity(model, designs, running, wanted), SensitivityResult)
+        return shown(study.sensitivity(model, designs, running, wanted), SensitivityResult)
 
 
 @documented()
@@ -248,7 +252,7 @@ def analyze(
         ('mill', 3.0)
     """
     with time_limited(time_limit):
-        return _shown(reachability.analyze(model, design, details=details), AnalysisResult)
+        return shown(reachability.analyze(model, design, details=details), AnalysisResult)
 
 
 @documented()
@@ -283,7 +287,7 @@ def event_log(
         logged = log.event_log(
             model, design, events=events, until=until, expand=expand, replication=replication, seed=seed
         )
-        return _shown(logged, EventLogResult)
+        return shown(logged, EventLogResult)
 
 
 @documented()
@@ -304,10 +308,10 @@ def milp(
         >>> solution.status, solution.verified
         ('optimal', True)
     """
-    return _shown(path_milp.milp(model, design, events=events, expand=expand, seed=seed), MilpResult)
+    return shown(path_milp.milp(model, design, events=events, expand=expand, seed=seed), MilpResult)
 
 
-def _shown(plain: object, result_type: type[Result], **further_fields: object) -> Result:
+def shown(plain: object, result_type: type[Result], **further_fields: object) -> Result:
     """Copy a study's dataclass into its subclass from `jaxteg.report`, and issue its warnings to the user's code."""
     contents = {part.name: getattr(plain, part.name) for part in fields(plain)}  # type: ignore[arg-type]
     if current_deadline().was_reached:

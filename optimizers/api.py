@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from jaxteg.kernels.deadline import seconds_of, time_limited
 from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model import limits
 from jaxteg.model.aims import price_of, total_of_shifts
+from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model, measure_texts
@@ -36,6 +38,7 @@ from optimizers.methods import (
 )
 from optimizers.problem import Problem, require_defined
 from optimizers.results import frontier_result, optimization_result
+from optimizers.robust import Searched, robust_search
 from optimizers.shared.conclusion import best_alternative, conclude
 from optimizers.shared.question import Question, objective_of, solved_if_cheaper, unused_arguments, with_measures
 
@@ -59,8 +62,10 @@ def optimize(
     maximize: str | ObjectiveFunction | None = None,
     measures: Sequence[str] | str = (),
     confidence: float | str = 0.95,
+    with_data: bool = True,
     tolerance: float | str | None = None,
     margin: float | str | None = None,
+    robust: bool = False,
     budget: float | None = None,
     time_limit: float | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -84,6 +89,8 @@ def optimize(
             mappings: the design and the measures.
         maximize: The same, for an objective of which more is better.
         tolerance: A loss that would not matter, in the objective's units. By default one is chosen and reported.
+        robust: Whether the pick must meet the targets with the stated confidence given the data, and not just for the
+            times as they were measured. That takes up to eight searches.
         **settings: The method's own, which are listed with it below.
 
     Returns:
@@ -98,7 +105,7 @@ def optimize(
         settings["time_limit"], time_limit = seconds_of(time_limit), None
     with time_limited(time_limit):
         model = with_measures(model, measures, minimize, maximize)
-        effort = checked_effort(None, None, rtol, confidence)
+        effort = checked_effort(None, None, rtol, confidence, with_data)
         running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
         texts = measure_texts(measures)
         if isinstance(warmup := settings.get("warmup"), str):
@@ -106,19 +113,26 @@ def optimize(
             running = running._replace(asked=replace(effort, warmup_time=timed.warmup_time))
             settings["warmup"] = timed.warmup
         question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)
-        result = _optimized(model, question, method, settings, minimize, maximize)
+        if robust and (checkpoint is not None or not with_data):
+            raise InputError(
+                "`robust` makes several searches, and needs the intervals with the data. Leave out `checkpoint` and `--no-data`."
+            )
+        search = partial(
+            _searched, question=question, method=method, settings=settings, minimize=minimize, maximize=maximize
+        )
+        result = optimization_result(model, robust_search(model, search) if robust else search(model), bool(robust))
     announce(result.warnings)
     return result
 
 
-def _optimized(
+def _searched(
     model: Model,
     question: Question,
     method: str,
     settings: dict[str, object],
     minimize: str | ObjectiveFunction | None,
     maximize: str | ObjectiveFunction | None,
-) -> OptimizationResult:
+) -> Searched:
     gives_objective = minimize is not None or maximize is not None
     targets = [name for constraint in model.constraints for name in constraint.measures]
     has_only_targets = bool(targets) and model.objective is None and not gives_objective
@@ -138,7 +152,7 @@ def _optimized(
     solve = best_alternative if model.alternatives and chosen.one_structure else conclude
     ended = solve(problem, chosen, question.checkpoint_path, question.running.asked)
     notes = [*unused_arguments(problem, chosen, settings, gives_objective)]
-    return optimization_result(problem, chosen, choice, ended, notes)
+    return Searched(problem, chosen, choice, ended, notes)
 
 
 @documented(_SEARCH_ARGUMENTS)
@@ -149,6 +163,7 @@ def frontier(
     designs: DesignsLike = None,
     measures: Sequence[str] | str = (),
     confidence: float | str = 0.95,
+    with_data: bool = True,
     tolerance: float | str | None = None,
     margin: float | str | None = None,
     budget: float | None = None,
@@ -183,7 +198,7 @@ def frontier(
     """
     with time_limited(time_limit):
         model = with_measures(model, measures)
-        effort = checked_effort(None, None, rtol, confidence)
+        effort = checked_effort(None, None, rtol, confidence, with_data)
         running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
         texts = measure_texts(measures)
         question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)

@@ -1,6 +1,6 @@
 """Turns a finished search into the result that a user gets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from jaxteg.kernels.choice import WHY_EXACT, engine_used
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.model import Model
 from jaxteg.model.rounding import without_rounding_error
 from jaxteg.report.results.frontier import FrontierResult
 from jaxteg.report.results.optimization import OptimizationResult
@@ -20,6 +21,7 @@ from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Method, Outcome, Proved
 from optimizers.methods import Choice
 from optimizers.problem import Problem
+from optimizers.robust import Searched, chance_of_targets
 from optimizers.selection.pruning import LATER_RULES, RULES
 from optimizers.shared.comparisons import against_baseline, against_rivals, has_all_variables, reranked
 from optimizers.shared.conclusion import objective_estimate
@@ -34,10 +36,9 @@ _WHY_NO_PICK = {
 }
 
 
-def optimization_result(
-    problem: Problem, method: Method, choice: Choice, ended: EndedSearch, notes: Sequence[str]
-) -> OptimizationResult:
-    """Run the pick against the baseline and its rivals, and build the result. `notes` are the first warnings."""
+def optimization_result(model: Model, searched: Searched, is_robust: bool) -> OptimizationResult:
+    """Run the pick against the baseline and its rivals, and build the result. The `model` has the user's own targets."""
+    problem, method, choice, ended, notes = searched
     final = ended.final
     value = objective_estimate(problem, final) if final else None
     baseline, rivals, baseline_warnings = None, None, tuple[str, ...]()
@@ -48,16 +49,24 @@ def optimization_result(
     if value is not None and ended.outcome.proved is not None:
         ended.outcome = _with_gap(problem, ended.outcome, ended.outcome.proved, value.mean)
     ended.outcome = reranked(problem, ended.outcome, rivals, value)
+    reported = _reported_measures(problem, final)
+    shares = final.data_shares if final else {}
     return OptimizationResult(
+        with_data={key: estimate[0] for key, estimate in _with_data(reported, final).items()},
+        data_shares={
+            key: {name: float(share[0]) for name, share in shares[key].items()} for key in reported if key in shares
+        },
+        is_robust=is_robust,
+        chance=chance_of_targets(model, final),
         design=final.designs[0] if final else None,
         objective=value,
         baseline=baseline,
         rivals=rivals,
         final_warmup=int(final.warmup[0]) if final else 0,
-        measures={name: estimate[0] for name, estimate in _reported_measures(problem, final).items()},
+        measures={name: estimate[0] for name, estimate in reported.items()},
         asked=tuple(problem.model.asked_measures(problem.reported)),
         warnings=(*notes, *ended.outcome.warnings, *ended.warnings, *baseline_warnings),
-        **_shared_fields(problem, method, choice, ended),
+        **_shared_fields(problem, method, choice, ended) | {"model": model},
     )
 
 
@@ -71,7 +80,8 @@ def frontier_result(
         designs=designs,
         costs=np.array([without_rounding_error(cost) for cost in costs]),
         cost_text=cost_text,
-        measures=_reported_measures(problem, ended.final),
+        measures=(reported := _reported_measures(problem, ended.final)),
+        with_data=_with_data(reported, ended.final),
         warnings=ended.warnings,
         **_shared_fields(problem, method, choice, ended),
     )
@@ -91,6 +101,10 @@ def _reported_measures(problem: Problem, final: Simulation | None) -> dict[str, 
     """The measures that the user named and a line's overview, without the ones that only serve them."""
     keys = (*problem.model.asked_measures(problem.reported), *overview(problem.model))
     return {key: final.measures[key] for key in keys if key in final.measures} if final else {}
+
+
+def _with_data(keys: Iterable[str], final: Simulation | None) -> dict[str, Estimate]:
+    return {key: final.with_data[key] for key in keys if key in final.with_data} if final else {}
 
 
 def _shared_fields(problem: Problem, method: Method, choice: Choice, ended: EndedSearch) -> dict[str, Any]:

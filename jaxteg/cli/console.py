@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 NO_DESIGN, BAD_INPUT, INTERRUPTED = 1, 2, 130
-FAILED_CHECK = 1  # of `doctor`
+FAILED_CHECK = 1  # of `doctor`, and of `validate --strict`
 
 _INDENTED_RESULTS = 1000  # more than these are printed as JSON on one line
 _QUIET_SECONDS, _BAR_SECONDS = 1.5, 0.1  # before the bar first shows, and between its updates

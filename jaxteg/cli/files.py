@@ -11,31 +11,38 @@ from jaxteg.cli.console import complain
 from jaxteg.cli.groups import Keywords, ModelOptions
 from jaxteg.model.errors import InputError
 
+_LOGGED_DECIMALS = 6
+
 
 def convert(
     source: Annotated[Path, typer.Argument(metavar="IN", help="A model, PNML, PIPE, GreatSPN or SDF3 file.")],
-    target: Annotated[Path, typer.Argument(metavar="OUT", help=".yaml, .json, .pnml, .svg, .lp or .mps")],
+    target: Annotated[Path, typer.Argument(metavar="OUT", help=".yaml, .json, .pnml, .svg, .lp, .mps or .csv")],
     assignments: flag.Assignments = None,
     net: flag.Net = None,
     delay: flag.Delay = None,
     flat: Annotated[bool, typer.Option("--flat", help="Write the net that a line stands for.")] = False,
     events: flag.Events = None,
     expand: flag.Expand = False,
+    until: flag.Until = None,
     seed: flag.Seed = 0,
 ) -> None:
-    """Save a model in another format, draw it (.svg), or write a sample path's MILP (.lp, .mps)."""
+    """Save a model in another format, draw it (.svg), or write one run as a MILP (.lp, .mps) or a log of parts (.csv)."""
     from jaxteg.cli.inputs import start_engine
     from jaxteg.formats.atomic import check_not_input, check_writable, write_atomically
     from jaxteg.formats.export import SUFFIXES, save_skeleton, unread_delays
 
     suffix, options = target.suffix.lower(), ModelOptions(source, assignments, net, delay)
-    if suffix not in (*SUFFIXES, ".svg", ".lp", ".mps"):
-        raise InputError(f"convert writes {', '.join(SUFFIXES)}, .svg, .lp or .mps. Choose one of these.", str(target))
+    if suffix not in (*SUFFIXES, ".svg", ".lp", ".mps", ".csv"):
+        raise InputError(
+            f"convert writes {', '.join(SUFFIXES)}, .svg, .lp, .mps or .csv. Choose one of these.", str(target)
+        )
     check_writable(target)
     if target.exists() and source.exists() and target.samefile(source):
         raise InputError("the file would overwrite itself, and lose its comments. Choose another name.", str(target))
-    if suffix not in (".lp", ".mps") and (events is not None or expand or seed):
+    if suffix not in (".lp", ".mps") and (events is not None or expand or (seed and suffix != ".csv")):
         complain("warning", "--events, --expand and --seed are for a MILP, saved as .lp or .mps. Leave them out.")
+    if suffix != ".csv" and until is not None:
+        complain("warning", "--until is for a log of parts, saved as .csv. Leave it out.")
     if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, options.request)):
         keys, first_error = untimed
         if assignments:
@@ -59,6 +66,11 @@ def convert(
 
         model, designs = model_and_design(model, None)
         write_atomically(target, as_svg(net_picture(model, designs[0])).encode())
+    elif suffix == ".csv":
+        from jaxteg.formats.results import write_table
+
+        start_engine()
+        write_table(target, jaxteg.part_log(model, until=until, seed=seed).round(_LOGGED_DECIMALS), {})
     else:
         start_engine()
         length: Keywords = {} if events is None else {"events": events}

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxteg
-from jaxteg.cli import files, runs
+from jaxteg.cli import data, files, runs
 from jaxteg.cli.console import BAD_INPUT, FAILED_CHECK, INTERRUPTED, complain
 from jaxteg.cli.groups import with_groups
 from jaxteg.model.errors import DeviceWarning, InputError, JaxtegWarning
@@ -73,6 +73,9 @@ for command in (
     runs.analyze,
     runs.sensitivity,
     runs.events,
+    data.fit,
+    data.discover,
+    data.validate,
     files.convert,
     files.example,
     doctor,

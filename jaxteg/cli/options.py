@@ -61,6 +61,12 @@ Seed = Annotated[int, _run_option(help="The same seed gives the same answer.")]
 Device = Annotated[str, _run_option(metavar="auto|cpu|gpu", help="auto takes a GPU for large batches.")]
 Schedule = Annotated[str, _run_option(metavar="NAME", help="Force a kernel layout, such as fused or table.")]
 Confidence = Annotated[str, Option(metavar="SHARE", help="The level of intervals and guarantees.")]
+WithData = Annotated[
+    bool, Option("--with-data/--no-data", help="With measured times, also give intervals that allow for their number.")
+]
+Robust = Annotated[
+    bool, Option("--robust", help="The pick must meet the targets with the confidence, given the measured times.")
+]
 Tolerance = Annotated[
     str | None, Option(metavar="LOSS", help="A loss that you would not mind, in the objective's units.")
 ]

@@ -94,6 +94,7 @@ def optimize(
     method: Method = "auto",
     settings: flag.Settings = None,
     designs: flag.DesignsFile = None,
+    robust: flag.Robust = False,
     length: LengthOptions,
     search: SearchOptions,
     run: RunFlags,
@@ -105,7 +106,7 @@ def optimize(
 
     model, batch = _inputs(source, out, designs)
     with run.started("searching") as running:
-        keywords = {"designs": batch, **vars(search), **running}
+        keywords = {"designs": batch, "robust": robust, **vars(search), **running}
         method_keywords = length.keywords() | method_settings(settings)
         # Where a method has a setting `time_limit`, `--option time_limit=…` means the same as `--time-limit`.
         if takes_setting(method, "time_limit") and run.time_limit is None:
@@ -158,6 +159,7 @@ def sensitivity(
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
     confidence: flag.Confidence = "95%",
+    with_data: flag.WithData = True,
     length: LengthOptions,
     rtol: flag.Rtol = None,
     seed: flag.Seed = 0,
@@ -171,7 +173,9 @@ def sensitivity(
     model, batch = _inputs(source, out, designs, everything)
     with run.started("simulating") as running:
         taken = {name: running[name] for name in ("confidence", "seed", "device", "progress", "time_limit")}
-        result = jaxteg.sensitivity(model, batch, rtol=rtol, details=details, **length.keywords(), **taken)
+        result = jaxteg.sensitivity(
+            model, batch, rtol=rtol, details=details, with_data=with_data, **length.keywords(), **taken
+        )
     out.show(result)
     _end_simulation(result.simulation)
 

@@ -1,10 +1,8 @@
 """Writes a model as YAML, JSON or PNML, with nothing lost."""
 
-import io
 import json
 import os
 import re
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -24,7 +22,7 @@ from jaxteg.model.products.unfolding import NoPlainNetError
 from jaxteg.model.shifts import has_shifts
 
 SUFFIXES = (".yaml", ".yml", ".json", ".pnml")
-_DATA_FILE = re.compile(r"""((?:empirical|trace)\(\s*(?:data\s*=\s*)?)(["'])(.*?)\2""")
+_DATA_FILE = re.compile(r"""((?:empirical|fitted|trace)\(\s*(?:data\s*=\s*)?)(["'])(.*?)\2""")
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?")  # one that a float holds just as it is written
 _SECTIONS = ("constants", "variables", "transitions", "places")
 
@@ -142,19 +140,6 @@ def _with_values(keys: dict[str, Any], values: Mapping[str, Any]) -> dict[str, A
 
 
 def _yaml(keys: dict[str, Any]) -> bytes:
-    from ruamel.yaml import YAML
-    from ruamel.yaml.comments import CommentedMap
+    from jaxteg.formats.yaml_file import yaml_text
 
-    def styled(value: Any, path: tuple[str, ...]) -> Any:
-        if not isinstance(value, dict):
-            return value
-        mapping = CommentedMap((key, styled(item, (*path, key))) for key, item in value.items())
-        if len(path) > 1 and path[-2] in (*_SECTIONS, "scenarios"):
-            mapping.fa.set_flow_style()
-        return mapping
-
-    writer, text = YAML(), io.StringIO()
-    writer.width = sys.maxsize  # no line is folded
-    writer.representer.ignore_aliases = lambda _: True
-    writer.dump(styled(keys, ()), text)
-    return text.getvalue().encode()
+    return yaml_text(keys, is_inline=lambda path: len(path) > 1 and path[-2] in (*_SECTIONS, "scenarios")).encode()

@@ -9,7 +9,8 @@ from typing import Any
 
 from jaxteg.formats.line_tables import with_tables
 from jaxteg.formats.nets.imported import ImportedNet, Request
-from jaxteg.formats.tables.columns import read_column
+from jaxteg.formats.tables.columns import column_of
+from jaxteg.formats.tables.files import read_sheets
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Imported
@@ -38,7 +39,8 @@ class _Files:
 
     def __call__(self, request: ColumnRequest) -> Times:
         if request not in self.columns:
-            self.columns[request] = read_column(self.path_of(request.file.name), request)
+            path = self.path_of(request.file.name)
+            self.columns[request] = column_of(read_sheets(path), str(path), request)
         return self.columns[request]
 
 

@@ -30,10 +30,12 @@ def status_of(timed_out: bool) -> str:
     return "time_limit" if timed_out else "done"
 
 
-def provenance(model: Model, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
+def provenance(model: Model | None, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
     """What it takes to repeat a result: the model's hash, the seed, the settings and the versions."""
     versions = {"jaxteg": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     versions["python"] = platform.python_version()
+    if model is None:
+        return {"settings": settings, "versions": versions}
     values = model.fingerprint, seed, {**settings, "set": dict(model.said.overrides)}, versions
     return dict(zip(PROVENANCE, values, strict=True))
 

@@ -4,12 +4,15 @@ The data is built here from the parser's events, so that limits apply before any
 and so that every scalar stays text: `no`, `1e-3` and `007` mean what their position says.
 """
 
+import io
 import json
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ruamel.yaml import YAML, events
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.reader import ReaderError
 
@@ -159,3 +162,25 @@ class _Builder:
                     raise self.error(event, "<< merges mappings only. Give it an alias of one.")
                 merged = defaults | merged
         return merged | explicit
+
+
+def yaml_text(keys: Mapping[str, object], is_inline: Callable[[tuple[str, ...]], bool]) -> str:
+    """The keys as YAML. A mapping or a list takes just one line if it `is_inline`, by the keys that lead to it."""
+
+    def styled(value: object, path: tuple[str, ...]) -> object:
+        if not isinstance(value, Mapping | list):
+            return value
+        nested = (
+            CommentedSeq(value)
+            if isinstance(value, list)
+            else CommentedMap((key, styled(item, (*path, key))) for key, item in value.items())
+        )
+        if path and is_inline(path):
+            nested.fa.set_flow_style()
+        return nested
+
+    writer, text = YAML(), io.StringIO()
+    writer.width = sys.maxsize  # no line is folded
+    writer.representer.ignore_aliases = lambda _: True
+    writer.dump(styled(keys, ()), text)
+    return text.getvalue()

@@ -98,6 +98,7 @@ class Setup:
     unasked: Mapping[str, float] = field(default_factory=dict)  # the finest precision of each measure not asked for
     warmup_time: float | None = None  # the time that is discarded at the start of a finite run
     ignores_order: bool = False  # draw by part even where parts keep their order, as another structure must
+    is_resampled: bool = False  # each replication has its own inputs, so a queue may grow in some and not in others
 
     def __post_init__(self) -> None:
         self.model.require_timing()
@@ -152,12 +153,13 @@ class Totals:
         """Which designs deadlocked."""
         return np.isin(np.arange(len(self.ratios["cycle_time"][0])), list(self.deadlocks))
 
-    def blank_growing(self, model: Model) -> None:
+    def blank_growing(self, setup: Setup) -> None:
         """Blank, in place, the measures of places that grow without limit.
 
         Such a place has no long-run average, and in the long run no stay in it is within any limit.
         """
-        for name, (top, bottom) in self.ratios.items():
+        model = setup.model
+        for name, (top, bottom) in () if setup.is_resampled else self.ratios.items():
             measure = Measure.named(name)
             for place in (model.places[place_name] for place_name in model.places_behind(name)):
                 is_sink = bool(place.sources and not place.targets and measure.base.kind not in OF_PARTS)

@@ -7,10 +7,15 @@ lets thousands of them run on one block of draws.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, number
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxteg.model.observations import Source
 
 NO_TIME = number(2.0**-50)  # a factor that rounds nothing, and leaves a time far below any resolution
 
@@ -22,6 +27,13 @@ class Mix(NamedTuple):
     products: tuple[int, ...]  # for each share, or for each lot of a sequence
     cases: tuple[int, ...]  # by product; with a `setting`, by the product before and then by the product
     setting: int | None = None  # for a changeover: the product before the first part
+
+
+@dataclass(frozen=True, eq=False)
+class ResampledTimes:
+    """For an `empirical` variate: a row of times for each replication in turn. The rows number a power of two."""
+
+    times: np.ndarray = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,8 @@ class Variate:
     parts: tuple[Delay, ...] = ()
     is_further_cause: bool = False  # for `failing`: whether its work is the same draw as that of the term before
     mix: Mix | None = None
+    source: Source | None = field(default=None, repr=False)  # the measured times that it rests on
+    resamples: ResampledTimes | None = field(default=None, repr=False)  # drawn from in place of the `data`
 
     @property
     def fails(self) -> bool:

@@ -12,6 +12,7 @@ from jaxteg.model.expressions.scope import Scope
 from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number, summands
 from jaxteg.model.families import FAMILIES, PARAMETER_POWERS, Family
 from jaxteg.model.moments import moments
+from jaxteg.model.observations import Observations, Source, best_fit, listed_observations, observed_in
 from jaxteg.model.rules import Rule
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, TableFile, Times, checked_decimal_mark
 from jaxteg.model.units import PLAIN, TIME
@@ -21,12 +22,14 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
     **{name: family.forms for name, family in FAMILIES.items()},
     "discrete": (("values", "probabilities"),),
     "empirical": (("data", "column"), ("data",)),
+    "fitted": (("data", "column"), ("data",)),
     "trace": (("data", "column"), ("data",)),
     "repeated": (("delay", "again"),),
     "failing": (("delay", "uptime", "repair"),),
     "every": (("firings", "delay"),),
 }
-_TABLE_OPTIONS = ("sheet", "unit", "skip", "decimal")  # that `empirical` and `trace` may take beside a file
+_TABLE_OPTIONS = ("sheet", "unit", "skip", "decimal")  # that a distribution of data may take beside a file
+_FITTING_OPTIONS = ("family", "censored")
 _SUM_ROUNDING = 1e-6  # by which probabilities may miss 1
 
 
@@ -89,9 +92,9 @@ class DelayReader:
             return self._every(**arguments)
         if family == "repeated":
             return self._repeated(**arguments)
-        if family in ("empirical", "trace"):
+        if "data" in arguments:
             require_power(self.scope.dimension(arguments["data"]), TIME, f"{family}'s data")
-            return Variate(family, data=self._data(arguments.pop("data"), arguments)).alone()
+            return self._of_data(family, arguments.pop("data"), arguments)
         for name, tree in arguments.items():
             require_power(self.scope.dimension(tree), PARAMETER_POWERS.get(name, TIME), f"{family}'s {name}")
         if family == "discrete":
@@ -125,31 +128,38 @@ class DelayReader:
             return Delay(points[0])
         return Variate("discrete", (*points, *chances)).alone()
 
-    def _data(self, data: Expr, options: dict[str, Expr]) -> tuple[float, ...]:
-        """The times of `empirical` or `trace`, from a list or from a column of a table."""
+    def _of_data(self, family: str, data: Expr, options: dict[str, Expr]) -> Delay:
+        if (chosen := options.pop("family", None)) and chosen.op not in ("text", "name"):
+            raise InputError('family takes the name of one, as in family="weibull".')
+        observations = self._observations(data, options)
+        if family != "fitted":
+            source = Source(observations) if family == "empirical" else None
+            return Variate(family, data=tuple(observations.times.tolist()), source=source).alone()
+        fit = best_fit(observations, chosen and chosen.value)
+        (term,) = (fitted := fit.delay()).terms
+        return Delay(fitted.shift) + replace(term.variate, source=Source(observations, fit)).scaled(term.scale)
+
+    def _observations(self, data: Expr, options: dict[str, Expr]) -> Observations:
+        """The times from a list, or from a column of a table."""
         skip = options.pop("skip", None)
         if skip and (skip.op != "list" or not all(line.is_number and line.value % 1 == 0 for line in skip.args)):
             raise InputError("skip takes the numbers of lines, as in skip=[7, 8].")
         if data.op == "text" and all(option.op in ("text", "name") for option in options.values()):
-            column, sheet, unit, decimal = (
-                options[key].value if key in options else None for key in ("column", "sheet", "unit", "decimal")
+            column, sheet, unit, decimal, censored = (
+                options[key].value if key in options else None
+                for key in ("column", "sheet", "unit", "decimal", "censored")
             )
             lines = None if skip is None else tuple(int(line.value) for line in skip.args)
             file = TableFile(data.value, sheet, skip=lines, decimal=checked_decimal_mark(decimal), is_in_call=True)
             self.columns.append(self.read_column(ColumnRequest(file, column, "times", self.scope.time_unit, unit)))
-            times = self.columns[-1].counted_in(self.scope.time_unit)
-        elif data.op == "list" and not options and skip is None:
-            entries = [self.scope.arithmetic(arg) for arg in data.args]
-            if not all(entry.is_number for entry in entries):
-                raise InputError("listed times cannot use variables. Multiply the whole delay by one instead.")
-            times = [entry.value for entry in entries]
-        else:
+            flags = self.read_column(ColumnRequest(file, censored, "flags")) if censored else None
+            return observed_in(file, self.columns[-1], self.scope.time_unit, flags)
+        if data.op != "list" or options or skip is not None:
             raise InputError('give a list, as in [2.3, 8.8], or a file, as in "times.csv", column="mill".')
-        if not len(times):
-            raise InputError("there are no times in it. Give at least one.")
-        if min(times) < 0:
-            raise InputError(f"time number {np.argmin(times) + 1} is {min(times):g}, but must be zero or more.")
-        return tuple(map(float, times))
+        entries = [self.scope.arithmetic(arg) for arg in data.args]
+        if not all(entry.is_number for entry in entries):
+            raise InputError("listed times cannot use variables. Multiply the whole delay by one instead.")
+        return listed_observations([entry.value for entry in entries])
 
     def _repeated(self, delay: Expr, again: Expr) -> Delay:
         require_power(self.scope.dimension(again), PLAIN, "repeated's again")
@@ -248,7 +258,7 @@ def _arguments(call: Expr) -> dict[str, Expr]:
     if positional and family in FAMILIES and FAMILIES[family].by_name_only:
         raise InputError(f"{family} with unnamed parameters is ambiguous. Write {_usage(family)}.")
     arguments = dict(zip(forms[0], positional, strict=False))
-    options = _TABLE_OPTIONS if "data" in forms[0] else ()
+    options = (*_TABLE_OPTIONS, *(_FITTING_OPTIONS if family == "fitted" else ())) if "data" in forms[0] else ()
     known = [*(name for form in forms for name in form), *options]
     for keyword in (arg for arg in call.args if arg.op == "keyword"):
         if keyword.value not in known:

@@ -3,6 +3,9 @@
 MODEL_FILE_BYTES = 4 * 2**20
 NET_FILE_BYTES = 32 * 2**20  # of PNML, PIPE and GreatSPN
 TABLE_FILE_BYTES = 64 * 2**20
+LOG_FILE_BYTES = 256 * 2**20
+LOGGED_STATIONS = 500
+LOGGED_PRODUCTS = 20  # that `discover` gives times of their own, where they have no routes
 NESTING = 32
 ALIAS_EXPANSION = 200_000  # values that YAML aliases may add to a file
 EXPRESSION_CHARACTERS = 100_000
@@ -30,6 +33,7 @@ STRETCHES = 20_000  # of one calendar
 TURNS_IN_FIRING = 1_000_000  # changes of a calendar's stretch, while no firing ends
 SPLIT_STRETCHES = 1_000  # by which a result is split
 FIRINGS_AT_ONCE = 2**17  # in one replication, on the event-driven kernel
+LOGGED_VISITS = 30_000_000  # in the runs that are logged at one time
 LOGGED_EVENTS = 1_000_000
 MILP_BINARIES = 200_000
 DESIGNS = 20_000_000  # listed at once

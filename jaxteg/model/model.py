@@ -246,7 +246,9 @@ class Model:
         delays = [
             delay for m in self.structures for t in m.transitions.values() for delay in t.handling.delays or [t.delay]
         ]
-        data = [variate.data for delay in delays for variate in delay.variates() if variate.data]
+        variates = [variate for delay in delays for variate in delay.variates()]
+        data: list[object] = [variate.data for variate in variates if variate.data]
+        data += [variate.source.observations.digest for variate in variates if variate.source and variate.source.fit]
         calendars = [calendar for m in self.structures for calendar in m.calendars.values()]
         data += [tuple(e.value for e in c.expressions() if e.is_number) for c in calendars]
         keys = {key: value for key, value in self.said.given.items() if key not in ("name", "format", "scenarios")}

@@ -36,6 +36,7 @@ class Plant:
         self.resources, self.products = line.resources, line.products  # the size of each resource
         self.has_arrivals, self.conwip, self.pallets = line.is_open, line.conwip, line.pallets
         self.staffed = line.staffed  # the resources whose size follows a calendar
+        self.has_routes = line.has_routes
         self.has_orders = "orders" in line.keys
         streams = (line.arrivals, line.demand, *(product.arrivals for product in line.products.values()))
         self.has_pace = any(stream is not None for stream in streams)  # unlike a line that works off its orders

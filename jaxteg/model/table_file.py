@@ -21,7 +21,7 @@ class TableFile(NamedTuple):
     columns: tuple[tuple[str, str], ...] = ()  # headings, each with what it is to be read as
     skip: tuple[int, ...] | None = None  # the lines that hold no data; None leaves those to be recognised
     decimal: str | None = None  # the decimal mark, where the table does not show it
-    is_in_call: bool = False  # whether it is named in `empirical(…)` or `trace(…)`, and not by a mapping
+    is_in_call: bool = False  # whether it is named in `empirical(…)`, `fitted(…)` or `trace(…)`, and not by a mapping
 
     def how_to_give(self, key: str, value: object) -> str:
         """How the user would give this key, for a message."""
@@ -62,11 +62,11 @@ def read_table_file(entry: Entry, subject: str, further: Collection[str] = ()) -
 
 
 class ColumnRequest(NamedTuple):
-    """A column of measured times, or of a calendar's lengths or values. It needs no heading if it is the only one."""
+    """A column of measured times, of flags, or of a calendar's lengths or values. A lone one needs no heading."""
 
     file: TableFile
     heading: str | None
-    holds: Literal["times", "lengths", "values"] = "times"
+    holds: Literal["times", "lengths", "values", "flags"] = "times"
     time_unit: str | None = None  # the model's
     unit: str | None = None  # the column's, where the user gives it
 
@@ -79,6 +79,8 @@ class Times(NamedTuple):
     notes: tuple[str, ...]  # warnings about what was skipped
     gaps: tuple[int, ...] = ()  # the lines of its empty cells
     must_convert: bool = False  # False for a unit in a row of its own, which a model without `time_unit` ignores
+    lines: tuple[int, ...] = ()  # of the `values`
+    heading: str = ""
 
     def counted_in(self, time_unit: str | None) -> list[float]:
         if self.unit is None or (time_unit is None and not self.must_convert):

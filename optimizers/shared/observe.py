@@ -21,8 +21,8 @@ from jaxteg.stats.delta_method import Evidence, cleaned
 from jaxteg.stats.intervals import Sample
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.edges import edge_allowances
-from jaxteg.studies.estimation.estimator import batch_size, finite_totals
-from jaxteg.studies.estimation.runs import batch_lengths
+from jaxteg.studies.estimation.estimator import batch_size
+from jaxteg.studies.estimation.runs import batch_lengths, finite_totals
 from jaxteg.studies.estimation.scarcity import unseen_allowances
 from optimizers.problem import Problem
 from optimizers.shared.observation import Observation

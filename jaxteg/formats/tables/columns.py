@@ -3,28 +3,29 @@
 import re
 from collections.abc import Sequence
 from itertools import pairwise
-from pathlib import Path
 
 from jaxteg.formats.tables.column_units import column_unit
-from jaxteg.formats.tables.files import read_sheets
 from jaxteg.formats.tables.finding import find_table, likely_headings, sheets_to_read
 from jaxteg.formats.tables.headings import Reading
 from jaxteg.formats.tables.quantities import WrittenUnit, parse_unit
-from jaxteg.formats.tables.sheet import Cell, folded
+from jaxteg.formats.tables.sheet import Cell, Sheet, folded
 from jaxteg.formats.tables.table import CellQuantity, InputTable, called
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 from jaxteg.model.table_file import ColumnRequest, NoSuchColumn, Times
 
 _UNHEADED = "times"  # stands for the heading of a single column that has none
+_YES, _NO = ("1", "yes", "y", "true", "x", "censored"), ("", "0", "no", "n", "false")
 _FREQUENCIES = ("count", "frequency", "freq")
 _START_OR_END = re.compile(r"start|begin|from|end|until|to\b", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?")
 
 
-def read_column(path: Path, request: ColumnRequest) -> Times:
-    """The numbers in the requested column of a file, all in one unit, with warnings of what was skipped."""
-    table, column = _find_column(path, request)
+def column_of(sheets: list[Sheet], where: str, request: ColumnRequest) -> Times:
+    """The numbers in the requested column of a file's sheets, all in one unit, with warnings of what was skipped."""
+    table, column = _find_column(sheets, where, request)
+    if request.holds == "flags":
+        return _flags(table, column)
     if request.unit is not None:
         column = _with_given_unit(column, request.unit)
     written = _unit_of(table, column, request)
@@ -46,6 +47,8 @@ def read_column(path: Path, request: ColumnRequest) -> Times:
             raise table.error(f"{called(column)} is {kind}, but must hold times.")
         _warn_if_no_durations(table, column, cells, quantities)
     gaps, place = _empty_lines(table, column), called(column)
+    if request.holds == "times":  # one station may have been timed less often than another
+        gaps = [line for line in gaps if line < cells[-1][0]]
     table.warn_of_skipped(gaps, f"empty cell of {place}", f"empty cells of {place}", "Write 0 where no time was taken.")
     values = [
         q.value * q.unit.size("s") / unit.size("s") if q.unit and unit and q.unit != unit else q.value
@@ -53,7 +56,18 @@ def read_column(path: Path, request: ColumnRequest) -> Times:
     ]
     is_named_by_title = request.heading is not None and folded(request.heading) != folded(column.text)
     must_convert = is_named_by_title or request.unit is not None or any(q.is_unit_in_cell for q in quantities)
-    return Times(values, unit, tuple(table.warnings), tuple(gaps), must_convert)
+    lines, heading = tuple(quantity.line for quantity in quantities), "" if column.text == _UNHEADED else column.title
+    return Times(values, unit, tuple(table.warnings), tuple(gaps), must_convert, lines, heading)
+
+
+def _flags(table: InputTable, column: Reading) -> Times:
+    """1 for each cell that says yes, and 0 for one that says no or is empty."""
+    cells = {line: folded(cell).removesuffix(".0") for line, cell in table.cells(column.position)}
+    for line, word in cells.items():
+        if word not in (*_YES, *_NO):
+            fix = "Write 1 or yes for a time that had not ended, and 0, no or nothing for one that had."
+            raise table.error(f'{called(column)} holds "{shorten(word)}". {fix}', line)
+    return Times([float(word in _YES) for word in cells.values()], None, (), lines=tuple(cells))
 
 
 def _matches(readings: Sequence[Reading], name: str) -> list[Reading]:
@@ -68,27 +82,30 @@ def _matches(readings: Sequence[Reading], name: str) -> list[Reading]:
     return list({reading.position: reading for reading in reversed(matches)}.values())
 
 
-def _find_column(path: Path, request: ColumnRequest) -> tuple[InputTable, Reading]:
-    file, sheets = request.file, read_sheets(path)
-    chosen = sheets_to_read(sheets, file, str(path))
-    if request.holds != "times" and min((len(sheet.rows) for sheet in chosen), default=0) > 2 * limits.STRETCHES:
-        raise InputError(f"the calendar is past the limit of {limits.STRETCHES:,} stretches. Join some.", str(path))
+def _find_column(sheets: list[Sheet], where: str, request: ColumnRequest) -> tuple[InputTable, Reading]:
+    file = request.file
+    chosen = sheets_to_read(sheets, file, where)
+    if (
+        request.holds in ("lengths", "values")
+        and min((len(sheet.rows) for sheet in chosen), default=0) > 2 * limits.STRETCHES
+    ):
+        raise InputError(f"the calendar is past the limit of {limits.STRETCHES:,} stretches. Join some.", where)
     titles = likely_headings(chosen)
     if request.heading is None and len(titles) > 1 and not file.columns:
         fix = file.how_to_give("column", titles[-1])
-        raise InputError(f"the table has several columns ({listing(titles)}). Name one, as in {fix}.", str(path))
+        raise InputError(f"the table has several columns ({listing(titles)}). Name one, as in {fix}.", where)
     if request.heading is None and not titles:
         sheets = [sheet._replace(rows=[(0, [_UNHEADED]), *sheet.rows]) if sheet.rows else sheet for sheet in chosen]
         sheets = sheets if sheets and sheets[0].title else sheets[:1]
     name = request.heading or ("value" if file.columns else next(iter(titles), _UNHEADED))
-    table = find_table(sheets, file, str(path), lambda readings: bool(_matches(readings, name)), "value")
+    table = find_table(sheets, file, where, lambda readings: bool(_matches(readings, name)), "value")
     if table is None:
         hint = suggest(name, titles)
         if titles and not file.is_in_call:
             hint += f" To say which heading means that, write {file.how_to_give('columns', {'HEADING': name})}."
         if request.holds == "lengths":
             hint += " It must say how long each stretch lasts: add such a column beside any start or end times."
-        raise NoSuchColumn(f'there is no column "{shorten(name)}". {hint}', str(path))
+        raise NoSuchColumn(f'there is no column "{shorten(name)}". {hint}', where)
     if len(matches := _matches(table.readings, name)) > 1:
         raise table.error(f'there are {len(matches)} columns "{name}". Rename all but one.')
     return table, matches[0]

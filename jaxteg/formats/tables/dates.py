@@ -35,8 +35,8 @@ def is_date(cell: Cell) -> bool:
 def parsed_dates(cells: Mapping[str, Cell], order: str | None, how_to_settle: str) -> dict[str, WrittenDate]:
     """The date of each cell, by where it stands. All are read in one `order` of day and month."""
     texts = {where: _as_text(cell) for where, cell in cells.items()}
-    is_day_first = _is_day_first(texts, order, how_to_settle)
-    dates = {where: _parsed(text, is_day_first, where) for where, text in texts.items()}
+    day_first = is_day_first(texts, order, how_to_settle)
+    dates = {where: _parsed(text, day_first, where) for where, text in texts.items()}
     first_text, first = next(iter(texts.values())), next(iter(dates.values()))
     for where, date in dates.items():
         both = f'"{shorten(first_text)}" and "{shorten(texts[where])}"'
@@ -58,12 +58,12 @@ def _offset_of_zone(name: str | None, offset: int | None) -> int | None:
     return offset
 
 
-def _parsed(text: str, is_day_first: bool, where: str) -> WrittenDate:
+def _parsed(text: str, day_first: bool, where: str) -> WrittenDate:
     from dateutil import parser
 
     fix = "Write a date such as 2026-03-31 14:00, or a time from the start such as 90 min."
     refusal = InputError(f'"{shorten(text)}" is no date that can be read in just one way. {fix}', where)
-    settings = {"dayfirst": is_day_first and bool(_TWO_NUMBERS.search(text)), "tzinfos": _offset_of_zone}
+    settings = {"dayfirst": day_first and bool(_TWO_NUMBERS.search(text)), "tzinfos": _offset_of_zone}
     try:
         moment, other = (parser.parse(text, default=default, **settings) for default in (_DEFAULT, _OTHER_DEFAULT))
     except (ValueError, OverflowError):
@@ -75,7 +75,7 @@ def _parsed(text: str, is_day_first: bool, where: str) -> WrittenDate:
     return WrittenDate(moment, has_day, moment.year == other.year, moment.hour == other.hour)
 
 
-def _is_day_first(texts: Mapping[str, str], order: str | None, how_to_settle: str) -> bool:
+def is_day_first(texts: Mapping[str, str], order: str | None, how_to_settle: str) -> bool:
     """A number past 12 shows which is the day, and so do the dots of 3.4.2026."""
     doubtful = None
     for where, text in texts.items():

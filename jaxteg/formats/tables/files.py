@@ -27,12 +27,19 @@ def read_sheets(path: Path) -> list[Sheet]:
         return read_workbook(data, str(path))
     if data.startswith(_OLD_OFFICE_MARK):
         raise InputError("this is an old or protected Excel file. Save it as .xlsx or CSV.", str(path))
-    text = decode(data, str(path))
+    return sheets_of_text(decode(data, str(path)), str(path))
+
+
+def is_text(data: bytes) -> bool:
+    return not data.startswith((_ZIP_MARK, _OLD_OFFICE_MARK))
+
+
+def sheets_of_text(text: str, where: str) -> list[Sheet]:
     first = text.partition("\n")[0].strip('"')
     if first.lower().startswith("sep=") and len(first) == len("sep=;"):  # Excel's own line
-        return [_split("\n" + text.partition("\n")[2], first[-1], str(path))]
+        return [_split("\n" + text.partition("\n")[2], first[-1], where)]
     present = [separator for separator in "\t;,|" if separator in text[:_SAMPLED_LETTERS]]
-    return [_split(text, separator, str(path)) for separator in present or ","]
+    return [_split(text, separator, where) for separator in present or ","]
 
 
 def _split(text: str, separator: str, where: str) -> Sheet:

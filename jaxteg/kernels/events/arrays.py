@@ -259,6 +259,8 @@ class Clock(Record):
     lacks_slots: bool  # whether the host must add slots and rows of the log for time-outs
     logged: int  # the rows of `log` in use
     log_rows: int  # all its rows; 0 without a log
+    visited: int  # the rows of `visits` in use
+    visit_rows: int  # so many make the kernel return; 0 unless they are logged
     next_turn: Moment  # when any calendar next *turns* to another stretch
     last_active: float  # the time of the last turn before which anything was under way
     iterations_at_turn: Count  # `iterations` just after the last turn
@@ -357,6 +359,7 @@ class Part:
     is_part: bool
     is_interrupted: bool
     is_overdue: bool  # whether it may start in a short batch
+    is_logged: bool  # whether it has a row in `visits`
 
 
 class HeapState:
@@ -392,6 +395,17 @@ class LogRow:
     finished_in: int = NONE  # an iteration; NONE if it has not finished
 
 
+class VisitRow:
+    """One part's share in a firing that has finished."""
+
+    activity: int  # in `activities`
+    part: int  # in `parts`
+    product: int
+    is_first: bool  # whether the part has no earlier row
+    start: float
+    end: float
+
+
 class LaneState(NamedTuple):
     """The state of one lane. On the host each array has a row for each lane."""
 
@@ -414,3 +428,4 @@ class LaneState(NamedTuple):
     tails: Rows[int]  # for each `WayRow.tail`, 1 more than the row of a part that joined late; 0 for none
     serials: Rows[Word]  # how many tokens have begun, for each `NodeRow.serials`
     log: Rows[LogRow]  # empty unless a log is asked for
+    visits: Rows[VisitRow]  # empty unless they are logged

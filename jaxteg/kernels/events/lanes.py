@@ -34,7 +34,7 @@ def first_state(
         **{"heaps": (arrays.HeapState, of_parts["heaps"]), "tails": (int, of_parts["tails"])},
         **{"serials": (Word, of_parts["serials"]), "parts": (arrays.Part, 0)},
         **{"firings": (arrays.FiringState, 0), "tree": (Count, 0), "cohorts": (arrays.Cohort, 0)},
-        **{"bins": (arrays.Bin, 0), "log": (arrays.LogRow, 0)},
+        **{"bins": (arrays.Bin, 0), "log": (arrays.LogRow, 0), "visits": (arrays.VisitRow, 0)},
     }
     state = LaneState(
         clock=blank(arrays.Clock, count, design=design, replication=replication),
@@ -89,6 +89,11 @@ def with_room(net: NetTables, parts: PartTables | None, state: LaneState) -> Lan
 def with_log(state: LaneState, rows: int) -> LaneState:
     state.clock["log_rows"] = rows
     return state._replace(log=_extended(arrays.LogRow, state.log, rows))
+
+
+def with_visits(state: LaneState, rows: int, largest_lot: int) -> LaneState:
+    state.clock["visit_rows"] = rows
+    return state._replace(visits=_extended(arrays.VisitRow, state.visits, rows + largest_lot))
 
 
 def with_pools(state: LaneState, slots: int, cohorts: int, parts: int) -> LaneState:

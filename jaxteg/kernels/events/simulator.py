@@ -275,7 +275,7 @@ class EventRun:
         totals, model = self._totals(observed, len(segments)), simulator.setup.model
         seen = seen_growing(model, simulator.net, self.designs, observed, bounds[-1] - bounds[late], self.position)
         totals.growing = simulator.setup.theory.overloaded(self.designs, seen)
-        totals.blank_growing(model)
+        totals.blank_growing(simulator.setup)
         if shadowed is not None:
             totals.memory = memory(
                 simulator.net, [observed[key] for key in ("before", "after", "copy")], totals, shadowed

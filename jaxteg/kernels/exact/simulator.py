@@ -140,7 +140,7 @@ class ExactRun:
             deadlocks={row: answer.deadlock for row, answer in enumerate(answers) if answer.deadlock},
             solved={row: answer.solved for row, answer in enumerate(answers)},
         )
-        totals.blank_growing(self.simulator.setup.model)
+        totals.blank_growing(self.simulator.setup)
         return totals
 
     def __getitem__(self, rows: np.ndarray) -> ExactRun:

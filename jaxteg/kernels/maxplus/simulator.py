@@ -266,7 +266,7 @@ class MaxPlusRun:
         for measure in measured.measures:
             top, bottom = measured.ratio(measure, readings)
             totals.ratios[str(measure)] = np.broadcast_to(top, shape), np.broadcast_to(bottom, shape)
-        totals.blank_growing(self.simulator.setup.model)
+        totals.blank_growing(self.simulator.setup)
         if shadowed is not None:
             totals.memory = self._memory(readings, totals.growing, shadowed)
         if self.options.controls:

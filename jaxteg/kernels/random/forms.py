@@ -21,7 +21,8 @@ def form_of(delay: Delay) -> Form:
 
 def _of_variate(variate: Variate) -> tuple[str, int, int, tuple[Form, ...]]:
     if variate.mix is None:
-        return variate.family, len(variate.shape), table_size(len(variate.data)), tuple(map(form_of, variate.parts))
+        entries = variate.resamples.times.size if variate.resamples else len(variate.data)
+        return variate.family, len(variate.shape), table_size(entries), tuple(map(form_of, variate.parts))
     kind = "cases" if variate.mix.setting is None else "changeovers"
     groups = tuple(((kind, len(group), 0, (form_of(variate.parts[group[0]]),)),) for group in case_groups(variate))
     return variate.family, len(variate.shape), len(variate.mix.cases), groups

@@ -129,8 +129,9 @@ def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple
     if variate.family in ("geometric", "repeated"):
         return (xp.where(shape[0] < 1, -1 / xp.log1p(-xp.where(shape[0] < 1, shape[0], 0.5)), 0.0),)
     if variate.data:
-        size = len(variate.data)
-        return np.pad(variate.data, (0, table_size(size) - size), mode="edge"), np.array(size, np.uint32)
+        rows = variate.resamples.times if variate.resamples else np.array([variate.data])
+        count, last_row = (np.array(size, np.uint32) for size in (rows.shape[1], len(rows) - 1))
+        return np.pad(rows.ravel(), (0, table_size(rows.size) - rows.size), mode="edge"), count, last_row
     return shape
 
 
@@ -179,7 +180,8 @@ def _variate(term: TermSampler, index: Counts, replication: Replications) -> Dra
         case "trace":
             return variates.trace(jnp, index, _UncheckedArray(shape[0]), _in_lanes(shape[1]))
         case "empirical":
-            return variates.empirical(jnp, bits, _UncheckedArray(shape[0]), _in_lanes(shape[1]))
+            resample = replication & _in_lanes(shape[2])
+            return variates.empirical(jnp, bits, _UncheckedArray(shape[0]), _in_lanes(shape[1]), resample)
         case "gamma":
             return variates.gamma(jnp, bits, _UncheckedArray(shape[0]))
         case "discrete":

@@ -101,7 +101,9 @@ def _fill(
             block[i] = variates.discrete(xp, bits[i], table, table + (count + 1) // 2, count // 2)
     elif family == TermKind.empirical:
         for i in range(size):
-            block[i] = variates.empirical(xp, bits[i], table, xp.uint32(count))
+            block[i] = variates.empirical(
+                xp, bits[i], table, xp.uint32(count), xp.uint32(replication & term.last_resample)
+            )
     else:
         for i in range(size):
             block[i] = variates.trace(xp, xp.uint32(first + i), table, xp.uint32(count))

@@ -46,6 +46,7 @@ class TermRow:
     shape: Single
     second_shape: Single
     table: RowRange  # in `DrawTables.tables`
+    last_resample: int  # so many further tables follow that one, and the replications take them in turn
     work: int  # a row of `DrawTables.sums`, as are the next two
     uptime: int
     repair: int
@@ -128,10 +129,10 @@ class TermTables:
         if not term.shape or not np.ndim(term.shape[0]):
             return dict(zip(("shape", "second_shape"), term.shape, strict=False))
         is_data = term.family in ("empirical", "trace")
-        table = term.shape[0][: term.shape[1]] if is_data else np.concatenate(term.shape)
-        first = sum(map(len, self.tables))
+        table, first = term.shape[0] if is_data else np.concatenate(term.shape), sum(map(len, self.tables))
         self.tables.append(np.asarray(table))
-        return {"table": (first, first + len(table))}
+        count, last_resample = map(int, term.shape[1:]) if is_data else (len(table), 0)
+        return {"table": (first, first + count), "last_resample": last_resample}
 
     def draws(self) -> DrawTables:
         """The finished tables, with empty working space."""

@@ -120,8 +120,9 @@ def discrete(xp: Arithmetic, bits: Bits, points: Table, later: Table, count: int
     return points[index]
 
 
-def empirical(xp: Arithmetic, bits: Bits, times: Table, count: Number) -> Number:
-    return times[xp.int32(bits % count)]
+def empirical(xp: Arithmetic, bits: Bits, times: Table, count: Number, resample: Number) -> Number:
+    """`times` has `count` entries for each resample. Without resamples there is only number 0."""
+    return times[xp.int32(resample * count + bits % count)]
 
 
 def trace(xp: Arithmetic, index: Number, times: Table, count: Number) -> Number:

@@ -6,7 +6,7 @@ import html
 import json
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,11 +59,21 @@ class Saved(Shown):
         """The parts of the page that `report` writes."""
         raise NotImplementedError
 
+    def heading(self) -> str:
+        """The title of that page."""
+        result: Any = self
+        return str(result.model.name)
+
+    def input_files(self) -> Collection[Path]:
+        """Those that were read for the result, and that no output may replace."""
+        result: Any = self
+        return list(result.model.said.files)
+
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the result to `file` as CSV, TSV, xlsx or JSON, as its suffix says, along with `about()`."""
         result: Any = self
         check_result_file(file := Path(file))
-        check_not_input(file, result.model.said.files)
+        check_not_input(file, self.input_files())
         if file.suffix.lower() == ".json":
             write_json(file, result.to_dict() | self.about())
         else:
@@ -72,8 +82,8 @@ class Saved(Shown):
     def report(self, file: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page to `file`: the answer first, then every picture that applies."""
         result: Any = self
-        check_not_input(Path(file), result.model.said.files)
-        title, page, warnings = result.model.name, self.page(), result.warnings
+        check_not_input(Path(file), self.input_files())
+        title, page, warnings = self.heading(), self.page(), result.warnings
         origin = [
             f"{key}: {json.dumps(value, default=float, ensure_ascii=False)}" for key, value in self.about().items()
         ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,9 +15,11 @@ from jaxteg.report.pictures.intervals import BAD, GOOD, NEUTRAL, OUT, PLAIN, Pan
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.simulation import SimulationResult
 from jaxteg.report.text.changes import Change, setting_rows
+from jaxteg.report.text.data import ALLOW_FOR_DATA, leading
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import readable_scale
 from jaxteg.report.text.wording import capitalised, joined_with_and, measure_title
+from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.compare.comparison import Comparison
 from jaxteg.studies.compare.verdicts import BETTER, DEADLOCK, MET, MISSED, NO_DIFFERENCE, UNDECIDED, WORSE
 
@@ -53,10 +56,14 @@ class ComparisonResult(SimulationResult, Comparison):
         keys = list(self.verdicts)
         return [key for key in keys if key != "cycle_time" or "throughput" not in keys[: keys.index(key)]]
 
+    @cached_property
+    def _led_differences(self) -> dict[str, Estimate]:
+        return leading(self.differences_with_data, self.differences)
+
     def _change(self, key: str, row: int) -> Change:
         before, after = (float(self.measures[key].mean[scenario]) for scenario in (self.baseline, row))
         objective = self.model.objective.text if self.model.objective else ""
-        return Change.of(self.model, key, before, after, self.differences[key][row], objective)
+        return Change.of(self.model, key, before, after, self._led_differences[key][row], objective)
 
     def _verdict_words(self, key: str, row: int) -> str:
         verdict, size = self.verdicts[key][row], self.negligible[key][row]
@@ -157,9 +164,10 @@ class ComparisonResult(SimulationResult, Comparison):
         return blocks
 
     def _confidence_sentence(self) -> str:
-        if self.engine == "exact":
+        if self.engine == "exact" and not self.with_data:
             return "The changes are exact."
-        return f"With {100 * self.confidence:g}% confidence, all the changes lie within their intervals together."
+        together = f"With {100 * self.confidence:g}% confidence, all the changes lie within their intervals together."
+        return f"{together} {ALLOW_FOR_DATA}" if self.with_data else together
 
     def blocks(self) -> list[Block]:
         if self.status[self.baseline] == "deadlock":
@@ -183,7 +191,7 @@ class ComparisonResult(SimulationResult, Comparison):
             scale = readable_scale(self.model, text, self.measures[key].mean)
             size, kinds = self.negligible[key][0] / scale.size, [self.verdicts[key][row] for row in rows]
             label = capitalised(scale.change_label(measure_title(self.model, key)))
-            panels.append(Panel(label, scale.of(self.differences[key][rows]), kinds, (-size, size), True, notes))
+            panels.append(Panel(label, scale.of(self._led_differences[key][rows]), kinds, (-size, size), True, notes))
         title = f"The change from {self.names[self.baseline]}"
         return rows_of_intervals(title, [self.names[row] for row in rows], panels, _MARKS, "negligible")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from jaxteg.report.pictures import curves
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.search import SearchResult
+from jaxteg.report.text.data import ALLOW_FOR_DATA, leading
 from jaxteg.report.text.layout import Block, Table, number, with_interval
 from jaxteg.report.text.quantities import Scale, scale_for
 from jaxteg.report.text.stations import station_keys
 from jaxteg.report.text.wording import measure_title, variable_title
 from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.estimation.with_data import data_columns, data_keys
 
 if TYPE_CHECKING:
     import pandas
@@ -37,6 +39,8 @@ class FrontierResult(SearchResult):
         costs: The costs.
         cost_text: The expression that they come from.
         measures: The `Estimate` of each measure, from random numbers that the search did not use.
+        with_data: For a model with `empirical` or `fitted` times, the same with intervals that also allow for the size
+            of those samples.
 
     Examples:
         >>> model = jaxteg.load(jaxteg.example("kanban"))
@@ -48,6 +52,7 @@ class FrontierResult(SearchResult):
     costs: np.ndarray
     cost_text: str
     measures: dict[str, Estimate]
+    with_data: dict[str, Estimate] = field(default_factory=dict)
 
     def headline(self) -> str:
         if not len(self.designs):
@@ -77,7 +82,10 @@ class FrontierResult(SearchResult):
         scale = self._scales["throughput"]
         labels = f"cost: {self.cost_text}", scale.label("throughput")
         return curves.frontier(
-            self.costs, scale.of(self.measures["throughput"]), labels, is_complete=not self._is_local
+            self.costs,
+            scale.of(leading(self.with_data, self.measures)["throughput"]),
+            labels,
+            is_complete=not self._is_local,
         )
 
     def plot(self) -> Figure:
@@ -88,6 +96,7 @@ class FrontierResult(SearchResult):
         """What `--json` prints."""
         points = [
             {"cost": cost, "design": design, "measures": {name: e[row].to_dict() for name, e in self.measures.items()}}
+            | data_keys(self.with_data, {}, row)
             for row, (cost, design) in enumerate(zip(self.costs.tolist(), self.designs, strict=True))
         ]
         return {"frontier": points, **self._common_keys()}
@@ -98,36 +107,39 @@ class FrontierResult(SearchResult):
         frame.insert(0, "cost", self.costs, allow_duplicates=True)
         for name, value in self.measures.items():
             frame = frame.assign(**value.columns(name))
-        return frame
+        return frame.assign(**data_columns(self.with_data))
 
     def _tables(self, scales: dict[str, Scale], in_words: bool = False) -> list[Table]:
         """A row for each cost. Variables that outnumber the costs get a table of their own, with a row for each."""
         rows = spread_rows(len(self.designs), _ROWS).tolist()
         costs = [number(self.costs[row].item()) for row in rows]
-        variables, measures = [], []
+        variables, measures, led = [], [], leading(self.with_data, self.measures)
         for name in self.designs.columns:
             title = variable_title(self.model, name) if in_words else name
             variables.append((title, [number(self.designs[row].get(name, "-")) for row in rows]))
         for name, scale in scales.items():
             title = scale.label(measure_title(self.model, name) if in_words else name)
-            measures.append((title, [with_interval(scale.of(self.measures[name][row])) for row in rows]))
+            measures.append((title, [with_interval(scale.of(led[name][row])) for row in rows]))
         if len(variables) <= max(len(rows), _COLUMNS):
             return [Table.of_columns([("cost", costs), *variables, *measures])]
         by_variable = Table(["at a cost of", *costs], [[title, *cells] for title, cells in variables])
         return [Table.of_columns([("cost", costs), *measures]), by_variable]
+
+    @property
+    def _claim(self) -> str:
+        return self._early_end + self.statement + f" {ALLOW_FOR_DATA}" * bool(self.with_data)
 
     def blocks(self) -> list[Block]:
         head = f"{self.model.name}\nThe {self._throughput_words} at each cost; the cost is {self.cost_text}."
         if not len(self.designs):
             return [head, self.statement, *self._closing()]
         some = f"These are {_ROWS} of {len(self.designs):,} points. " if len(self.designs) > _ROWS else ""
-        return [head, *self._tables(self._scales), some + self._early_end + self.statement, *self._closing()]
+        return [head, *self._tables(self._scales), some + self._claim, *self._closing()]
 
     def page(self) -> Page:
         hidden = {"cycle_time", *station_keys(self.model, self.measures)}
         scales = {name: scale for name, scale in self._scales.items() if name not in hidden}
         search = [("How the search went", [Section("", blocks=self._closing)])]
         picture = Section(f"The {self._throughput_words} at each cost", self.plot_frontier)
-        statement = self._early_end + self.statement
-        tables = Section("The design at each cost", blocks=lambda: [statement, *self._tables(scales, in_words=True)])
+        tables = Section("The design at each cost", blocks=lambda: [self._claim, *self._tables(scales, in_words=True)])
         return Page([], [picture, tables] if len(self.designs) else [], search)

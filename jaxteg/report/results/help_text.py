@@ -34,6 +34,8 @@ _SHARED_ARGUMENTS = {
     "queues and their times.",
     "until": 'Ends each run at this time, such as 480 or "8 h". By default the long run is estimated.',
     "confidence": 'The level of the intervals and of any guarantee: 0.95 or "95%".',
+    "with_data": "Whether a model with `empirical` or `fitted` times also gets intervals that allow for the size of "
+    "those samples.",
     "seed": "Chooses the random numbers. The same seed gives the same result.",
     "device": '"cpu", "gpu", or "auto", which takes a GPU for large work if there is one.',
     "engine": '"maxplus" for the fast recursion, "event" for the event-driven kernel, "exact" for the Markov chain, or '

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -23,13 +24,15 @@ from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.rivals import Baseline, Rivals
 from jaxteg.report.results.search import SearchResult
 from jaxteg.report.text.changes import Change, setting_rows
+from jaxteg.report.text.data import data_paragraph, estimates_table, leading
 from jaxteg.report.text.layout import Block, Table
-from jaxteg.report.text.quantities import measured, readable_scale
+from jaxteg.report.text.quantities import readable_scale
 from jaxteg.report.text.stations import states_table, station_keys
 from jaxteg.report.text.wording import capitalised, design_words, measure_title
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.compare.verdicts import MET, MISSED, UNDECIDED
 from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.estimation.with_data import data_columns, data_keys
 from jaxteg.studies.simulate.batches import run_simulation
 from jaxteg.studies.simulate.overview import summary_measures
 
@@ -38,6 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TIES = 5  # in text
+_ALMOST_SURE = 0.99
 _PLOTTED, _PLOTTED_IF_SLOW = 300, 40  # designs in the frontier: on the max-plus kernel, and on any other
 _PLOTTED_CYCLES, _PLOTTED_REPLICATIONS = 2000, 64
 _MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
@@ -53,6 +57,11 @@ class OptimizationResult(SearchResult, DesignView):
         design: The pick as a dict, or None if there is none.
         objective: The `Estimate` of its objective.
         measures: The `Estimate` of each of its measures.
+        with_data: For a model with `empirical` or `fitted` times, the same with intervals that also allow for the size
+            of those samples.
+        data_shares: For the main measures, by the name of each such sample: its share of that interval's variance.
+        chance: The chance that the pick meets all targets, given those data; None without targets or data.
+        is_robust: Whether that chance was asked to reach the confidence.
         asked: The keys of `measures` that the question named.
         baseline: The first scenario or else the defaults, run beside the pick. `gain` has the differences.
         rivals: The next best designs, run beside the pick. `near_ties` has the close ones.
@@ -68,6 +77,10 @@ class OptimizationResult(SearchResult, DesignView):
     design: dict[str, Any] | None
     objective: Estimate | None
     measures: dict[str, Estimate]
+    with_data: dict[str, Estimate] = field(default_factory=dict)
+    data_shares: dict[str, dict[str, float]] = field(default_factory=dict)
+    chance: float | None = None
+    is_robust: bool = False
     asked: tuple[str, ...] = ()
     baseline: Baseline | None = None
     rivals: Rivals | None = None
@@ -131,7 +144,22 @@ class OptimizationResult(SearchResult, DesignView):
             sentences.append(f"That is the same as {baseline.title}.")
         elif baseline and baseline.status != "deadlock" and clear:
             sentences.append(f"Against {baseline.title}, {', and '.join(change.words() for change in clear.values())}.")
-        return " ".join([*sentences, *(baseline.faults if baseline else ())])
+        return " ".join([*sentences, *self._chance_words, *(baseline.faults if baseline else ())])
+
+    @property
+    def _chance_words(self) -> list[str]:
+        if self.chance is None:
+            return []
+        chance = "over 99%" if self.chance > _ALMOST_SURE else f"{math.floor(100 * self.chance)}%"
+        fix = (
+            " --robust looks for a design that is sure enough."
+            if self.chance < self.confidence and not self.is_robust
+            else ""
+        )
+        return [f"Given the data, the chance that it meets the targets is {chance}.{fix}"]
+
+    def _data_blocks(self) -> list[Block]:
+        return data_paragraph(self.model, self._main_keys, self.with_data, self.data_shares)
 
     def _against_baseline(self, pick: str) -> Table | None:
         if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
@@ -235,6 +263,7 @@ class OptimizationResult(SearchResult, DesignView):
         if self.objective is not None:
             measures = {name: value.to_dict() for name, value in self.measures.items()}
             best = {"design": self.design, "objective": self.objective.to_dict(), "measures": measures}
+            best |= data_keys(self.with_data, self.data_shares) | ({"chance": self.chance} if self.with_data else {})
         return {
             "best": best,
             "baseline": self.baseline and self.baseline.to_dict(),
@@ -252,7 +281,7 @@ class OptimizationResult(SearchResult, DesignView):
             row = self.design | self.objective.columns("objective")
             for name, value in self.measures.items():
                 row |= value.columns(name)
-            frames = [pandas.DataFrame([row])]
+            frames = [pandas.DataFrame([row | data_columns(self.with_data)])]
         if self.seen and self.seen_objective:
             others = self.seen.to_frame().assign(**self.seen_objective.columns("objective"))
             is_pick = np.full(len(others), self.design is not None)
@@ -267,19 +296,24 @@ class OptimizationResult(SearchResult, DesignView):
             return [head, self.statement, *self._closing()]
         hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
         hidden |= self._focus.periods.shown_keys
-        rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
-        rows += [
-            [name, measured(self.model, name, estimate)]
-            for name, estimate in self.measures.items()
-            if name not in hidden
-        ]
         best = "Design found" if self._is_local and not self.guaranteed else "Best design"
         best += " so far" if self._early_end else ""
-        header = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
+        header = (
+            ["measure", "value"]
+            if self.engine == "exact"
+            else ["on fresh draws", f"{100 * self.confidence:g}% interval"]
+        )
+        shown = {name: estimate for name, estimate in self.measures.items() if name not in hidden}
+        table, objective = (
+            estimates_table(self.model, header, shown, self.with_data),
+            self._objective_scale(self.objective).interval(self.objective),
+        )
         return [
             head,
             f"{best}: {describe(self.design, len(self.design))}\n{self._early_end}{self.statement}",
-            Table(["measure", "value"] if self.engine == "exact" else header, rows, text_columns=1),
+            *self._chance_words,
+            *self._data_blocks(),
+            replace(table, rows=[["objective", *[""] * bool(self.with_data), objective], *table.rows]),
             *states_table(self.model, self.measures),
             *self._focus.periods.tables(),
             *self._gain_blocks(),
@@ -291,9 +325,10 @@ class OptimizationResult(SearchResult, DesignView):
         assert self.design is not None
         if (table := self._against_baseline("recommended")) is None:
             rows = [[cells[0], cells[2]] for cells in setting_rows(self.model, {}, self.design)]
+            led = leading(self.with_data, self.measures)
             for key in self._main_keys:
                 scale = readable_scale(self.model, key, self.measures[key].mean)
-                rows.append([capitalised(measure_title(self.model, key)), scale.interval(self.measures[key])])
+                rows.append([capitalised(measure_title(self.model, key)), scale.interval(led[key])])
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
         targets = "; ".join(
             dict.fromkeys((constraint.each or constraint).text for constraint in self.model.constraints)
@@ -301,7 +336,7 @@ class OptimizationResult(SearchResult, DesignView):
         aim = f"The aim was to {self.goal}"
         if targets and self._verb != "meet":
             aim += f", with {targets}"
-        return [table, f"{aim}. {self.statement}"]
+        return [table, *self._data_blocks(), f"{aim}. {self.statement}"]
 
     def page(self) -> Page:
         def rivals() -> list[Block]:

@@ -14,6 +14,7 @@ from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_bl
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.results.help_text import with_inherited_attributes
+from jaxteg.report.text.data import leading
 from jaxteg.report.text.layout import Block, Table, with_interval
 from jaxteg.report.text.quantities import measured
 from jaxteg.report.text.stations import RankedPurchases, bottleneck_sentence, loads_table
@@ -52,9 +53,10 @@ class SensitivityResult(Saved, Sensitivity):
         run = self.simulation
         if run.status[row] == "deadlock":
             return f"Deadlock: {run.reason(row)}."
+        led = leading(run.with_data, run.measures)
         if self.loads[row]:
             sentences = [
-                f"The throughput is {measured(run.model, 'throughput', run['throughput'][row])}.",
+                f"The throughput is {measured(run.model, 'throughput', led['throughput'][row])}.",
                 bottleneck_sentence(run.model, self.loads[row]),
                 self._ranked(row).sentence(),
             ]
@@ -62,7 +64,7 @@ class SensitivityResult(Saved, Sensitivity):
         timed = {
             n: f["ipa"].mean[row] for n, f in self.transitions.items() if not run.model.transitions[n].delay.is_zero
         }
-        sentence = f"The cycle time is {measured(run.model, 'cycle_time', run['cycle_time'][row])}."
+        sentence = f"The cycle time is {measured(run.model, 'cycle_time', led['cycle_time'][row])}."
         if timed:
             slowest = max(timed, key=timed.__getitem__)
             sentence += f" The bottleneck is {slowest}, on the critical path in {timed[slowest]:.0%} of cycles."
@@ -130,4 +132,5 @@ class SensitivityResult(Saved, Sensitivity):
                 blocks += _table("variable", self.variables, ("autodiff",), row)
         blocks += cut_short(_DESIGNS, len(run), "designs; --json and --output give all")
         key = f"{_KEY} " if shows_net else ""
+        key += "Only the first interval allows for the size of the samples of measured times. " * bool(run.with_data)
         return [*blocks, f"{key}Intervals are {100 * run.confidence:g}%; {self.firings:,} firings, seed {run.seed}."]

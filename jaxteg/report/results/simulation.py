@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from jaxteg.report.pictures.curves import Curve, curves
 from jaxteg.report.pictures.heat import Heat, heat_maps
 from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
 from jaxteg.report.results.help_text import with_inherited_attributes
+from jaxteg.report.text.data import ALLOW_FOR_DATA, data_paragraph, estimates_table, leading, range_sentence
 from jaxteg.report.text.layout import Block, Table, number, with_interval
 from jaxteg.report.text.notices import engine_note
-from jaxteg.report.text.quantities import Scale, measured, readable_scale, scale_for, scale_of
+from jaxteg.report.text.quantities import Scale, readable_scale, scale_for, scale_of
 from jaxteg.report.text.stations import states_table, station_keys
 from jaxteg.report.text.wording import (
     capitalised,
@@ -32,6 +34,7 @@ from jaxteg.report.text.wording import (
     variable_scale,
     variable_title,
 )
+from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.simulate.overview import summary_measures
 from jaxteg.studies.simulate.result import NOT_RUN, Simulation
 
@@ -78,6 +81,16 @@ class SimulationResult(Saved, DesignView, Simulation):
         plain = self.model.plain_measures or summary_measures(self.model)
         return list(dict.fromkeys([*self._asked_keys, *(key for key in plain if key in self.measures)]))
 
+    @cached_property
+    def _led(self) -> dict[str, Estimate]:
+        """The estimates as they are shown."""
+        return leading(self.with_data, self.measures)
+
+    def data_blocks(self, row: int = 0) -> list[Block]:
+        """What the measured times leave open of the design in this `row`, and what to measure next."""
+        shares = {key: {name: share[row] for name, share in named.items()} for key, named in self.data_shares.items()}
+        return data_paragraph(self.model, self._main_keys, {key: e[row] for key, e in self.with_data.items()}, shares)
+
     def _best_first(self, key: str) -> np.ndarray:
         """The rows in order, with those that are overloaded or deadlock last."""
         return np.lexsort(
@@ -117,7 +130,10 @@ class SimulationResult(Saved, DesignView, Simulation):
         keys = self._main_keys
         if len(self) == 1:
             sentence = capitalised(", and ".join(map(self._range_words, keys[:2])))
-            return f"{sentence}. A queue grows without limit." if self.overloaded[0] else f"{sentence}."
+            given = [range_sentence(self.model, keys[0], self.with_data[keys[0]][0])] if self.with_data else []
+            return " ".join(
+                [f"{sentence}.", *["A queue grows without limit."] * int(self.overloaded[0]), *given]
+            ).strip()
         sentence, faults = capitalised(self._range_words(keys[0])), []
         if overloaded := self.overloaded.sum():
             faults.append("1 is overloaded" if overloaded == 1 else f"{overloaded:,} are overloaded")
@@ -136,17 +152,19 @@ class SimulationResult(Saved, DesignView, Simulation):
             if not len(dead):
                 estimates = {name: value[0] for name, value in self.measures.items()}
                 split = self._focus.periods.shown_keys | self._only_in_station_rows()
-                rows = [
-                    [name, measured(self.model, name, value)] for name, value in estimates.items() if name not in split
-                ]
+                shown = {name: value for name, value in estimates.items() if name not in split}
+                with_data = {name: value[0] for name, value in self.with_data.items()}
+                header = ["measure", "value" if self.engine == "exact" else "estimate"]
                 blocks += [
-                    Table(["measure", "value" if self.engine == "exact" else "estimate"], rows, text_columns=1),
+                    *self.data_blocks(),
+                    estimates_table(self.model, header, shown, with_data),
                     *states_table(self.model, estimates),
                     *self._focus.periods.tables(),
                 ]
         else:
             blocks.append(self._table())
             blocks += cut_short(_LISTED, len(self), "designs; --json and --output give all")
+            blocks += [ALLOW_FOR_DATA] if self.with_data else []
         if len(dead):
             reasons = [
                 f"Deadlock at {describe(self.designs[row])}: {self.reason(row)}." for row in dead[:_REASONS].tolist()
@@ -178,7 +196,7 @@ class SimulationResult(Saved, DesignView, Simulation):
         for name in self._columns:
             unit = variable_scale(self.model, name, listed[name])
             columns.append((unit.label(name), [_setting(design.get(name, "-"), unit) for design in listed]))
-        for name, estimate in self.measures.items():
+        for name, estimate in self._led.items():
             if name not in hidden:
                 scale = scale_for(self.model, name, estimate.mean)
                 columns.append((scale.label(name), [with_interval(scale.of(estimate[row])) for row in rows]))
@@ -235,7 +253,7 @@ class SimulationResult(Saved, DesignView, Simulation):
         panels = [
             Curve(
                 text,
-                scale.of(self[key]),
+                scale.of(self._led[key]),
                 [limit / scale.size for limit in batches.limit_values(self.model, self.designs, key)],
             )
             for key, text, scale in self._labelled(measure)
@@ -277,7 +295,9 @@ class SimulationResult(Saved, DesignView, Simulation):
 
     def _plot_measures(self) -> Figure:
         shown = self._labelled(None)
-        panels = [Panel(label, scale.of(self[key]), [""], notes=["no steady state"]) for key, label, scale in shown]
+        panels = [
+            Panel(label, scale.of(self._led[key]), [""], notes=["no steady state"]) for key, label, scale in shown
+        ]
         return rows_of_intervals(self.model.name, [""], panels, {"": PLAIN})
 
     def plot(self) -> Figure:
@@ -295,14 +315,16 @@ class SimulationResult(Saved, DesignView, Simulation):
             label, values = batches.side(self.model, self.designs[:_LISTED], name)
             columns[label] = [number(setting) for setting in values.tolist()]
         columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
-        columns |= {label: [with_interval(scale.of(self[key][row])) for row in rows] for key, label, scale in shown}
+        columns |= {
+            label: [with_interval(scale.of(self._led[key][row])) for row in rows] for key, label, scale in shown
+        }
         return Table.of_columns(columns.items(), int(bool(self.names)))
 
     def page(self) -> Page:
         if len(self) == 1 and not self._axes:
-            rows = [[label, with_interval(scale.of(self[key][0]))] for key, label, scale in self._labelled(None)]
+            rows = [[label, with_interval(scale.of(self._led[key][0]))] for key, label, scale in self._labelled(None)]
             at = [f"This is with {design_words(self.model, self.designs[0])}."] if self.designs.columns else []
-            summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at]
+            summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at, *self.data_blocks()]
             return Page(summary if self.focus() else [], self._plant_sections(), [self._model_sections()])
         names = joined_with_and([variable_title(self.model, name) for name in self._axes])
         ranked = self.designs[self._best_first(self._main_keys[0])[: batches.RANKED]]
@@ -314,5 +336,9 @@ class SimulationResult(Saved, DesignView, Simulation):
         if len(self._axes) > 1:
             sections.append(Section("The most throughput at each cost", self.plot_frontier))
         some = cut_short(_LISTED, len(self), "designs")
-        sections.append(Section("Each design", blocks=lambda: [*some, self._short_table()]))
+        sections.append(
+            Section(
+                "Each design", blocks=lambda: [*some, self._short_table(), *[ALLOW_FOR_DATA] * bool(self.with_data)]
+            )
+        )
         return Page([], sections, [self._model_sections(f", with {self._name_of(self._focused)}")])

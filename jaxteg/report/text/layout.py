@@ -50,6 +50,8 @@ def with_interval(estimate: Estimate) -> str:
     if not math.isfinite(mean):
         return "-"
     half = (high - low) / 2
+    if 0 < low < mean and high == math.inf:
+        return f"{mean:.4g} [{low:.4g}, ∞]"
     if not math.isfinite(half):
         return f"{mean:.6g} ± ?"
     if half <= _SOLVED * abs(mean):

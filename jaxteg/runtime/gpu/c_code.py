@@ -36,7 +36,9 @@ class CppValue:
     text: str
 
     __add__, __sub__, __mul__, __truediv__, __mod__ = map(_operator, "+-*/%")
-    __xor__, __or__, __lshift__, __rshift__, __lt__, __ge__ = map(_operator, ("^", "|", "<<", ">>", "<", ">="))
+    __and__, __xor__, __or__, __lshift__, __rshift__, __lt__, __ge__ = map(
+        _operator, ("&", "^", "|", "<<", ">>", "<", ">=")
+    )
     __radd__, __rsub__, __rmul__ = (_operator(symbol, is_reflected=True) for symbol in "+-*")
 
     def __neg__(self) -> CppValue:

@@ -24,6 +24,7 @@ from jaxteg.studies.compare.verdicts import Difference, deciding_measure, differ
 from jaxteg.studies.estimation.compound import Formula
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.estimation.lengthening import lengthen
+from jaxteg.studies.estimation.with_data import data_columns
 from jaxteg.studies.simulate.batches import Running, batch_runs_of, gathered
 from jaxteg.studies.simulate.overview import summary_measures
 from jaxteg.studies.simulate.result import Simulation
@@ -47,6 +48,8 @@ class Comparison(Simulation):
         names: The scenarios' names.
         baseline: The row that the others are compared with: the first one that does not deadlock.
         differences: For each measure, each scenario's value less the baseline's.
+        differences_with_data: The same for a model with `empirical` or `fitted` times, with intervals that also allow
+            for the size of those samples. The verdicts and the `targets` then rest on these.
         verdicts: For each measure, the most important first: each scenario's verdict on it.
         negligible: For each of those measures, the size of change that "no difference" rules out.
         deciding: For each scenario, the measure that gives its overall `verdict`.
@@ -57,6 +60,7 @@ class Comparison(Simulation):
     names: tuple[str, ...]
     baseline: int
     differences: dict[str, Estimate]
+    differences_with_data: dict[str, Estimate]
     verdicts: dict[str, list[str]]
     negligible: dict[str, np.ndarray]
     deciding: tuple[str, ...]
@@ -71,8 +75,10 @@ class Comparison(Simulation):
     def rows(self) -> Iterator[dict[str, Any]]:
         """Each scenario's entry under `results` in `to_dict()`."""
         for row, simulated in enumerate(super().rows()):
+            with_data = {name: change[row].to_dict() for name, change in self.differences_with_data.items()}
             yield simulated | {
                 "differences": {name: change[row].to_dict() for name, change in self.differences.items()},
+                **({"differences_with_data": with_data} if with_data else {}),
                 "verdict": self.verdicts[self.deciding[row]][row],
                 "verdicts": {name: verdicts[row] for name, verdicts in self.verdicts.items()},
                 "negligible": {name: finite_or_none(sizes[row]) for name, sizes in self.negligible.items()},
@@ -90,6 +96,9 @@ class Comparison(Simulation):
         added: dict[str, Any] = {"verdict": self.verdict}
         for name in self.verdicts:
             added |= self.differences[name].columns(f"change in {name}")
+            added |= data_columns(
+                {f"change in {name}": self.differences_with_data[name]} if self.differences_with_data else {}
+            )
         return pandas.concat([super().to_frame(), pandas.DataFrame(added)], axis=1)
 
 
@@ -107,7 +116,14 @@ def compare(
     # The precision is asked of the differences, and so not of the designs' own estimates.
     effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
     precision = asked.rtol or _PRECISION
-    goal = ComparisonGoal(measure_texts(measures), objective_aim(cases.model), precision, share, not asked.replications)
+    goal = ComparisonGoal(
+        measure_texts(measures),
+        objective_aim(cases.model),
+        precision,
+        share,
+        not asked.replications,
+        is_asked=asked.rtol is not None,
+    )
     result = compare_cases(cases, goal, effort, running)
     notes = [*_unused_values(cases.model, designs), *_too_short(result, asked, precision)]
     settings = result.settings | {"replications": asked.replications, "rtol": asked.rtol, "negligible": share}
@@ -155,6 +171,7 @@ class ComparisonGoal(NamedTuple):
     adds_replications: bool = True  # whether a finite run may get more replications
     with_overview: bool = True  # whether a line's overview is estimated too
     shortest: int = 128  # the fewest cycles of the first run
+    is_asked: bool = False  # whether the user set the precision
 
 
 def compare_cases(cases: Cases, goal: ComparisonGoal, effort: Effort, running: Running) -> Comparison:
@@ -165,6 +182,7 @@ def compare_cases(cases: Cases, goal: ComparisonGoal, effort: Effort, running: R
     runs = Lockstep(batch_runs, [part.rows for part in cases.parts], effort, goal.adds_replications, goal.shortest)
     study = _Study(runs, goal, effort.confidence)
     lengthen(runs, study.is_enough, Lockstep.grown)
+    runs.record_with_data()
     simulations = [
         batch_run.result(estimator.results) for batch_run, estimator in zip(batch_runs, runs.estimators, strict=True)
     ]
@@ -220,20 +238,28 @@ class _Study:
         self.judged = list(dict.fromkeys([*first, *later]))
         self.tail = (1 - confidence) / 2 / (len(self.judged) * (runs.size - 1))  # by Bonferroni's inequality
 
-    def _quantity(self, key: str) -> Quantity:
+    def _formula(self, key: str) -> Callable[[Model], Formula]:
         if key == OBJECTIVE and self.objective:
-            return self.runs.quantity(self.objective.formula)
-        return self.runs.quantity(lambda model: Formula.of(model.scope.expression(key)))
+            return self.objective.formula
+        return lambda model: Formula.of(model.scope.expression(key))
+
+    def _quantity(self, key: str) -> Quantity:
+        return self.runs.quantity(self._formula(key))
 
     def _difference(self, key: str, tail: float) -> Difference:
         spoken = self.objective.spoken if key == OBJECTIVE and self.objective else self.model.scope.spoken(key)
-        return difference(self._quantity(key), self.baseline, tail, spoken, self.goal.negligible)
+        resampled = self.runs.resampled(self._formula(key))
+        return difference(self._quantity(key), resampled, self.baseline, tail, spoken, self.goal.negligible)
 
     def is_enough(self, runs: Lockstep) -> bool:
         """The stopping rule. It also sets the `baseline`, `differences` and `unknown` that `result` reads."""
         self.baseline = int(np.isnan(self._quantity("cycle_time").value).argmin())
         self.differences = {key: self._difference(key, self.tail) for key in self.judged}
-        self.unknown = [key for key, gap in self.differences.items() if not gap.is_known(self.goal.precision).all()]
+        self.unknown = [
+            key
+            for key, gap in self.differences.items()
+            if not gap.is_known(self.goal.precision, self.goal.is_asked).all()
+        ]
         return not (self.unknown and runs.can_grow()) and not runs.needs_rare_events()
 
     def _sense(self, key: str) -> int:
@@ -248,7 +274,7 @@ class _Study:
             )
 
         count = sum(bool(constraint.measures) for constraint in self.model.constraints)
-        excesses = [self.runs.quantity(excess(index)) for index in range(count)]
+        excesses = [(self.runs.quantity(excess(index)), self.runs.resampled(excess(index))) for index in range(count)]
         return target_verdicts(excesses, (1 - self.confidence) / 2) if excesses else None
 
     def result(self, run: Simulation) -> Comparison:
@@ -262,10 +288,15 @@ class _Study:
         warnings = run.warnings
         if self.baseline > 0:
             warnings += (f'"{run.names[0]}" deadlocks, so the others are compared with "{run.names[self.baseline]}".',)
+        gaps = {key: differences.get(key) or self._difference(key, single_tail) for key in measures}
+        with_data = run.with_data
+        if added and (resampled := self.runs.resampled(self._formula(OBJECTIVE))):
+            with_data = with_data | {OBJECTIVE: resampled.estimate(added[OBJECTIVE], single_tail)}
         return Comparison(
-            **vars(replace(run, measures=measures, warnings=warnings)),
+            **vars(replace(run, measures=measures, with_data=with_data, warnings=warnings)),
             baseline=self.baseline,
-            differences={key: (differences.get(key) or self._difference(key, single_tail)).change for key in measures},
+            differences={key: gap.change for key, gap in gaps.items()},
+            differences_with_data={key: gap.with_data for key, gap in gaps.items() if gap.with_data},
             verdicts=verdicts,
             negligible={key: gap.negligible for key, gap in differences.items()},
             deciding=tuple(deciding_measure(telling, row) for row in range(len(run))),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantity import Quantity
+from jaxteg.stats.resampled import Resampled
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, compound_quantity
 from jaxteg.studies.estimation.estimator import FINITE_GROWTH, MOST_FINITE_RUNS, Effort, Estimator, first_cycles
+from jaxteg.studies.estimation.resamples import Resamples
 from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm
 from jaxteg.studies.estimation.scarcity import Allowance
+from jaxteg.studies.estimation.with_data import joined_rows
 from jaxteg.studies.simulate.batches import BatchRun
 
 _EXACT = 1e-12  # of a value: the width of an interval that theory gave
@@ -133,6 +137,26 @@ class Lockstep:
             self.replications *= FINITE_GROWTH
         self.groups = [group.longer(self.replications) for group in self.groups]
         return self
+
+    @cached_property
+    def _resamples(self) -> list[tuple[_SharedRun, Resamples]]:
+        """Of each group. They are run once, at their first use; and there are none unless all groups have them."""
+        pairs = [(group, group.estimator.resampled(group.run.rows)) for group in self.groups]
+        complete = [(group, resamples) for group, resamples in pairs if resamples]
+        return complete if len(complete) == len(pairs) else []
+
+    def record_with_data(self) -> None:
+        for group, resamples in self._resamples:
+            group.estimator.record_with_data(group.run.rows, resamples)
+
+    def resampled(self, formula: Callable[[Model], Formula]) -> Resampled | None:
+        """As `quantity`, on the resamples of the measured times; None if there are none."""
+        parts = []
+        for group, resamples in self._resamples:
+            of_model, rows = formula(group.estimator.simulator.setup.model), group.run.rows
+            means = {name: group.estimator.results.measures[name].mean[rows] for name in of_model.measures}
+            parts.append((group.positions[rows], resamples.of(of_model, means)))
+        return joined_rows(parts, self.size) if parts else None
 
     def quantity(self, formula: Callable[[Model], Formula]) -> Quantity:
         """Each design's value of the formula that `formula` builds from its model; NaN if the design deadlocks."""

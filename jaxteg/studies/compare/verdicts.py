@@ -9,6 +9,8 @@ from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.measures import Measure
 from jaxteg.stats.intervals import Estimate
 from jaxteg.stats.quantity import Quantity
+from jaxteg.stats.resampled import Resampled
+from jaxteg.studies.estimation.with_data import OF_DATA_ERROR
 
 BASELINE, NO_DIFFERENCE, UNDECIDED, DEADLOCK = "baseline", "no difference", "undecided", "deadlock"
 BETTER, WORSE = "better", "worse"
@@ -30,11 +32,17 @@ class Difference:
     change: Estimate
     negligible: np.ndarray  # the largest change that counts as no difference
     is_surely_negligible: np.ndarray  # at a stricter level, since the run may stop at any look that shows this
+    with_data: Estimate | None = None  # the change, with an interval that allows for the size of the samples
 
-    def is_known(self, precision: float) -> np.ndarray:
-        """Whether a longer run is not needed, or would not help."""
-        mean, low, high = self.change.mean, self.change.low, self.change.high
-        return np.isnan(mean) | self.is_surely_negligible | ((high - low) / 2 <= precision * abs(mean))
+    def is_known(self, precision: float, is_asked: bool) -> np.ndarray:
+        """Whether a longer run is not needed, or would not help. A precision that `is_asked` holds in spite of the data."""
+        mean, half_width = self.change.mean, (self.change.high - self.change.low) / 2
+        allowed = precision * abs(mean)
+        if self.with_data and not is_asked:
+            allowed = np.fmax(
+                allowed, OF_DATA_ERROR * np.minimum(mean - self.with_data.low, self.with_data.high - mean)
+            )
+        return np.isnan(mean) | self.is_surely_negligible | (half_width <= allowed)
 
     def verdicts(self, sense: int, dead: np.ndarray, overloaded: np.ndarray) -> list[str]:
         """A word for each design. `sense` is 1 if more is better, -1 if less is, and 0 if neither.
@@ -42,7 +50,8 @@ class Difference:
         The first that holds gives the word: deadlock, baseline, no difference, a sure rise or fall, or else undecided.
         A queue without a steady state counts as longer than any that has one.
         """
-        low, high, size = self.change.low, self.change.high, self.negligible
+        change = self.with_data or self.change
+        low, high, size = change.low, change.high, self.negligible
         endless = overloaded & ~np.isfinite(self.values)
         is_endless, is_finite = endless[self.baseline], np.isfinite(self.values)
         higher = (low > 0) | (endless & is_finite[self.baseline])
@@ -54,7 +63,12 @@ class Difference:
 
 
 def difference(
-    quantity: Quantity, baseline: int, tail: float, measures: Sequence[str], share: float | None
+    quantity: Quantity,
+    resampled: Resampled | None,
+    baseline: int,
+    tail: float,
+    measures: Sequence[str],
+    share: float | None,
 ) -> Difference:
     """The differences in a `quantity`, which is a function of these `measures`. Each bound has the risk `tail`.
 
@@ -70,7 +84,10 @@ def difference(
     change, strict = (_with_unseen(quantity, baseline, risk) for risk in (tail, tail / _LOOKS))
     # Where nothing was seen in either, there is no size to measure a difference by.
     is_small = ((strict.low >= -size) & (strict.high <= size)) | ((size == 0) & (change.mean == 0))
-    return Difference(quantity.value, baseline, change, size, is_small)
+    with_data = resampled and resampled.less(baseline).estimate(change, tail)
+    if with_data:  # a change that is not known even for the times as measured stays unknown
+        with_data.low[np.isnan(change.mean)] = with_data.high[np.isnan(change.mean)] = np.nan
+    return Difference(quantity.value, baseline, change, size, is_small, with_data)
 
 
 def _with_unseen(quantity: Quantity, baseline: int, tail: float) -> Estimate:
@@ -91,8 +108,10 @@ def deciding_measure(verdicts: Mapping[str, Sequence[str]], row: int) -> str:
     return next(telling, next(iter(verdicts)))
 
 
-def target_verdicts(excesses: Sequence[Quantity], tail: float) -> tuple[str, ...]:
-    """Whether each design meets the constraints, from by how much it misses each."""
-    met = np.all([excess.high(tail) <= 0 for excess in excesses], 0)
-    missed = np.any([(excess.low(tail) > 0) | np.isnan(excess.value) for excess in excesses], 0)
+def target_verdicts(excesses: Sequence[tuple[Quantity, Resampled | None]], tail: float) -> tuple[str, ...]:
+    """Whether each design meets the constraints, from by how much it misses each, as simulated and on resamples."""
+    bounds = [Estimate(excess.value, excess.low(tail), excess.high(tail)) for excess, _ in excesses]
+    bounds = [data.estimate(bound, tail) if data else bound for bound, (_, data) in zip(bounds, excesses, strict=True)]
+    met = np.all([bound.high <= 0 for bound in bounds], 0)
+    missed = np.any([(bound.low > 0) | np.isnan(bound.mean) for bound in bounds], 0)
     return tuple(np.select([missed, met], [MISSED, MET], UNDECIDED).tolist())

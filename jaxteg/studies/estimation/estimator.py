@@ -26,23 +26,26 @@ from jaxteg.kernels.interface import (
     Setup,
     Simulator,
     Solved,
-    Totals,
     lead_in,
     samples_of,
 )
 from jaxteg.model import limits
+from jaxteg.model.inputs import inputs_of
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.sizes import power_of_two
 from jaxteg.stats import quantiles
 from jaxteg.stats.intervals import Estimate, Moments, Sample
 from jaxteg.stats.memory import is_frozen
+from jaxteg.stats.resampling import RESAMPLES
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, added_measures, compound_quantity, within_range
 from jaxteg.studies.estimation.edges import edge_allowances
 from jaxteg.studies.estimation.lengthening import lengthen
-from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm
+from jaxteg.studies.estimation.resamples import Resampler, Resamples
+from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm, finite_totals
 from jaxteg.studies.estimation.scarcity import Allowance, unseen_allowances
+from jaxteg.studies.estimation.with_data import OF_DATA_ERROR, WithData
 
 _BATCH_NUMBERS = 2**23  # numbers held in memory at once for a batch of designs
 _KEPT_BATCH = 4  # times `_BATCH_NUMBERS`, for a run that is kept so that it can be lengthened
@@ -78,6 +81,7 @@ class Effort:
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
     warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
     whole_periods: bool = False  # run whole periods of calendars even if `warmup` and `cycles` are both set
+    with_data: bool = False  # also run resamples of any measured times
 
     def rtol_of(self, name: str) -> float:
         measure = Measure.named(name)
@@ -103,6 +107,7 @@ class Estimates:
     growing: dict[str, np.ndarray] = field(default_factory=dict)  # by place: whether it grows without limit
     deadlocks: dict[int, str] = field(default_factory=dict)  # the reason, by row
     solved: dict[int, Solved] = field(default_factory=dict)
+    with_data: WithData | None = None
 
     @classmethod
     def blank(cls, setup: Setup, size: int) -> Estimates:
@@ -162,6 +167,7 @@ def _batches(
     for replications in np.unique(counts).tolist():
         estimator, group = Estimator(simulator, designs, effort, replications, results), rows[counts == replications]
         lanes = max(estimator.replications, warmup.FEW_REPLICATIONS if estimator.needs_pilot else 0)
+        lanes = max(lanes, 2 * RESAMPLES if results.with_data else 0)
         size = batch_size(simulator, designs, lanes, estimator.batches + 1, goes_on and not simulator.is_finite)
         yield from ((estimator, batch) for batch in np.array_split(group, math.ceil(len(group) / size)))
 
@@ -187,6 +193,11 @@ class Estimator:
         # Too few replications cannot tell memory from noise, so then a pilot run finds the warm-up.
         self.needs_pilot = simulator.is_random and self.replications < warmup.FEW_REPLICATIONS
         self.needs_pilot &= effort.warmup is None and not simulator.is_finite
+        self._fine_enough: dict[str, np.ndarray] = {}  # by measure and design: a half-width that the data make so
+        if effort.with_data and inputs_of(simulator.setup.model):
+            self.results.with_data = self.results.with_data or WithData(
+                simulator.setup, len(designs), effort.confidence
+            )
 
     def _options(self, replications: int) -> RunOptions:
         effort = self.effort
@@ -212,6 +223,7 @@ class Estimator:
 
         self._finish(rows, self.replications)
         lengthen(self.replications, is_enough, longer, self.deadline.share(time_share))
+        self.record_with_data(rows, self.resampled(rows))
 
     def _finish(self, rows: np.ndarray, replications: int) -> None:
         """Make whole finite runs of these rows in this many `replications`, and record their estimates."""
@@ -274,6 +286,7 @@ class Estimator:
             self.deadline.within(seconds),
         )
         self.results.imprecise[warm.rows] = self.record(run) & bool(self.effort.rtol)
+        self.record_with_data(warm.rows, self.resampled(warm.rows))
 
     def measure_to_precision(self, warm: Warm, seconds: float) -> None:
         """Double the run until each interval is narrow enough and enough rare events were seen, or for `seconds`.
@@ -299,8 +312,43 @@ class Estimator:
             return judged(run, frozen)
 
         cycles = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, warm.time_scales.period[0])
-        first = judged(MeasuredRun.first(warm, cycles, self.batches), {})
-        self.record(lengthen(first, lambda last: not last[1].any(), longer, self.deadline.within(seconds))[0])
+        first, resamples = MeasuredRun.first(warm, cycles, self.batches), None
+        if self.results.with_data:
+            self.record(first)
+            self._allow_for(warm.rows, resamples := self.resampled(warm.rows))
+        last = lengthen(judged(first, {}), lambda last: not last[1].any(), longer, self.deadline.within(seconds))
+        self.record(last[0])
+        self.record_with_data(warm.rows, resamples)
+
+    @cached_property
+    def _resampler(self) -> Resampler:
+        return Resampler(self.simulator, self.stopping_measures, len(self.designs))
+
+    def resampled(self, rows: np.ndarray) -> Resamples | None:
+        """Run designs that have an estimate on resamples, if that is wanted and the time limit allows it."""
+        results, effort, options = self.results, self.effort, self._options(self.replications)
+        if results.with_data is None:
+            return None
+        designs, made = self.designs[rows], int(results.cycles[rows].max())
+        with suppress(OutOfTimeError):
+            if self.simulator.is_finite:
+                return self._resampler.finite(designs, options, effort.cycles, effort.warmup, made)
+            return self._resampler.steady(designs, options, int(results.warmup[rows].max()), made, not effort.cycles)
+        return None
+
+    def _allow_for(self, rows: np.ndarray, resamples: Resamples | None) -> None:
+        """Note how precise it is worth making these designs' estimates, unless the user has said so."""
+        if resamples and self.results.with_data and self.effort.rtol is None:
+            for name in self.stopping_measures:
+                resampled = self.results.with_data.interval(name, rows, resamples, self.results.measures)[1]
+                tail, finest = (1 - self.effort.confidence) / 2, np.zeros(len(self.designs))
+                with np.errstate(invalid="ignore"):
+                    sides = [abs(resampled.bound(level) - resampled.value) for level in (tail, 1 - tail)]
+                self._fine_enough.setdefault(name, finest)[rows] = OF_DATA_ERROR * np.nan_to_num(np.min(sides, 0))
+
+    def record_with_data(self, rows: np.ndarray, resamples: Resamples | None) -> None:
+        if resamples and self.results.with_data:
+            self.results.with_data.record(rows, resamples, self.results.measures)
 
     @cached_property
     def stopping_measures(self) -> set[str]:
@@ -367,6 +415,7 @@ class Estimator:
                 if wanted == np.inf or name in self.only_summed:
                     continue
                 allowed = (wanted + 2 * drift * results.unsettled[rows]) * sizes[name]
+                allowed = np.maximum(allowed, self._fine_enough[name][rows]) if name in self._fine_enough else allowed
                 is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)
                 is_wide &= ~np.any([frozen[part] for part in parts if part in frozen], 0)
                 is_imprecise |= is_wide | np.isinf(value.high - value.mean)
@@ -435,21 +484,6 @@ def _widened(name: str, interval: Estimate, allowance: Allowance) -> Estimate:
     return Estimate(
         interval.mean, np.maximum(interval.low - allowance.below, 0), np.minimum(interval.high + allowance.above, most)
     )
-
-
-def finite_totals(
-    simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None, warm: int | None
-) -> Totals:
-    """A whole finite run, or `cycles` of it, less its first `warm` cycles or the time that those stand for."""
-    totals = simulator.finish(designs, options, cycles and cycles + (warm or 0))
-    if warm:
-        time = None if cycles else simulator.setup.warmup_time
-        first = simulator.finish(designs, replace(options, until=time), None if time else warm).ratios
-        totals.ratios = {
-            name: (quantiles.combined(top, first[name][0], -1), bottom - first[name][1])
-            for name, (top, bottom) in totals.ratios.items()
-        }
-    return totals
 
 
 def plain_totals(

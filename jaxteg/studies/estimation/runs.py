@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxteg.analysis.time_scales import TimeScales
-from jaxteg.kernels.interface import Ratio, Reduces, Run, Totals, lead_in
+from jaxteg.kernels.interface import Ratio, Reduces, Run, RunOptions, Simulator, Totals, lead_in
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats import quantiles
 from jaxteg.studies.estimation import warmup
 
@@ -88,6 +89,21 @@ class MeasuredRun(Measurement):
         """The run of only the `kept` designs. Until it is lengthened, its `totals` still cover all designs."""
         ratios = {name: (top[kept], bottom[kept]) for name, (top, bottom) in self.ratios.items()}
         return replace(self, rows=self.rows[kept], warm=self.warm[kept], ratios=ratios)
+
+
+def finite_totals(
+    simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None, warm: int | None
+) -> Totals:
+    """A whole finite run, or `cycles` of it, less its first `warm` cycles or the time that those stand for."""
+    totals = simulator.finish(designs, options, cycles and cycles + (warm or 0))
+    if warm:
+        time = None if cycles else simulator.setup.warmup_time
+        first = simulator.finish(designs, replace(options, until=time), None if time else warm).ratios
+        totals.ratios = {
+            name: (quantiles.combined(top, first[name][0], -1), bottom - first[name][1])
+            for name, (top, bottom) in totals.ratios.items()
+        }
+    return totals
 
 
 def _joined(

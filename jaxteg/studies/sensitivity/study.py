@@ -173,7 +173,7 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
     except OutOfTimeError:  # an estimate and the loads are worth more than the later parts
         meter.deadline.was_reached = False
         simulation = run_simulation(simulator, batch, effort)
-    meter.expected = None
+    meter.expected, effort = None, replace(effort, with_data=False)
 
     shows_net, notes = wanted.details or not is_line, []
     loads = [station_loads(model, design) if is_line else [] for design in batch]

@@ -15,6 +15,7 @@ from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import REPLICATIONS, Meter, ProgressCallback, Simulator
 from jaxteg.kernels.remote import on_cluster
 from jaxteg.model.errors import listing
+from jaxteg.model.inputs import inputs_of
 from jaxteg.model.model import Model
 from jaxteg.model.space.cases import Cases
 from jaxteg.model.space.designs import Designs, describe
@@ -105,6 +106,9 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
     def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
         return np.concatenate(list(arrays))[order] if len(results) > 1 else next(iter(arrays))
 
+    def joined_estimates(parts: Sequence[Estimate]) -> Estimate:
+        return Estimate(*(joined(getattr(part, end) for part in parts) for end in ("mean", "low", "high")))
+
     def deadlock(row: int) -> str:
         result, rows = next(
             (result, part.rows) for result, part in zip(results, cases.parts, strict=True) if row in part.rows
@@ -119,12 +123,17 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         model=cases.model,
         designs=cases.designs,
         names=cases.names,
-        measures={
-            key: Estimate(
-                *(joined(getattr(result.measures[key], end) for result in results) for end in ("mean", "low", "high"))
-            )
-            for key in asked
+        measures={key: joined_estimates([result.measures[key] for result in results]) for key in asked},
+        with_data={
+            key: joined_estimates([result.with_data.get(key, _unknown(len(result))) for result in results])
+            for key in (asked if any(result.with_data for result in results) else ())
         },
+        data_shares={
+            key: {name: joined(result.data_shares[key][name] for result in results) for name in shares}
+            for key, shares in first.data_shares.items()
+            if key in asked and all(result.data_shares.get(key, {}).keys() == shares.keys() for result in results)
+        },
+        _resamples=None,
         asked=asked,
         engine=slowest.engine,
         engine_reason=slowest.engine_reason,
@@ -133,6 +142,10 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         _deadlock=deadlock,
         **arrays,
     )
+
+
+def _unknown(size: int) -> Estimate:
+    return Estimate(*np.full((3, size), np.nan))
 
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
@@ -172,6 +185,7 @@ class BatchRun:
         if simulator.is_exact and engine == "auto":
             self.reason = WHY_EXACT
         is_counted = self.engine == "maxplus" and self.reason is None and not simulator.is_finite
+        is_counted &= not (effort.with_data and inputs_of(setup.model))
         if effort.cycles is not None and effort.warmup is not None and is_counted:
             lanes = self.live.sum() * ((effort.replications or REPLICATIONS) if simulator.is_random else 1)
             setup.meter.expected = self.before + lanes * (effort.cycles + effort.warmup) * len(setup.model.transitions)
@@ -196,7 +210,15 @@ class BatchRun:
         unused = [f"the exact engine makes no run, so it has no use for {listing(self.unused)}. Leave that out."]
         ran = "finished" if simulator.is_finite else "ok"
         settings = {key: getattr(effort, key) for key in (*_RUN, "rtol")}
+        data, inputs = estimates.with_data, [found.name for found in inputs_of(setup.model)]
+        for interval in data.measures.values() if data else ():
+            interval.low[dead] = interval.high[dead] = np.nan
         return Simulation(
+            with_data=data.measures if data else {},
+            data_shares={key: dict(zip(inputs, shares.T, strict=True)) for key, shares in data.shares.items()}
+            if data
+            else {},
+            _resamples=data,
             model=setup.model,
             designs=designs,
             measures=estimates.measures,

@@ -15,9 +15,13 @@ from jaxteg.model.model import Model
 from jaxteg.model.space.batch import NAME
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.estimation.with_data import WithData, data_columns, data_keys
 
 if TYPE_CHECKING:
     import pandas
+
+    from jaxteg.stats.resampled import Resampled
+    from jaxteg.studies.estimation.compound import Formula
 
 NOT_RUN = "not run"
 
@@ -31,6 +35,9 @@ class Simulation:
         designs: The designs. `designs[0]` is the first as a dict, and `designs["k"]` is one variable's column.
         names: The designs' names, if they were given any.
         measures: The `Estimate` of each measure, by its text. `result["wip"]` gives one, however it is spaced.
+        with_data: For a model with `empirical` or `fitted` times, each measure's `Estimate` with an interval that also
+            allows for the size of those samples. It is empty for any other model.
+        data_shares: For the main measures, by the name of each such sample: its share of that interval's variance.
         status: "ok", "deadlock", "finished" for a run that ends, or "not run" if the time limit came first.
         overloaded: Whether some queue grows without limit.
         unsettled: Whether the run still depended on its start after the longest warm-up.
@@ -76,11 +83,15 @@ class Simulation:
     residual: np.ndarray
     _deadlock: Callable[[int], str] = field(repr=False)
     timed_out: bool = field(default=False, kw_only=True)
+    with_data: dict[str, Estimate] = field(default_factory=dict, kw_only=True)
+    data_shares: dict[str, dict[str, np.ndarray]] = field(default_factory=dict, kw_only=True)
+    _resamples: WithData | None = field(default=None, kw_only=True, repr=False)
 
     def __getstate__(self) -> dict[str, object]:
         """For pickle. The reasons for deadlocks are worked out now, since that takes a simulator."""
         reasons = {row: self._deadlock(row) for row in np.flatnonzero(self.status == "deadlock").tolist()}
-        return {part.name: getattr(self, part.name) for part in fields(self)} | {"_deadlock": reasons.__getitem__}
+        state = {part.name: getattr(self, part.name) for part in fields(self)}
+        return state | {"_deadlock": reasons.__getitem__, "_resamples": None}
 
     def __len__(self) -> int:
         return len(self.designs)
@@ -95,6 +106,10 @@ class Simulation:
         """Why the design in this row deadlocks, or None if it does not."""
         return self._deadlock(range(len(self))[design]) if self.status[design] == "deadlock" else None
 
+    def resampled(self, formula: Formula) -> Resampled | None:
+        """A formula of the measures on each resample of the data; None if there are none, or they were not kept."""
+        return self._resamples and self._resamples.of(formula, self.measures)
+
     def to_frame(self) -> pandas.DataFrame:
         """A row per design: its variables, its status, and each measure with `_low` and `_high`."""
         import pandas
@@ -104,6 +119,7 @@ class Simulation:
         table |= {"overloaded": self.overloaded} if self.overloaded.any() and "overloaded" not in table else {}
         for name, value in self.measures.items():
             table |= value.columns(name)
+        table |= data_columns(self.with_data)
         return pandas.DataFrame(table)
 
     def rows(self) -> Iterator[dict[str, Any]]:
@@ -116,6 +132,7 @@ class Simulation:
                 "overloaded": bool(self.overloaded[row]),
                 **({"reason": self.reason(row)} if self.status[row] == "deadlock" else {}),
                 "measures": {name: value[row].to_dict() for name, value in self.measures.items()},
+                **data_keys(self.with_data, self.data_shares, row),
                 **{key: int(getattr(self, key)[row]) for key in ("cycles", "warmup", "replications")},
                 **self._of_chain(slice(row, row + 1)),
             }

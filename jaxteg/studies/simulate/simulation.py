@@ -24,7 +24,7 @@ _SWEEP_SECONDS = 1  # for each design, at the kernel's nominal speed
 
 
 def checked_effort(
-    cycles: int | None, replications: int | None, rtol: float | str | None, confidence: float | str
+    cycles: int | None, replications: int | None, rtol: float | str | None, confidence: float | str, with_data: bool
 ) -> Effort:
     return Effort(
         None if cycles is None else whole_setting("cycles", cycles, 1, limits.CYCLES),
@@ -32,6 +32,7 @@ def checked_effort(
         None if replications is None else whole_setting("replications", replications, 1, limits.REPLICATIONS),
         None if rtol is None else share_setting("rtol", rtol, 0, "0.01 for 1%"),
         share_setting("confidence", confidence, 0, "0.95"),
+        with_data=bool(with_data),
     )
 
 

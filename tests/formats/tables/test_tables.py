@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxteg
-from jaxteg.formats.tables.columns import read_column
+from jaxteg.formats.tables.columns import column_of
 from jaxteg.formats.tables.designs import read_designs
+from jaxteg.formats.tables.files import read_sheets
 from jaxteg.model.table_file import ColumnRequest, TableFile
 
 CLEAN = "part,Fräse,oven\n1,2.5,7\n2,1000.25,8\n3,3,\n"
@@ -22,7 +23,7 @@ def saved(folder, content, name="times.csv"):
 
 
 def read_times(path, heading):
-    return read_column(path, ColumnRequest(TableFile(path.name, is_in_call=True), heading))
+    return column_of(read_sheets(path), str(path), ColumnRequest(TableFile(path.name, is_in_call=True), heading))
 
 
 def designs_in(folder, content, **keys):

@@ -199,6 +199,8 @@ def _start(net: NetTables, parts: PartTables | None, lane: LaneState, activity: 
     if parts is not None and spec.is_carrier:
         lot = firings.start(net, parts, lane, activity)
         work = work if lot == NONE else firings.work(net, parts, lane, activity, lot, work)
+        if net.has_extras and rarely(clock.visit_rows):
+            firings.note_start(lane, lot)
     progress.started += 1
     progress.busy += 1
     if spec.start_ticket != NONE:
@@ -276,6 +278,14 @@ def _finish(net: NetTables, parts: PartTables | None, lane: LaneState, activity:
     agenda.free_server(net, lane, activity)
     _note_busy(net, lane, activity)
     _give(net, lane, activity)
+    if (
+        parts is not None
+        and net.has_extras
+        and rarely(lane.clock.visit_rows)
+        and spec.is_carrier
+        and not parts.carriers[activity].is_timeout
+    ):
+        firings.log_visits(lane, activity, lane.firings[slot].parts)
     if parts is not None and net.has_extras and spec.is_carrier and not parts.carriers[activity].moves_one:
         firings.finish_lot(net, parts, lane, activity, slot)
     if net.has_extras and spec.is_watched:

@@ -108,7 +108,7 @@ class _Writer:
         bits = code.let("threefry({}, {}, {}, {})", *map(_first, term.key), index, replication)
         match term.family:
             case "empirical":
-                return variates.empirical(code, bits, shape[0], shape[1][0])
+                return variates.empirical(code, bits, shape[0], shape[1][0], replication & shape[2][0])
             case "gamma":
                 return variates.gamma(code, bits, shape[0])
             case "discrete":

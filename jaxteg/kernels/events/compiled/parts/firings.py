@@ -60,6 +60,26 @@ def _note_visit(net: NetTables, parts: PartTables, lane: LaneState, carrier: Car
         note_duration(net, lane, parts.cases[part.case].times_to, part.born, 1)
 
 
+@compiled
+def note_start(lane: LaneState, row: int) -> None:
+    """For `log_visits`. A part in work is in no queue, so its time of entry is free to hold its start."""
+    while row != NONE:
+        lane.parts[row].entered, row = lane.clock.now, lane.parts[row].next + 0
+
+
+@compiled
+def log_visits(lane: LaneState, activity: int, row: int) -> None:
+    """Add a row to `visits` for each part in the lot of a firing that finishes now."""
+    clock = lane.clock
+    while row != NONE:
+        part, visit = lane.parts[row], lane.visits[clock.visited]
+        visit.activity, visit.part, visit.product, visit.is_first = activity, row, part.product, not part.is_logged
+        visit.start, visit.end, part.is_logged = part.entered.real, clock.now.real, True
+        clock.visited, row = clock.visited + 1, part.next + 0
+    if clock.visited >= clock.visit_rows:
+        clock.allowance = 0
+
+
 @inlined
 def work(net: NetTables, parts: PartTables, lane: LaneState, activity: int, row: int, usual: float) -> float:
     """The time that a firing takes on the lot whose first part is `row`. `usual` is the activity's own delay."""

@@ -28,6 +28,7 @@ def begin(net: NetTables, parts: PartTables, lane: LaneState, node_row: int) -> 
     part.due = math.inf if product.due == NONE else clock.now.real + net.numbers[product.due]
     part.order_priority, part.visited, part.timer, part.setting = math.nan, 0, NONE, node.product
     part.is_interrupted, part.is_overdue, part.is_part = False, False, node.is_part
+    part.is_logged = False
     _note_wip(net, parts, lane, part, 1)
     return row
 

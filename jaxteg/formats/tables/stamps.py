@@ -1,0 +1,170 @@
+"""Whole columns of time stamps, read by pandas: dates with or without zones, or numbers from some start."""
+
+from __future__ import annotations
+
+import warnings
+import zoneinfo
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxteg.formats.tables.dates import DATE_ORDERS, is_day_first
+from jaxteg.formats.tables.frames import Frame
+from jaxteg.formats.tables.headings import parse_heading
+from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.units import TIME_UNITS, Unit, unit_named
+
+if TYPE_CHECKING:
+    import pandas
+
+DAY, WEEK = 86_400, 604_800  # seconds
+
+_MONDAY = "2001-01-01"  # seconds are counted from its midnight
+_OFFSET = r"(?<=[0-9M]) ?(Z|UTC|GMT|(?:UTC|GMT)?[+-][0-9]{2}:?(?:[0-9]{2})?)$"
+_DATE_LETTERS = 10  # that show the order of day and month
+_SLOWLY_READ = 20_000  # stamps in another form than the first
+_STEPS = (DAY, 3600, 1800, 900, 600, 300, 60, 30, 10, *(10.0**-digits for digits in range(5)))
+
+
+@dataclass(frozen=True)
+class StampForm:
+    """What the user says of a table's time stamps."""
+
+    dates: str | None = None  # one of `DATE_ORDERS`
+    zone: str | None = None  # of the plant's clocks
+    unit: str | None = None  # of stamps that are plain numbers
+
+    def __post_init__(self) -> None:
+        if self.dates not in (None, *DATE_ORDERS):
+            raise InputError(f'"{shorten(self.dates)}" is no order of dates. Write day_first or month_first.')
+        if self.zone is not None and self.zone not in (zones := zoneinfo.available_timezones()):
+            raise InputError(f'there is no time zone "{shorten(self.zone)}". {suggest(str(self.zone), sorted(zones))}')
+        if self.unit is not None and unit_named(str(self.unit)) is None:
+            raise InputError(f'"{shorten(self.unit)}" is no unit of time. {suggest(str(self.unit), TIME_UNITS)}')
+
+
+class Stamps(NamedTuple):
+    """Arrays have a row for each column that was read. A stamp that is missing or unreadable is NaN."""
+
+    instants: np.ndarray  # in seconds if it `has_unit`; for dates with a zone, in universal time
+    offsets: np.ndarray  # by which the plant's clocks were ahead of those
+    has_unit: bool
+    has_zone: bool = False
+
+
+def resolution_of(times: np.ndarray) -> float:
+    """The usual step to which all these stamps or times seem to be rounded; 0 if there is none."""
+    return next(
+        (
+            step
+            for step in _STEPS
+            if np.allclose(times / step, np.rint(times / step), rtol=0, atol=1e-4 / max(step, 0.01) / 100)
+        ),
+        0.0,
+    )
+
+
+def holds_dates(texts: pandas.Series) -> bool:
+    return bool(
+        texts[texts != ""][:100].str.contains(r"[0-9]{1,4}[-/. ]\w{1,9}[-/.,] ?[0-9]{2,4}\b|\b20[0-9]{2}\b.*:").mean()
+        > 0.5
+    )
+
+
+def read_stamps(frame: Frame, positions: list[int], form: StampForm) -> Stamps:
+    """Of the columns at these `positions`, all in one way. With a start and an end, the start comes first."""
+    import pandas
+
+    texts = pandas.concat([frame.texts(position) for position in positions])
+    numbers = pandas.to_numeric(texts[texts != ""][:100].str.replace(",", "."), errors="coerce")
+    if numbers.notna().mean() > 0.5:
+        values = pandas.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
+        sizes = [_seconds_in_unit(frame.headings[position], form) for position in positions]
+        values = np.where(np.isfinite(values), values, np.nan).reshape(len(positions), -1)
+        instants = values * np.c_[[size or max(filter(None, sizes), default=1) for size in sizes]]
+        return Stamps(instants, np.zeros(instants.shape), any(sizes))
+    if form.unit is not None:
+        raise InputError("the time stamps are dates, which have no use for a unit. Leave it out.", frame.where)
+    stamps = _of_dates(texts, frame.where, form, len(positions))
+    for position, seconds in zip(positions, stamps.instants, strict=True):
+        if np.isnan(seconds).mean() > 0.5:
+            cells = frame.texts(position)[np.isnan(seconds)]
+            cause = (
+                f'column "{shorten(frame.headings[position])}" holds "{shorten(cells.max())}", which is no time stamp'
+            )
+            raise InputError(
+                f"{cause}. Write 2026-03-31 14:00, with any zone as +02:00, or a number.",
+                f"{frame.where}:{cells.index[cells.argmax()]}",
+            )
+    return stamps
+
+
+def _seconds_in_unit(heading: str, form: StampForm) -> float | None:
+    units = [written.unit for written in parse_heading(heading).units if written.unit and written.power == 1]
+    unit = Unit(unit_named(form.unit) or "") if form.unit else next(iter(units), None)
+    return unit and unit.size("s")
+
+
+def _of_dates(texts: pandas.Series, where: str, form: StampForm, columns: int) -> Stamps:
+    import pandas
+
+    zones = texts.str.extract(_OFFSET, expand=False).where(texts.str.contains(":", regex=False))
+    known = {zone: _seconds_ahead(zone) for zone in zones.dropna().unique()}
+    offsets = zones.map(known).to_numpy(float)
+    clock = _parsed(
+        texts.where(zones.isna(), texts.str.replace(_OFFSET, "", regex=True)) if known else texts, where, form
+    )
+    on_the_clock = _seconds(clock)
+    if form.zone is None:
+        for line in texts.index[np.isnan(offsets) & ~np.isnan(on_the_clock)][: bool(known)]:
+            raise InputError(
+                "only some time stamps have a zone. Name that of the others, as in --zone Europe/Berlin.",
+                f"{where}:{line}",
+            )
+        offsets = np.nan_to_num(offsets)
+        return Stamps((on_the_clock - offsets).reshape(columns, -1), offsets.reshape(columns, -1), True, bool(known))
+    # An hour that comes twice is taken as its first time, unless a row would then end before it starts.
+    first, second = (
+        _seconds(
+            clock.tz_localize(form.zone, np.full(len(clock), is_summer), "shift_forward").tz_convert(None)
+        ).reshape(columns, -1)
+        for is_summer in (True, False)
+    )
+    local = np.where(first < first[0], second, first).ravel()
+    instants = np.where(np.isnan(offsets), local, on_the_clock - offsets)
+    in_zone = (pandas.Timestamp(_MONDAY, tz="UTC") + pandas.to_timedelta(instants, "s")).tz_convert(form.zone)
+    offsets = np.rint(_seconds(in_zone.tz_localize(None)) - instants)
+    return Stamps(instants.reshape(columns, -1), offsets.reshape(columns, -1), True, True)
+
+
+def _seconds_ahead(zone: str) -> int:
+    digits = "".join(filter(str.isdigit, zone))
+    return (-1 if "-" in zone else 1) * (3600 * int(digits[:2] or 0) + 60 * int(digits[2:] or 0))
+
+
+def _seconds(moments: pandas.DatetimeIndex) -> np.ndarray:
+    import pandas
+
+    return np.asarray((moments - pandas.Timestamp(_MONDAY)) / pandas.Timedelta(seconds=1), float)
+
+
+def _parsed(texts: pandas.Series, where: str, form: StampForm) -> pandas.DatetimeIndex:
+    """Stamps without a zone. Those in the form of the first are read at once, and any others one by one."""
+    import pandas
+
+    dates = texts.str[:_DATE_LETTERS].drop_duplicates()
+    dates = dates[~dates.str.match(r"[0-9]{4}|[0-9]{1,2}:")]  # a year comes before its month
+    by_place = {f"{where}:{line}": text.partition(" ")[0] for line, text in dates.items()}
+    day_first = is_day_first(by_place, form.dates, "--dates day_first")
+    is_year_first, texts = texts.str.match("[0-9]{4}").to_numpy(), texts.reset_index(drop=True)
+    moments = pandas.Series(pandas.NaT, texts.index, "datetime64[us]")
+    ways = [(is_year_first, "ISO8601", False), (is_year_first, None, False), (~is_year_first, None, day_first)]
+    ways += [(is_year_first, "mixed", False), (~is_year_first, "mixed", day_first)]
+    with warnings.catch_warnings(action="ignore"):
+        for applies, pattern, is_first in ways:
+            left = texts[applies & moments.isna() & texts.str.match(r".*[0-9][^a-zA-Z]*(?:[aApP][mM])?$")]
+            if len(left) and (pattern != "mixed" or len(left) <= _SLOWLY_READ):
+                read = pandas.to_datetime(left, errors="coerce", format=pattern, dayfirst=is_first, utc=True)
+                moments[left.index] = read.dt.tz_localize(None).dt.as_unit("us")
+    return pandas.DatetimeIndex(moments)

@@ -1,0 +1,82 @@
+"""What the size of the samples leaves open, and what to measure next."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxteg.model.inputs import inputs_of
+from jaxteg.model.model import Model
+from jaxteg.report.text.layout import Block, Table
+from jaxteg.report.text.quantities import measured, readable_scale
+from jaxteg.report.text.wording import joined_with_and, measure_title
+from jaxteg.stats.intervals import Estimate
+
+ALLOW_FOR_DATA = "The intervals allow for the size of the samples of measured times."
+
+_MORE = 3  # times as many as there are, which halves a sample's error
+_NAMED, _LEAST_NAMED = 3, 0.1  # of the further inputs, and the least share of one
+
+
+def leading(with_data: Mapping[str, Estimate], simulated: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """Each estimate with its interval with the data, wherever there is one."""
+
+    def led(key: str, plain: Estimate) -> Estimate:
+        data = with_data.get(key, plain)
+        ends = (np.where(np.isnan(data.low), getattr(plain, end), getattr(data, end))[()] for end in ("low", "high"))
+        return Estimate(plain.mean, *ends)
+
+    return {key: led(key, plain) if with_data else plain for key, plain in simulated.items()}
+
+
+def range_sentence(model: Model, key: str, with_data: Estimate) -> str:
+    title, scale = measure_title(model, key), readable_scale(model, key, with_data.low)
+    if not np.isfinite(with_data.low):
+        return ""
+    digits = 3 + int(
+        np.log10(abs(with_data.mean) / max(with_data.high - with_data.low, 1e-12) + 1) - 0.5
+        if np.isfinite(with_data.mean)
+        else 0
+    )
+    low, high = (scale.number(end, min(digits, 7)) for end in (with_data.low, with_data.high))
+    if with_data.high == np.inf:
+        return f"Given the data, the {title} is at least {low}, and the queue may grow without limit."
+    return "" if low == high else f"Given the data, the {title} lies between {low} and {high}."
+
+
+def advice(model: Model, key: str, with_data: Estimate, shares: Mapping[str, float]) -> str:
+    """Which sample weighs most on a measure, and what more of it would do."""
+    counts = {found.name: found.count for found in inputs_of(model)}
+    ranked = sorted((name for name in shares if name in counts and shares[name] > 0), key=lambda name: -shares[name])
+    if not ranked:
+        return ""
+    first, half_width = ranked[0], (with_data.high - with_data.low) / 2
+    words = f"{shares[first]:.0%} of that uncertainty comes from the {counts[first]:,} times of {first}"
+    if np.isfinite(half_width):
+        scale, narrower = (
+            readable_scale(model, key, with_data.mean),
+            half_width * np.sqrt(1 - shares[first] * _MORE / (_MORE + 1)),
+        )
+        words += f"; {_MORE * counts[first]:,} more would narrow it from ± {scale.amount(half_width)} to about ± {scale.amount(narrower)}"
+    others = [f"{name} ({shares[name]:.0%})" for name in ranked[1 : 1 + _NAMED] if shares[name] >= _LEAST_NAMED]
+    return f"{words}." + (f" Next come{'s' * (len(others) == 1)} {joined_with_and(others)}." if others else "")
+
+
+def data_paragraph(
+    model: Model, keys: list[str], with_data: Mapping[str, Estimate], shares: Mapping[str, Mapping[str, float]]
+) -> list[Block]:
+    """For one design: the range of the first of these measures that the data leave open, and what to measure next."""
+    for key in (key for key in keys if key in with_data):
+        if words := advice(model, key, with_data[key], shares.get(key, {})):
+            return [f"{range_sentence(model, key, with_data[key])} {words}".strip()]
+    return []
+
+
+def estimates_table(
+    model: Model, header: list[str], simulated: Mapping[str, Estimate], with_data: Mapping[str, Estimate]
+) -> Table:
+    """A row for each measure of one design. With data, their intervals come first."""
+    columns = [leading(with_data, simulated), simulated] if with_data else [simulated]
+    rows = [[key, *(measured(model, key, column[key]) for column in columns)] for key in simulated]
+    return Table(
+        [header[0], "given the data", "for the times as measured"] if with_data else header, rows, text_columns=1
+    )

@@ -1,0 +1,352 @@
+"""`validate`: holds a log against runs of a model that are as long.
+
+Each run is written as a log too, and all logs are measured by the same code. So what a log cannot see, such as the
+wait before a part's first station, is left out of both.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.stations import station_loads
+from jaxteg.data.discovery import numbered_alike
+from jaxteg.data.hours import Hours, idle_days
+from jaxteg.data.visits import Visits
+from jaxteg.formats.results import status_of
+from jaxteg.formats.tables.logs import Labels, Log
+from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.kernels.interface import ProgressCallback
+from jaxteg.model.errors import InputError, counted, listing
+from jaxteg.model.expressions.tree import evaluate, evaluate_all
+from jaxteg.model.model import Model
+from jaxteg.model.units import Unit
+from jaxteg.runtime.devices import cores, in_parallel
+from jaxteg.stats.intervals import finite_or_none
+from jaxteg.studies.sample_path.parts import PartLogger
+
+if TYPE_CHECKING:
+    import pandas
+
+_RUNS, _FEWEST_RUNS, _AT_ONCE = 200, 20, 4
+_ROWS, _ROWS_OF_A_RUN = 12_000_000, 50_000  # of all runs; and that one needs at most, since its spread can be scaled
+_LONGEST_MARGIN = 0.15  # of the log, at each end
+_FEWEST_PARTS, _FEWEST_VISITS = 10, 5
+_TAIL, _LEAST_TAIL = 0.1, 5  # the share and the number of the runs from which a tail is extrapolated
+_HARMLESS = 0.005  # a difference of this share agrees, however long the log is
+_PHASES = 2016  # at which a calendar may begin: every five minutes of a week
+
+
+class Check(NamedTuple):
+    """One figure of the log, and the range that runs of the model give. `station` is empty for the whole line's."""
+
+    kind: str
+    station: str
+    observed: float
+    simulated: float
+    low: float
+    high: float
+
+    @property
+    def measure(self) -> str:
+        return f"{self.kind}({self.station})" if self.station else self.kind
+
+    @property
+    def agrees(self) -> bool:
+        return bool(self.low <= self.observed <= self.high)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """A log beside a model.
+
+    Attributes:
+        model: The model that was run.
+        design: The values of its variables.
+        log: The log's name.
+        figures: What `checks` is made from.
+        span: The length of the part of the log that was measured, in the model's time unit.
+        parts: How many parts left in that time.
+        runs: How many runs there were.
+        run_span: How much of each was measured. If that is less than `span`, their spread was scaled to it.
+        confidence: The chance that the true model agrees in all checks together.
+        seed: The seed of the random numbers.
+        warnings: Cautions about the log or the model.
+        timed_out: Whether the time limit left fewer runs.
+    """
+
+    model: Model
+    design: dict[str, Any]
+    log: str
+    figures: tuple[Check, ...]
+    span: float
+    parts: int
+    runs: int
+    run_span: float
+    confidence: float
+    seed: int
+    warnings: tuple[str, ...]
+    timed_out: bool = False
+
+    @property
+    def agrees(self) -> bool:
+        """Whether all checks do."""
+        return all(check.agrees for check in self.figures)
+
+    @property
+    def checks(self) -> list[dict[str, Any]]:
+        """For each `measure`: the `observed` value, the `simulated` mean, `low` and `high`, and whether it `agrees`."""
+        numbers = "observed", "simulated", "low", "high"
+        return [
+            {
+                "measure": check.measure,
+                **{key: finite_or_none(getattr(check, key)) for key in numbers},
+                "agrees": check.agrees,
+            }
+            for check in self.figures
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        keys = "agrees", "checks", "design", "span", "parts", "runs", "confidence"
+        return {key: getattr(self, key) for key in keys} | {
+            "status": status_of(self.timed_out),
+            "warnings": list(self.warnings),
+        }
+
+    def to_frame(self) -> pandas.DataFrame:
+        """A row for each check."""
+        import pandas
+
+        return pandas.DataFrame(self.checks)
+
+
+@dataclass(frozen=True)
+class _Gauge:
+    """What it takes to measure a log. Arrays and lists are by station."""
+
+    hours: list[Hours]
+    machines: np.ndarray
+    is_scrap: np.ndarray  # whether a part that goes no further is
+    margin: float  # before and after the measured time
+
+    def figures(self, log: Log, begin: float, end: float) -> dict[tuple[str, int], tuple[float, float]]:
+        """By kind and station: each figure from `begin` to `end`, and the number of visits or parts behind it."""
+        size, work, busy = len(self.hours), np.zeros(len(log.start)), np.zeros(len(log.start))
+        for hours in set(self.hours):
+            rows = np.isin(log.station.codes, [station for station in range(size) if self.hours[station] == hours])
+            start, stop = hours.worked(log.start[rows]), hours.worked(log.end[rows])
+            window = hours.worked(np.array([begin, end]))
+            work[rows], busy[rows] = stop - start, (stop.clip(*window) - start.clip(*window)) / (np.ptp(window) or 1)
+        visits = Visits.of(log, work)
+        is_good = (begin < visits.left) & (visits.left <= end) & ~self.is_scrap[visits.station[visits.is_last]]
+        within, parts = (begin < visits.end) & (visits.end <= end), is_good.sum()
+        with np.errstate(invalid="ignore"):
+            figures = {
+                ("throughput", -1): (parts / (end - begin), math.inf),
+                ("lead_time", -1): ((visits.left - visits.entered)[is_good].sum() / parts, parts),
+                ("wip", -1): (
+                    (visits.left.clip(begin, end) - visits.entered.clip(begin, end)).sum() / (end - begin),
+                    math.inf,
+                ),
+            }
+            by_kind = {"time": (within, visits.work), "wait": (within & ~visits.is_first, visits.start - visits.ready)}
+            loads = np.bincount(log.station.codes, busy, size) / self.machines
+            figures |= {("load", station): (load, math.inf) for station, load in enumerate(loads)}
+            for kind, (chosen, times) in by_kind.items():
+                counts, sums = (np.bincount(visits.station[chosen], weights, size) for weights in (None, times[chosen]))
+                figures |= {
+                    (kind, station): pair for station, pair in enumerate(zip(sums / counts, counts, strict=True))
+                }
+        return figures
+
+
+def _rows(log: Log, kept: np.ndarray) -> Log:
+    station = Labels(log.station.codes[kept], log.station.names)
+    return replace(log, station=station, start=log.start[kept], end=log.end[kept], part=log.part[kept], kind=None)
+
+
+def _in_terms_of(model: Model, log: Log) -> Log:
+    """The log with the model's stations and time unit."""
+    assert model.line is not None
+    if log.has_unit and model.time_unit is None:
+        raise InputError(
+            "the log has real times, but the model does not say which unit it counts in. Add `time_unit: min`, or the like.",
+            model.source,
+        )
+    log = numbered_alike(log.on_the_clock() if model.calendars else log, tuple(model.line.stations), "the model")
+    size = Unit("s").size(model.time_unit) if log.has_unit else 1
+    return replace(log, start=size * log.start, end=size * log.end, resolution=size * log.resolution)
+
+
+def _hours(model: Model, design: Mapping[str, float], calendar: str | None) -> Hours:
+    if calendar is None:
+        return Hours()
+    edges, values = model.calendars[calendar].edges(design), evaluate_all(model.calendars[calendar].values, design)
+    spans = ((begin, end) for begin, end, value in zip(edges[:-1], edges[1:], values, strict=True) if value > 0)
+    return Hours(float(edges[-1]), tuple(spans))
+
+
+def _origin(log: Log, hours: list[Hours], period: float) -> float:
+    """The log's time that is the model's time 0: the last before the log at which its work falls in the model's hours.
+
+    Among equals, that is a whole number of periods after the log's own time 0, which for dates is a Monday's midnight.
+    """
+    if not period:
+        return float(log.start.min())
+    step, misses = period / _PHASES, np.zeros(_PHASES)
+    for own in (own for own in set(hours) if own.share < 1):
+        starts = log.start[np.isin(log.station.codes, [station for station, its in enumerate(hours) if its == own])]
+        counts = np.bincount((starts / step + 1e-6).astype(int) % _PHASES, minlength=_PHASES)
+        is_closed = np.diff(own.worked(step * np.arange(_PHASES + 1))) < 1e-6 * step
+        misses += np.correlate(np.tile(counts, 2)[:-1], 1.0 * is_closed)
+    phase = step * int(
+        (misses <= misses.min() + 0.01 * np.ptp(misses)).argmax()
+        if misses[0] <= misses.min() + 0.01 * np.ptp(misses)
+        else misses.argmin()
+    )
+    return phase + period * math.floor((log.start.min() - phase) / period + 1e-9)
+
+
+def _range(values: np.ndarray, tail: float, shrink: float) -> tuple[float, float, float]:
+    """The mean of some runs' values, and the range that a further one leaves with the chance `tail` on each side.
+
+    The tails are taken as exponential. The further run is longer, so that its spread is `shrink` times theirs.
+    """
+    ranked = np.sort(values[np.isfinite(values)])
+    if len(ranked) < 2 * _LEAST_TAIL:
+        return math.nan, math.nan, math.nan
+    count, mean = max(round(_TAIL * len(ranked)), _LEAST_TAIL), float(ranked.mean())
+    reach, scale = math.log(count / len(ranked) / tail), math.hypot(shrink, len(ranked) ** -0.5)
+    low, high = (side[count] + reach * (side[:count].mean() - side[count]) for side in (ranked, ranked[::-1]))
+    return mean, mean + scale * min(low - mean, 0), mean + scale * max(high - mean, 0)
+
+
+def validate(
+    model: Model,
+    log: Log,
+    design: Mapping[str, Any] | None,
+    confidence: float,
+    seed: int,
+    progress: ProgressCallback | None,
+) -> Validation:
+    """The work of `jaxteg.validate`."""
+    logger = PartLogger(model, design, seed, progress)
+    model, values, stations = logger.model, logger.design[0], list(logger.line.stations.values())
+    log = _in_terms_of(model, log)
+    notes, logged = [*log.notes, *model.cautions(logger.design)], np.unique(log.station.codes)
+    if missing := [station.name for number, station in enumerate(stations) if number not in logged]:
+        timed = [
+            name
+            for name in missing
+            if not model.transitions[logger.line.work_of(logger.line.stations[name])[0]].delay.is_zero
+        ]
+        notes += [
+            f"the log has no rows of {listing(timed)}. In the runs too, the time there counts as waiting."
+        ] * bool(timed)
+    gauge = _gauge(logger, log)
+    period = float(logger.simulator.setup.theory.clock_periods(logger.design)[0]) if model.calendars else 0.0
+    begin = log.start.min() + gauge.margin
+    span = _whole_periods(log.end.max() - gauge.margin - begin, period)
+    origin = _origin(log, gauge.hours, period)
+    log = replace(log, start=log.start - origin, end=log.end - origin)
+    begin -= origin
+    observed = gauge.figures(log, begin, begin + span) if span > 0 else {}
+    if (parts := int(observed.get(("lead_time", -1), (0, 0))[1])) < _FEWEST_PARTS:
+        raise InputError(
+            f"only {counted(parts, 'part')} left in the middle of the log, and a check needs {_FEWEST_PARTS}. Give a longer log.",
+            log.where,
+        )
+    notes += _about_idle_days(model, log, origin, gauge)
+
+    density = len(log.start) / (log.end.max() - log.start.min())
+    run_span = (
+        span
+        if model.runs_out
+        else min(span, max(_whole_periods(_ROWS_OF_A_RUN / density, period), period, 10 * gauge.margin))
+    )
+    warmup = 0.0 if model.runs_out else max(run_span / 2, 3 * gauge.margin)
+    warmup = period * math.ceil(warmup / period) if period else warmup
+    runs = int(np.clip(_ROWS / (density * (begin + warmup + run_span)), _FEWEST_RUNS, _RUNS))
+    simulated = _simulated(logger, gauge, logged, begin, run_span, warmup, runs)
+
+    keys = [key for key, (_, count) in observed.items() if count >= _FEWEST_VISITS and (key[1] < 0 or key[1] in logged)]
+    checks = []
+    for kind, station in sorted(keys, key=lambda key: key[1]):
+        of_runs = np.array([run.get((kind, station), (math.nan,))[0] for run in simulated])
+        mean, low, high = _range(of_runs, (1 - confidence) / 2 / len(keys), math.sqrt(run_span / span))
+        rounding = {"throughput": 1 / span, "wip": log.resolution * parts / span}.get(kind, log.resolution) / 2
+        slack = (
+            _HARMLESS * abs(mean)
+            + (rounding if kind != "load" else rounding * observed["time", station][1] ** 0.5 / span)
+            + 1e-9
+        )
+        name = stations[station].name if station >= 0 else ""
+        checks.append(Check(kind, name, float(observed[kind, station][0]), mean, max(low - slack, 0), high + slack))
+    return Validation(
+        model, values, log.where, tuple(checks), span, parts, len(simulated), run_span, confidence, seed, tuple(notes)
+    )
+
+
+def _whole_periods(time: float, period: float) -> float:
+    """The time, cut to whole periods if there are two or more."""
+    return float(period * (time // period) if period and time >= 2 * period else time)
+
+
+def _gauge(logger: PartLogger, log: Log) -> _Gauge:
+    model, design, line = logger.model, logger.design[0], logger.line
+    stations, visits = list(line.stations.values()), Visits.of(log, log.end - log.start)
+    servers = {load.name: load.servers for load in station_loads(model, design) if load.kind == "station"}
+    machines = [servers.get(s.name, 1) * float(evaluate(model.expression(s.lot), design)) for s in stations]
+    counts, last = (
+        np.bincount(codes, minlength=len(stations)) for codes in (visits.station, visits.station[visits.is_last])
+    )
+    is_scrap = np.array(
+        [bool(station.scrap) or ("scrap" in line.losses and line.has_routes) for station in stations]
+    ) & (2 * last < counts)
+    return _Gauge(
+        [_hours(model, design, s.calendar) for s in stations],
+        np.maximum(machines, 1e-9),
+        is_scrap,
+        visits.margin(_LONGEST_MARGIN),
+    )
+
+
+def _about_idle_days(model: Model, log: Log, origin: float, gauge: _Gauge) -> list[str]:
+    if not log.has_unit or model.time_unit is None:
+        return []
+    size, most = Unit(model.time_unit).size("s"), max(gauge.hours, key=lambda hours: hours.share)
+    hours = Hours(size * most.period, tuple((size * begin, size * end) for begin, end in most.spans))
+    idle = len(idle_days(size * np.append(log.start, log.end), hours))
+    return [
+        f"nothing happened on {counted(idle, 'day')} on which the model works. Check a part of the log without them."
+    ] * bool(idle)
+
+
+def _simulated(
+    logger: PartLogger, gauge: _Gauge, logged: np.ndarray, begin: float, span: float, warmup: float, runs: int
+) -> list[dict[tuple[str, int], tuple[float, float]]]:
+    """Each run's figures. The log may have begun with an empty plant or with a busy one, so half of the runs do each."""
+    figures = {}
+
+    def task(first: int, _worker: int, check: Callable[[], None]) -> None:
+        start = begin + warmup * (first // _AT_ONCE % 2)
+        for number, log in enumerate(
+            logger.logs(first + np.arange(_AT_ONCE), start + span + gauge.margin, check), first
+        ):
+            kept = (log.start >= start - gauge.margin * (1 + 1e-9)) & np.isin(log.station.codes, logged)
+            figures[number] = (
+                gauge.figures(_rows(log, kept), start, start + span) if kept.any() else {("throughput", -1): (0, 0)}
+            )
+
+    logger.logs(np.zeros(1, int), 0)  # in this thread, where Ctrl-C can interrupt a first compilation
+    with suppress(OutOfTimeError):
+        in_parallel(task, range(0, runs, _AT_ONCE), cores())
+    if len(figures) < _FEWEST_RUNS:
+        raise OutOfTimeError
+    return [figures[number] for number in sorted(figures)]
