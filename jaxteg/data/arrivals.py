@@ -8,6 +8,7 @@ from itertools import groupby
 import numpy as np
 from scipy import stats
 
+from jaxteg.data.hours import Hours
 from jaxteg.formats.tables.stamps import DAY
 
 HOUR = 3600
@@ -15,6 +16,7 @@ HOUR = 3600
 _STEPS = (HOUR // 2, HOUR, 2 * HOUR, 4 * HOUR, 8 * HOUR, DAY)  # the lengths that a stretch may have
 _ARRIVALS_IN_A_STRETCH = 100  # over all days, which gives its rate to a tenth
 _MISSED = 20  # arrivals that a day would have had: if it has none, it was closed or not recorded
+_LEAST_VARIATION = 0.08  # of the rate, against its mean
 _RISK = 0.005
 _DAYS = 7
 
@@ -58,12 +60,15 @@ class ArrivalRates:
         likelihood = stats.poisson.logpmf(self.counts[is_seen].round(), self._expected[is_seen]).sum()
         return float(2 * (np.count_nonzero(self.means) - likelihood))
 
-    def varies(self, ignores_closed: bool = False) -> bool:
-        """Whether the rate differs between stretches by more than chance, even against how much their counts vary."""
-        is_open = self.means > 0 if ignores_closed else np.ones(self.means.shape, bool)
+    def varies(self, hours: Hours) -> bool:
+        """Whether the rate differs within these `hours`: enough to matter, and by more than the counts' own spread."""
+        open_time = np.diff(hours.worked(self.step * np.arange(_DAYS * self.means.shape[1] + 1)))
+        is_open = (open_time >= self.step).reshape(-1, *self.means.shape).any(0)
         is_seen = ~np.isnan(self.counts) & is_open[self.phases]
         counts, expected, stretches = self.counts[is_seen], self._expected[is_seen], int(is_open.sum())
         if stretches < 2 or len(counts) < 2 * stretches:
+            return False
+        if expected.std() < _LEAST_VARIATION * expected.mean():
             return False
         within = max(((counts - expected) ** 2).sum() / (len(counts) - stretches), 1e-9)
         between = ((expected - counts.mean()) ** 2).sum() / (stretches - 1)

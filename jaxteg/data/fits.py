@@ -12,8 +12,9 @@ import numpy as np
 from scipy import stats
 
 from jaxteg.data.arrivals import HOUR, ArrivalRates, arrival_rates
+from jaxteg.data.hours import Hours
 from jaxteg.data.oddities import oddities, rounding_step
-from jaxteg.formats.tables.columns import column_of
+from jaxteg.formats.tables.columns import Columns
 from jaxteg.formats.tables.files import frame_sheet, read_sheets
 from jaxteg.formats.tables.frames import Frame, read_frame
 from jaxteg.formats.tables.headings import parse_heading
@@ -187,9 +188,9 @@ def fit(table: TableSource | Iterable[float], options: FitOptions) -> Fits:
     named = TableFile(
         str(file or "the table"), options.sheet, decimal=checked_decimal_mark(options.decimal), is_in_call=True
     )
-    sheets = read_sheets(file) if file else [frame_sheet(table, named.name)]
-    times = column_of(sheets, named.name, ColumnRequest(named, options.column, unit=options.unit))
-    flags = column_of(sheets, named.name, ColumnRequest(named, options.censored, "flags")) if options.censored else None
+    columns = Columns(read_sheets(file) if file else [frame_sheet(table, named.name)], named.name)
+    times = columns.read(ColumnRequest(named, options.column, unit=options.unit))
+    flags = columns.read(ColumnRequest(named, options.censored, "flags")) if options.censored else None
     unit = times.unit and times.unit.name
     observed = observed_in(named, times._replace(unit=None), None, flags)
     return _of_times(replace(blank, warnings=times.notes), observed, unit)
@@ -261,7 +262,7 @@ def _of_stamps(blank: Fits, frame: Frame, position: int, counts: np.ndarray | No
                 f"So also try a busy day, with the rates times {1 + 2 * spreads[0]:.2f}."
             )
             blank = replace(blank, warnings=(*blank.warnings, note))
-        if counts is not None or options.step or rates.varies():
+        if counts is not None or options.step or rates.varies(Hours()):
             return replace(blank, unit="h", arrivals=rates)
     _refuse_unused(options, ["step"], "the gaps between arrivals")
     gaps = np.diff(np.sort(instants[~is_missing]))

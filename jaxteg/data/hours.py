@@ -14,6 +14,7 @@ from jaxteg.formats.tables.stamps import DAY, WEEK
 _GRAIN = 300  # seconds, to which hours are found at best
 _BINS = (1, 3, 6, 12)  # in grains: the first is taken in which `_EVENTS_IN_BIN` are expected
 _EVENTS_IN_BIN, _MISSED_EVENTS = 4, 20  # a pause must lack so many, over all periods
+_BESIDE, _SHORTEST_WORK = 6, 3600  # grains; and seconds, below which work between two pauses may be strays
 _STRAYS = 0.02  # of the usual events: a time with fewer is closed all the same
 _SURE_PERIODS, _LONG_PAUSE, _DAY_OFF = 3, 2 * 3600, 20 * 3600  # in fewer periods, a short pause may be a breakdown
 _MOST_PAUSES, _LEAST_OPEN = 8, 0.1  # in a day; past these, the pattern is that of a machine's steady beat
@@ -70,9 +71,14 @@ def _closed(events: np.ndarray, period: int, resolution: float) -> np.ndarray:
         _BINS[-1],
     )
     counts = np.bincount((events % period // (size * _GRAIN)).astype(int), minlength=grains // size)
-    closed = np.zeros(len(counts), bool)
+    closed, beside = np.zeros(len(counts), bool), np.arange(1, _BESIDE // size + 2)
     for run in _runs(counts <= _STRAYS * counts.mean()) if resolution <= size * _GRAIN else ():
-        closed[run] = len(run) * counts.mean() >= _MISSED_EVENTS
+        # People round their stamps, and so heap them. A short pause is held against the times just beside it.
+        sides = [np.median(counts.take(positions, mode="wrap")) for positions in (run[0] - beside, run[-1] + beside)]
+        usual = counts.mean() if len(run) * size * _GRAIN >= _LONG_PAUSE else min(counts.mean(), *sides)
+        closed[run] = len(run) * usual >= _MISSED_EVENTS
+    for run in _runs(~closed):
+        closed[run] = len(run) * size * _GRAIN < _SHORTEST_WORK and counts[run].sum() < _STRAYS * counts.sum()
     return closed.repeat(size)
 
 

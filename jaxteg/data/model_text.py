@@ -101,12 +101,10 @@ class ModelText:
     @staticmethod
     def shifts(hours: Hours) -> dict[str, object]:
         def written(seconds: float) -> str:
-            days, minutes = divmod(round(seconds / 60), DAY // 60)
-            return (
-                f"{days} day + {minutes / 60:.6g} h"
-                if days and hours.period > DAY
-                else f"{24 * days + minutes // 60}:{minutes % 60:02}"
-            )
+            whole_hours, minutes = divmod(round(seconds / 60), 60)
+            if hours.period == DAY:
+                return f"{whole_hours}:{minutes:02}"
+            return f"{whole_hours // 24} day + {whole_hours % 24} h" + f" {minutes} min" * bool(minutes)
 
         spans = [[written(begin), written(end)] for begin, end in hours.spans]
         return {"period": "1 week" if hours.period > DAY else "24 h", "shifts": {"work": {"hours": spans}}}

@@ -46,7 +46,7 @@ def supply_of(visits: Visits, entrances: dict[LoggedStation, np.ndarray]) -> Sup
     if unexplained.mean() <= _NEVER:
         return Supply(conwip=int(levels(visits.entered, visits.left, visits.entered).max()))
     main = max(entrances, key=lambda station: len(station.rows))
-    if main.log.has_unit and waited.mean() <= _MOSTLY and (rates := arrival_rates(entered)).varies(ignores_closed=True):
+    if main.log.has_unit and waited.mean() <= _MOSTLY and (rates := arrival_rates(entered)).varies(main.hours):
         return Supply(rates=rates, count=len(entered))
     gaps = np.diff(np.sort(main.open_time(entered)))
     if waited.mean() <= _SELDOM:

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxteg.formats.line_tables import with_tables
 from jaxteg.formats.nets.imported import ImportedNet, Request
-from jaxteg.formats.tables.columns import column_of
+from jaxteg.formats.tables.columns import Columns
 from jaxteg.formats.tables.files import read_sheets
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.model import limits
@@ -31,6 +31,11 @@ class _Files:
     def __init__(self, folder: Path) -> None:
         self.folder, self.paths = folder, set[Path]()
         self.columns: dict[ColumnRequest, Times] = {}
+        self._tables: dict[Path, Columns] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """For pickle: the columns that were read, without their whole tables."""
+        return vars(self) | {"_tables": {}}
 
     def path_of(self, name: str) -> Path:
         path = self.folder / name.replace("\\", "/")
@@ -40,7 +45,8 @@ class _Files:
     def __call__(self, request: ColumnRequest) -> Times:
         if request not in self.columns:
             path = self.path_of(request.file.name)
-            self.columns[request] = column_of(read_sheets(path), str(path), request)
+            self._tables[path] = self._tables.get(path) or Columns(read_sheets(path), str(path))
+            self.columns[request] = self._tables[path].read(request)
         return self.columns[request]
 
 

@@ -67,7 +67,7 @@ def random_shop(rng: np.random.Generator) -> Keys:
             mean = servers[station] * rng.uniform(2, 8)
             work[station] += share * mean / servers[station]
             route.append({"at": station, "delay": _delay(rng, mean)})
-        products[f"p{number}"] = {"route": route} | ({"share": float(share)} if number else {})
+        products[f"p{number}"] = {"route": route, "share": float(share)}
     stations = {name: {"servers": count} for name, count in servers.items() if work[name]}
     arrivals = _delay(rng, max(work.values()) / 0.75)
     return _in_shifts(rng, {"arrivals": arrivals, "stations": stations, "products": products})

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 from jaxteg.formats.tables.column_units import column_unit
@@ -12,7 +13,7 @@ from jaxteg.formats.tables.sheet import Cell, Sheet, folded
 from jaxteg.formats.tables.table import CellQuantity, InputTable, called
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, shorten, suggest
-from jaxteg.model.table_file import ColumnRequest, NoSuchColumn, Times
+from jaxteg.model.table_file import ColumnRequest, NoSuchColumn, TableFile, Times
 
 _UNHEADED = "times"  # stands for the heading of a single column that has none
 _YES, _NO = ("1", "yes", "y", "true", "x", "censored"), ("", "0", "no", "n", "false")
@@ -21,9 +22,24 @@ _START_OR_END = re.compile(r"start|begin|from|end|until|to\b", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?")
 
 
-def column_of(sheets: list[Sheet], where: str, request: ColumnRequest) -> Times:
-    """The numbers in the requested column of a file's sheets, all in one unit, with warnings of what was skipped."""
-    table, column = _find_column(sheets, where, request)
+class Columns:
+    """Reads columns from the sheets of one file. A table is found once, since that looks at each of its cells."""
+
+    def __init__(self, sheets: list[Sheet], where: str) -> None:
+        self.sheets, self.where = sheets, where
+        self._found: dict[TableFile, InputTable] = {}
+
+    def read(self, request: ColumnRequest) -> Times:
+        """The numbers in the requested column, all in one unit, with warnings of what was skipped."""
+        table = self._found.get(request.file)
+        if table is None or request.heading is None or len(matches := _matches(table.readings, request.heading)) != 1:
+            table, *matches = _find_column(self.sheets, self.where, request)
+            if sum(bool(sheet.title) for sheet in self.sheets) <= 1:  # among several sheets, each column is sought anew
+                self._found[request.file] = table
+        return _numbers(replace(table, warnings=[*table.warnings]), matches[0], request)
+
+
+def _numbers(table: InputTable, column: Reading, request: ColumnRequest) -> Times:
     if request.holds == "flags":
         return _flags(table, column)
     if request.unit is not None:

@@ -163,7 +163,9 @@ def _parsed(texts: pandas.Series, where: str, form: StampForm) -> pandas.Datetim
     ways += [(is_year_first, "mixed", False), (~is_year_first, "mixed", day_first)]
     with warnings.catch_warnings(action="ignore"):
         for applies, pattern, is_first in ways:
-            left = texts[applies & moments.isna() & texts.str.match(r".*[0-9][^a-zA-Z]*(?:[aApP][mM])?$")]
+            left = texts[applies & moments.isna()]
+            if pattern != "ISO8601":  # pandas would pass over a zone's name, and read "now"
+                left = left[left.str.contains(r"[0-9](?: ?[aApP][mM])?$")]
             if len(left) and (pattern != "mixed" or len(left) <= _SLOWLY_READ):
                 read = pandas.to_datetime(left, errors="coerce", format=pattern, dayfirst=is_first, utc=True)
                 moments[left.index] = read.dt.tz_localize(None).dt.as_unit("us")

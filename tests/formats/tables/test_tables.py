@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxteg
-from jaxteg.formats.tables.columns import column_of
+from jaxteg.formats.tables.columns import Columns
 from jaxteg.formats.tables.designs import read_designs
 from jaxteg.formats.tables.files import read_sheets
 from jaxteg.model.table_file import ColumnRequest, TableFile
@@ -23,7 +23,7 @@ def saved(folder, content, name="times.csv"):
 
 
 def read_times(path, heading):
-    return column_of(read_sheets(path), str(path), ColumnRequest(TableFile(path.name, is_in_call=True), heading))
+    return Columns(read_sheets(path), str(path)).read(ColumnRequest(TableFile(path.name, is_in_call=True), heading))
 
 
 def designs_in(folder, content, **keys):
