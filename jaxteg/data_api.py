@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import pandas
 
 from jaxteg.api import shown
 from jaxteg.data import fits
 from jaxteg.data.discovery import Discovery
+from jaxteg.formats.tables.frames import TableSource
 from jaxteg.formats.tables.logs import read_logs
 from jaxteg.formats.tables.stamps import StampForm
 from jaxteg.kernels.deadline import time_limited
@@ -24,14 +26,9 @@ from jaxteg.report.text.notices import announce
 from jaxteg.studies import validation
 from jaxteg.studies.sample_path import parts
 
-if TYPE_CHECKING:
-    import pandas
-
-    from jaxteg.formats.tables.frames import TableSource
-
 _OF_TABLES = {
-    "log": "A CSV or xlsx file, or a DataFrame, with a row for each part at each station: part, station, start and end.",
-    "columns": 'The meanings of headings that are not the usual ones, as in {"Serial": "part"}. They are part, station, '
+    "log": "A CSV or xlsx file, or a DataFrame, with each visit's part, station, start and end.",
+    "columns": 'The meanings of unusual headings, as in {"Serial": "part"}. They are part, station, '
     "start, end, product, cause and ignore.",
     "sheet": "The sheet of a workbook.",
     "unit": 'The unit of times that are plain numbers, such as "min", unless their heading has it.',
@@ -62,7 +59,7 @@ def fit(
         column: Its heading, if the table has several.
         family: Fits only this one, such as "weibull", and without a shift.
         censored: A column that has 1 or yes for each time that had not ended.
-        holds: "times", "stamps" of arrivals, or "counts" of arrivals beside time stamps. By default the column shows it.
+        holds: "times", "stamps" of arrivals, or "counts" of arrivals beside time stamps. By default it is inferred.
         step: The length of a calendar's stretches, such as "30 min". By default it suits the number of arrivals.
         decimal: The decimal mark, where the table leaves that open.
 
@@ -102,8 +99,8 @@ def discover(
     Examples:
         >>> plant = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 3}, "buffer": 1}})
         >>> found = jaxteg.discover(jaxteg.part_log(plant, until=600))
-        >>> print(jaxteg.simulate(found.model)["cycle_time"].mean)
-        [3.]
+        >>> round(float(jaxteg.simulate(found.model)["cycle_time"]), 3)
+        3.0
     """
     inputs = [Path(table) for table in (log, downtime) if isinstance(table, str | os.PathLike)]
     if output is not None:
@@ -142,8 +139,9 @@ def validate(
         The checks, and in words where the two part.
 
     Examples:
-        >>> model = jaxteg.load({"variables": {"mill": {"min": 1, "max": 9}}, "line": {"stations": [1, "mill"], "buffer": 1}})
-        >>> jaxteg.validate(model, jaxteg.part_log(model, {"mill": 3}, until=600), {"mill": 4}).agrees
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> plant = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 3}, "buffer": 1}})
+        >>> jaxteg.validate(model, jaxteg.part_log(plant, until=600)).agrees
         False
     """
     with time_limited(time_limit):
@@ -172,7 +170,7 @@ def part_log(
 
     Examples:
         >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 3}, "buffer": 1}})
-        >>> jaxteg.part_log(model, until=5).iloc[-1].tolist()[1:]
-        ['mill', np.float64(2.0), np.float64(5.0)]
+        >>> jaxteg.part_log(model, until=5).iloc[-1].to_dict()
+        {'part': 1, 'station': 'mill', 'start': 2.0, 'end': 5.0}
     """
     return parts.part_log(require_model(model), design, until, replication, seed)

@@ -115,7 +115,8 @@ def optimize(
         question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)
         if robust and (checkpoint is not None or not with_data):
             raise InputError(
-                "`robust` makes several searches, and needs the intervals with the data. Leave out `checkpoint` and `--no-data`."
+                "`robust` makes several searches, and needs the intervals with the data. Leave out `checkpoint` "
+                "and `--no-data`."
             )
         search = partial(
             _searched, question=question, method=method, settings=settings, minimize=minimize, maximize=maximize

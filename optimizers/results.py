@@ -37,7 +37,7 @@ _WHY_NO_PICK = {
 
 
 def optimization_result(model: Model, searched: Searched, is_robust: bool) -> OptimizationResult:
-    """Run the pick against the baseline and its rivals, and build the result. The `model` has the user's own targets."""
+    """Run the pick against the baseline and its rivals, and build the result. `model` has the user's own targets."""
     problem, method, choice, ended, notes = searched
     final = ended.final
     value = objective_estimate(problem, final) if final else None
@@ -51,6 +51,7 @@ def optimization_result(model: Model, searched: Searched, is_robust: bool) -> Op
     ended.outcome = reranked(problem, ended.outcome, rivals, value)
     reported = _reported_measures(problem, final)
     shares = final.data_shares if final else {}
+    shared_fields: dict[str, Any] = _shared_fields(problem, method, choice, ended) | {"model": model}
     return OptimizationResult(
         with_data={key: estimate[0] for key, estimate in _with_data(reported, final).items()},
         data_shares={
@@ -66,7 +67,7 @@ def optimization_result(model: Model, searched: Searched, is_robust: bool) -> Op
         measures={name: estimate[0] for name, estimate in reported.items()},
         asked=tuple(problem.model.asked_measures(problem.reported)),
         warnings=(*notes, *ended.outcome.warnings, *ended.warnings, *baseline_warnings),
-        **_shared_fields(problem, method, choice, ended) | {"model": model},
+        **shared_fields,
     )
 
 

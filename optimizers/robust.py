@@ -43,7 +43,7 @@ def _targets(model: Model) -> list[Constraint]:
 
 def _excesses(model: Model, final: Simulation | None) -> list[Resampled]:
     """By how much the pick misses each target on each resample. Empty if there are no targets or no resamples."""
-    excesses = (final and final.resampled(Formula.of(target.excess)) for target in _targets(model))
+    excesses = [final.resampled(Formula.of(target.excess)) for target in _targets(model)] if final else []
     return [excess for excess in excesses if excess is not None]
 
 
@@ -85,7 +85,8 @@ def robust_search(model: Model, search: Callable[[Model], Searched]) -> Searched
     if not inputs_of(model) or not _targets(model):
         lacking = "target on a measure" if inputs_of(model) else "`empirical` or `fitted` times"
         raise InputError(
-            f"a robust pick meets its targets whatever the errors of the data, but the model has no {lacking}. Leave `robust` out.",
+            f"a robust pick meets its targets whatever the errors of the data, but the model has no {lacking}. "
+            "Leave `robust` out.",
             model.source,
         )
     first = best = search(model)
@@ -119,9 +120,11 @@ def robust_search(model: Model, search: Callable[[Model], Searched]) -> Searched
         else:
             too_small = max(multiple, room(_excesses(model, tried.ended.final)))
     best.ended.firings = firings
-    words = "The targets were made stricter, to allow for the data. That claim is about the stricter ones."
-    best.ended.outcome = replace(
-        best.ended.outcome, statement=f"{best.ended.outcome.statement} {words * (best is not first)}".strip()
+    if best is not first:
+        words = "The targets were made stricter, to allow for the data. That claim is about the stricter ones."
+        best.ended.outcome = replace(best.ended.outcome, statement=f"{best.ended.outcome.statement} {words}".strip())
+    failure = (
+        f"no design was found that meets the targets with {100 * confidence:g}% confidence given the data. This one "
+        "comes nearest. Measure more, or widen the variables' ranges."
     )
-    failure = f"no design was found that meets the targets with {100 * confidence:g}% confidence given the data. This one comes nearest. Measure more, or widen the variables' ranges."
     return best if chance >= confidence else best._replace(notes=[*best.notes, failure])

@@ -23,24 +23,28 @@ FUNCTIONS = {
     "analyze": "model design details time_limit",
     "ar_estimate": "series max_order confidence",
     "combine": "models choice",
-    "compare": "model designs measures cycles warmup replications rtol negligible until confidence seed device engine "
+    "compare": "model designs measures cycles warmup replications rtol negligible until confidence with_data seed "
+    "device engine schedule client progress time_limit",
+    "sweep": "model over measures cycles warmup replications rtol until confidence with_data seed device engine "
     "schedule client progress time_limit",
-    "sweep": "model over measures cycles warmup replications rtol until confidence seed device engine schedule client "
-    "progress time_limit",
     "cycle_time_function": "model cycles warmup replications max_tokens measure",
     "event_log": "model design events until expand replication seed time_limit",
     "example": "name",
     "load": "source net delay",
     "milp": "model design events expand seed",
     "save": "model file flat",
-    "sensitivity": "model designs cycles warmup replications rtol token_values duals details confidence seed device "
-    "progress time_limit",
-    "simulate": "model designs measures by cycles warmup replications rtol until confidence seed device engine "
-    "schedule client progress time_limit",
-    "frontier": "model cost designs measures confidence tolerance margin budget time_limit checkpoint prune rtol "
-    "until seed device engine client progress",
-    "optimize": "model method designs minimize maximize measures confidence tolerance margin budget time_limit "
-    "checkpoint prune rtol until seed device engine client progress settings",
+    "sensitivity": "model designs cycles warmup replications rtol token_values duals details confidence with_data "
+    "seed device progress time_limit",
+    "simulate": "model designs measures by cycles warmup replications rtol until confidence with_data seed device "
+    "engine schedule client progress time_limit",
+    "frontier": "model cost designs measures confidence with_data tolerance margin budget time_limit "
+    "checkpoint prune rtol until seed device engine client progress",
+    "optimize": "model method designs minimize maximize measures confidence with_data tolerance margin robust budget "
+    "time_limit checkpoint prune rtol until seed device engine client progress settings",
+    "fit": "table column family censored holds step sheet unit decimal dates zone",
+    "discover": "log downtime output columns sheet unit dates zone",
+    "validate": "model log design columns sheet unit dates zone confidence seed progress time_limit",
+    "part_log": "model design until replication seed",
     "single_run": "system variables targets searches tolerance confidence seed settings",
 }
 SETTINGS = {
@@ -59,23 +63,28 @@ SETTINGS = {
 FLAGS = {
     "simulate": "--set --all --designs --measure --by --net --delay --confidence --cycles --warmup --replications "
     "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report "
-    "--time-limit",
+    "--time-limit --with-data --no-data",
     "compare": "--set --designs --negligible --measure --net --delay --confidence --cycles --warmup --replications "
     "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report "
-    "--time-limit",
+    "--time-limit --with-data --no-data",
     "sweep": "--over --set --measure --net --delay --confidence --cycles --warmup --replications --rtol --until --seed "
-    "--device --engine --schedule --workers --scheduler --json --output --report --time-limit",
+    "--device --engine --schedule --workers --scheduler --json --output --report --time-limit --with-data --no-data",
     "optimize": "--method --set --designs --measure --net --delay --confidence --tolerance --margin --budget "
     "--checkpoint --prune --no-prune --option --cycles --warmup --replications --rtol --until --seed --device "
-    "--engine --workers --scheduler --json --output --report --time-limit",
+    "--engine --workers --scheduler --json --output --report --time-limit --with-data --no-data --robust",
     "frontier": "--cost --method --set --designs --measure --net --delay --confidence --tolerance --margin --budget "
     "--checkpoint --prune --no-prune --rtol --until --seed --device --engine --workers "
-    "--scheduler --json --output --report --time-limit",
+    "--scheduler --json --output --report --time-limit --with-data --no-data",
     "analyze": "--set --net --delay --details --json --output --report --time-limit",
     "sensitivity": "--set --all --designs --net --delay --confidence --cycles --warmup --replications --rtol --seed "
-    "--device --details --json --output --report --time-limit",
+    "--device --details --json --output --report --time-limit --with-data --no-data",
     "events": "--set --net --delay --events --expand --until --seed --json --output --report --time-limit",
-    "convert": "--set --net --delay --flat --events --expand --seed",
+    "convert": "--set --net --delay --flat --events --expand --seed --until",
+    "fit": "--column --family --censored --holds --step --decimal --sheet --unit --dates --zone --json --output "
+    "--report",
+    "discover": "--downtime --output --columns --sheet --unit --dates --zone --json",
+    "validate": "--set --net --delay --columns --sheet --unit --dates --zone --confidence --strict --seed --time-limit "
+    "--json --output --report",
     "example": "--force",
     "doctor": "",
 }

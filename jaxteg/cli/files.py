@@ -26,7 +26,7 @@ def convert(
     until: flag.Until = None,
     seed: flag.Seed = 0,
 ) -> None:
-    """Save a model in another format, draw it (.svg), or write one run as a MILP (.lp, .mps) or a log of parts (.csv)."""
+    """Save a model in another format, draw it (.svg), or write a run as a MILP (.lp, .mps) or a log (.csv)."""
     from jaxteg.cli.inputs import start_engine
     from jaxteg.formats.atomic import check_not_input, check_writable, write_atomically
     from jaxteg.formats.export import SUFFIXES, save_skeleton, unread_delays

@@ -46,9 +46,9 @@ class ArrivalRates:
         runs = groupby(float(f"{rate:.4g}") for rate in self.rates)
         return [(len(list(run)) * self.step / HOUR, rate) for rate, run in runs]
 
-    def pairs(self) -> list[list[str]]:
+    def pairs(self) -> list[list[str | int]]:
         """The calendar as a model has it."""
-        return [[f"{length:g} h", f"{rate:g} per h" if rate else "0"] for length, rate in self.stretches()]
+        return [[f"{length:g} h", f"{rate:g} per h" if rate else 0] for length, rate in self.stretches()]
 
     @property
     def _expected(self) -> np.ndarray:
@@ -63,7 +63,7 @@ class ArrivalRates:
     def varies(self, hours: Hours) -> bool:
         """Whether the rate differs within these `hours`: enough to matter, and by more than the counts' own spread."""
         open_time = np.diff(hours.worked(self.step * np.arange(_DAYS * self.means.shape[1] + 1)))
-        is_open = (open_time >= self.step).reshape(-1, *self.means.shape).any(0)
+        is_open = open_time.reshape(-1, *self.means.shape).max(0) >= self.step
         is_seen = ~np.isnan(self.counts) & is_open[self.phases]
         counts, expected, stretches = self.counts[is_seen], self._expected[is_seen], int(is_open.sum())
         if stretches < 2 or len(counts) < 2 * stretches:

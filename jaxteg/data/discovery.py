@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -90,11 +92,7 @@ class Discovery:
         if routing.routes or routing.has_loops:
             return {}
         is_sound = ~np.isin(self.visits.part, self.log.damaged)
-        sound = (
-            Visits(*(getattr(self.visits, name)[is_sound] for name in Visits.__annotations__))
-            if is_sound.any()
-            else self.visits
-        )
+        sound = self.visits.only(is_sound) if is_sound.any() else self.visits
         feeders = {index: [self.stations[i] for i in np.flatnonzero(routing.moves[:, index])] for index in self.order}
         return {
             index: room_before(self.stations[index], before, sound)
@@ -103,25 +101,22 @@ class Discovery:
         }
 
     def _keys(self) -> Keys:
-        shared = self._calendar(self.hours)
-        line = self._supply() | shared | {"stations": self._stations()}
+        shared, supply = self._calendar(self.hours), self._supply()
+        rates = supply.pop("calendars", {})
+        line = supply | shared | {"stations": self._stations()}
         if routes := self.routing.routes:
             shares = percentages([len(route.parts) for route in routes])
-            names = self.text.distinct(
-                [self._name_of(route, number) for number, route in enumerate(routes, 1)], self.names
-            )
+            names = [self._name_of(route, number) for number, route in enumerate(routes, 1)]
             line["products"] = {
                 name: {"share": share, "route": list(self._steps(route, name))}
-                for name, share, route in zip(names, shares, routes, strict=True)
+                for name, share, route in zip(self.text.distinct(names, self.names), shares, routes, strict=True)
             }
         elif self._products:
-            line["products"] = dict(
-                zip(self._products.values(), percentages(self._product_counts[list(self._products)]), strict=True)
-            )
-        calendars = {name: self.text.shifts(hours) for hours, name in self._calendars.items()} | line.pop(
-            "calendars", {}
-        )
-        return self.text.heading() | ({"calendars": calendars} if calendars else {}) | {"line": line}
+            shares = percentages(self._product_counts[list(self._products)])
+            line["products"] = dict(zip(self._products.values(), shares, strict=True))
+        calendars = {name: self.text.shifts(hours) for hours, name in self._calendars.items()} | rates
+        heading = {"name": f"Model of {Path(self.log.where).name}"} | self.text.heading()
+        return heading | ({"calendars": calendars} if calendars else {}) | {"line": line}
 
     def _supply(self) -> Keys:
         entrances = {}
@@ -130,16 +125,13 @@ class Discovery:
             entrances[self.stations[index]] = self.visits.start[np.isin(self.visits.station, limited)]
         supply, say = supply_of(self.visits, entrances), self.assumptions.append
         if supply.conwip:
-            say(
-                f"A part began only when another left, so the line is held to {counted(supply.conwip, 'part')} by `conwip`."
-            )
+            say(f"A part began only when another left, so `conwip` holds the line to {counted(supply.conwip, 'part')}.")
             return {"conwip": supply.conwip}
         if not supply.count:
-            say(
-                "The first station never ran out of parts, so there are no `arrivals`. The model shows what the line can make."
-            )
+            say("The first station never ran out of parts, so the model has no `arrivals` and shows what it can make.")
             return {}
-        error = f"Their rate is known to ±{2 * (supply.squared_cv / supply.count) ** 0.5:.1%}, which the intervals given the data leave out."
+        half_width = 2 * (supply.squared_cv / supply.count) ** 0.5
+        error = f"Their rate is known to ±{half_width:.1%}, which the intervals given the data leave out."
         if supply.rates:
             say(f"Parts arrive at random, at a rate that follows the clock as their first starts do. {error}")
             return {"arrivals": "exponential(rate=arrival_rate)", "calendars": {"arrival_rate": supply.rates.pairs()}}
@@ -147,9 +139,7 @@ class Discovery:
             say("Parts seldom waited for their first station, so their first starts are taken as their arrivals.")
             delay = self.text.delay(supply.gaps, "arrivals")
         else:
-            say(
-                f"The log has no arrivals, so they were worked out from the first starts that did not have to wait. {error}"
-            )
+            say(f"The log has no arrivals, so they were worked out from the first starts that did not wait. {error}")
             delay = self.text.by_moments(supply.mean_gap or 0, supply.squared_cv)
         calendar = self._calendar(max(entrances, key=lambda station: len(station.rows)).hours)
         return {"arrivals": {"delay": delay} | calendar if calendar else delay}
@@ -233,12 +223,10 @@ class Discovery:
             kinds = self.stop_log and self.stop_log.kind
             label = "other" if cause is None else (kinds and kinds.names[cause]) or "stops"
             (label,) = self.text.distinct([label], causes)
-            every = stops.every
-            every = (
-                self.text.by_moments(every, 1)
-                if isinstance(every, float)
-                else self.text.delay(every, f"{name} between {label}")
-            )
+            if isinstance(stops.every, float):
+                every = self.text.by_moments(stops.every, 1)
+            else:
+                every = self.text.delay(stops.every, f"{name} between {label}")
             causes[label] = {"every": every, "takes": self.text.delay(stops.takes, f"{name} {label}")}
             causes[label] |= {} if stops.is_by_work else {"clock": "calendar"}
         return {"downtime": causes} if causes else {}
@@ -255,48 +243,53 @@ class Discovery:
             yield keys | ({"scrap": percentages([scrap, 1 - scrap])[0]} if scrap else {})
 
     def _general_assumptions(self) -> Iterator[str]:
-        routing, names = self.routing, self.names
+        yield from self._about_times()
+        yield from self._about_ways()
+        yield "A station has as many machines as were seen at work at once. A spare one cannot be seen."
+        yield from self._about_buffers()
+        yield from self._about_waits()
+
+    def _about_times(self) -> Iterator[str]:
         if self._calendars:
-            yield "The working hours are those in which work started or ended, and times are net of the others. Time 0 is a Monday's midnight."
+            yield (
+                "The working hours are those in which work started or ended, and times are net of the others. Time 0 "
+                "is a Monday's midnight."
+            )
         elif not self.log.has_unit:
             yield "The log's times have no unit, so no working hours were sought. --unit gives them one."
-        if len(self.holidays):
-            yield f"Nothing happened on {counted(len(self.holidays), 'working day')}. They are left out, and the model has no holidays."
+        if days := len(self.holidays):
+            yield f"Nothing happened on {counted(days, 'working day')}. The model leaves such holidays out."
         if self.stop_log is None:
             yield "Without a log of downtime, any stops during work are part of the times."
         elif any(station.machines > 1 and station.causes() for station in self.stations):
             yield "A stop at a station with several machines is taken to be that of one machine."
         if joined := len(self.log.start) - len(self.visits.part):
-            yield f"{counted(joined, 'row')} continued a part's work at the same station, and were added to that visit's time."
-        if routing.routes:
-            others = f" {counted(routing.other_routes, 'part')} took rare ones, and are left out." * bool(
-                routing.other_routes
-            )
-            yield f"Parts take {counted(len(routing.routes), 'route')}, in a random mix.{others}"
-        elif not routing.is_serial:
-            yield "A part's next station is drawn by shares, whatever its way so far."
-        scrapping = {
-            *np.flatnonzero(routing.is_scrap),
-            *(r.way[step] for r in routing.routes for step in np.flatnonzero(r.scrap)),
-        }
-        early = (
-            f"Parts that end early at {listing(names[index] for index in sorted(scrapping))} are taken as scrap. "
-            * bool(scrapping)
-        )
-        yield f"{early}A log cannot show scrap at a part's last station."
-        yield "A station has as many machines as were seen at work at once. A spare one cannot be seen."
-        yield from self._about_buffers()
-        if few := [
-            name for name, count in zip(names, np.bincount(self.visits.station), strict=True) if count < _FEW_TIMES
-        ]:
+            yield f"Where a part stayed at a station for a further row ({joined:,} in all), the times were added up."
+        if few := list(compress(self.names, np.bincount(self.visits.station) < _FEW_TIMES)):
             yield f"Fewer than {_FEW_TIMES} parts came to {listing(few)}, so their times are rough."
         yield from self.text.notes()
-        is_blocked = {
-            i for to, room in self._rooms.items() if room.is_limit for i in np.flatnonzero(routing.moves[:, to])
-        }
-        free = (station for station in self.stations if station.index not in is_blocked and not station.causes())
-        if idle := [names[station.index] for station in free if unexplained_wait(station, self.visits) > _MOSTLY_IDLE]:
-            yield f"Parts mostly waited at {listing(idle)} while no work went on there. The log does not say why, so the model's waits are shorter: add the transport, set-ups or people that cause it."
+
+    def _about_ways(self) -> Iterator[str]:
+        routing = self.routing
+        if routing.routes:
+            yield f"Parts take {counted(len(routing.routes), 'route')}, in a random mix."
+        elif not routing.is_serial:
+            yield "A part's next station is drawn by shares, whatever its way so far."
+        if routing.other_routes:
+            yield f"The rare routes of {counted(routing.other_routes, 'part')} are left out."
+        on_routes = (route.way[step] for route in routing.routes for step in np.flatnonzero(route.scrap))
+        if scrapping := sorted({*np.flatnonzero(routing.is_scrap), *on_routes}):
+            yield f"Parts that end early at {listing(self.names[index] for index in scrapping)} are taken as scrap."
+        yield "A log cannot show scrap at a part's last station."
+
+    def _about_waits(self) -> Iterator[str]:
+        is_blocked = self.routing.moves[:, [to for to, room in self._rooms.items() if room.is_limit]].sum(1) > 0
+        free = (station for station in compress(self.stations, ~is_blocked) if not station.causes())
+        if idle := [self.names[one.index] for one in free if unexplained_wait(one, self.visits) > _MOSTLY_IDLE]:
+            yield (
+                f"Parts mostly waited at {listing(idle)} while no work went on there. The log does not say why, so the "
+                "model's waits are shorter: add the transport, set-ups or people that cause it."
+            )
         yield "Parts are served first come, first served. A log cannot show set-ups, priorities or shared people."
 
     def _about_buffers(self) -> Iterator[str]:
@@ -305,6 +298,9 @@ class Discovery:
         if never := [
             f"{self.names[index]} (at least {room.seen})" for index, room in self._rooms.items() if not room.is_limit
         ]:
-            yield f"A log cannot show the true size of a buffer that was never full. These have no limit in the model: {listing(never)}."
+            yield (
+                "A log cannot show the true size of a buffer that was never full. These have no limit in the model: "
+                f"{listing(never)}."
+            )
         if not self._rooms and len(self.names) > 1:
             yield "The true size of a buffer cannot be told from this log. The model's queues have no limit."

@@ -6,9 +6,10 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas
 from scipy import stats
 
 from jaxteg.data.arrivals import HOUR, ArrivalRates, arrival_rates
@@ -16,7 +17,7 @@ from jaxteg.data.hours import Hours
 from jaxteg.data.oddities import oddities, rounding_step
 from jaxteg.formats.tables.columns import Columns
 from jaxteg.formats.tables.files import frame_sheet, read_sheets
-from jaxteg.formats.tables.frames import Frame, read_frame
+from jaxteg.formats.tables.frames import Frame, TableSource, read_frame
 from jaxteg.formats.tables.headings import parse_heading
 from jaxteg.formats.tables.stamps import DAY, StampForm, holds_dates, read_stamps
 from jaxteg.model.errors import InputError, located, shorten
@@ -25,11 +26,6 @@ from jaxteg.model.fitting import FEWEST_TIMES, Fit, SplitTimes, ranked_fits
 from jaxteg.model.observations import Observations, listed_observations, observed_in
 from jaxteg.model.table_file import ColumnRequest, TableFile, checked_decimal_mark
 from jaxteg.model.units import TIME, readable_unit
-
-if TYPE_CHECKING:
-    import pandas
-
-    from jaxteg.formats.tables.frames import TableSource
 
 HOLDS = ("times", "stamps", "counts")
 CALENDAR = "arrival_rate"  # the name under which a fitted calendar is to be pasted
@@ -93,21 +89,10 @@ class Fits:
     def fits(self) -> list[dict[str, Any]]:
         """Each distribution's `delay` as text, its `mean`, `sd` and `aic`, and its `distance` from the sample."""
         if self.arrivals:
-            return [
-                {
-                    "delay": f"exponential(rate={CALENDAR})",
-                    "mean": 1 / self.arrivals.rates.mean(),
-                    "aic": self.arrivals.aic,
-                }
-            ]
+            mean = 1 / self.arrivals.rates.mean()
+            return [{"delay": f"exponential(rate={CALENDAR})", "mean": mean, "aic": self.arrivals.aic}]
         return [
-            {
-                "delay": fit.text(self.unit),
-                "mean": fit.mean,
-                "sd": float(fit.distribution.std()),
-                "aic": aic,
-                "distance": distance,
-            }
+            {"delay": fit.text(self.unit), "mean": fit.mean, "sd": fit.sd, "aic": aic, "distance": distance}
             for fit, aic, distance, _ in self.candidates
         ]
 
@@ -128,8 +113,6 @@ class Fits:
 
     def to_frame(self) -> pandas.DataFrame:
         """A row for each distribution; or for each stretch of a calendar, as a model can read it."""
-        import pandas
-
         if self.arrivals:
             return pandas.DataFrame(self.arrivals.stretches(), columns=["length [h]", "value [per h]"])
         return pandas.DataFrame(self.fits)
@@ -169,8 +152,6 @@ def _refuse_unused(options: FitOptions, names: Iterable[str], holds: str) -> Non
 
 def fit(table: TableSource | Iterable[float], options: FitOptions) -> Fits:
     """The work of `jaxteg.fit`."""
-    import pandas
-
     if options.holds not in (None, *HOLDS):
         raise InputError(f'a column cannot hold "{shorten(options.holds)}". Write times, stamps or counts.')
     if not isinstance(table, str | os.PathLike | pandas.DataFrame):
@@ -178,17 +159,13 @@ def fit(table: TableSource | Iterable[float], options: FitOptions) -> Fits:
             raise InputError(f"a table is a file's path, a DataFrame or a list of times, not a {type(table).__name__}.")
         table = pandas.DataFrame({options.column or "times": pandas.Series(table).to_numpy()})
     file = None if isinstance(table, pandas.DataFrame) else Path(table)
-    title = ", ".join(
-        filter(None, (str(file or "the table"), options.column and f'column "{shorten(options.column)}"'))
-    )
-    blank = Fits(title, file, options)
+    name = str(file or "the table")
+    blank = Fits(f'{name}, column "{shorten(options.column)}"' if options.column else name, file, options)
     if options.holds != "times" and (arrivals := _of_arrivals(blank, table)):
         return arrivals
     _refuse_unused(options, ("step", "dates", "zone"), "times")
-    named = TableFile(
-        str(file or "the table"), options.sheet, decimal=checked_decimal_mark(options.decimal), is_in_call=True
-    )
-    columns = Columns(read_sheets(file) if file else [frame_sheet(table, named.name)], named.name)
+    named = TableFile(name, options.sheet, decimal=checked_decimal_mark(options.decimal), is_in_call=True)
+    columns = Columns(read_sheets(file) if file else [frame_sheet(table, name)], name)
     times = columns.read(ColumnRequest(named, options.column, unit=options.unit))
     flags = columns.read(ColumnRequest(named, options.censored, "flags")) if options.censored else None
     unit = times.unit and times.unit.name
@@ -198,8 +175,6 @@ def fit(table: TableSource | Iterable[float], options: FitOptions) -> Fits:
 
 def _of_arrivals(blank: Fits, table: TableSource) -> Fits | None:
     """The fit of a column of time stamps, or of counts beside evenly spaced stamps; None for any other column."""
-    import pandas
-
     options = blank.options
     try:
         frame = read_frame(table, options.sheet)
@@ -215,7 +190,8 @@ def _of_arrivals(blank: Fits, table: TableSource) -> Fits | None:
     is_whole = np.isfinite(counts).any() and (counts[np.isfinite(counts)] % 1 == 0).all() and not (counts < 0).any()
     if options.holds == "counts" and not (dated and is_whole):
         raise InputError(
-            "counts are whole numbers, beside a column with the date and time at which each interval begins. Check both.",
+            "counts are whole numbers, beside a column with the date and time at which each interval begins. "
+            "Check both.",
             frame.where,
         )
     if options.holds == "counts":
@@ -230,7 +206,8 @@ def _of_arrivals(blank: Fits, table: TableSource) -> Fits | None:
     if not (len(gaps) and 0 < np.median(gaps) < DAY and (gaps == np.median(gaps)).mean() >= _REGULAR):
         return None
     frame.notes.append(
-        f'{blank.title}: these were taken as counts of arrivals, since "{shorten(frame.headings[dated[0]])}" is evenly spaced. If they are times, say --holds times.'
+        f'{blank.title}: these were taken as counts of arrivals, since "{shorten(frame.headings[dated[0]])}" is '
+        "evenly spaced. If they are times, say --holds times."
     )
     return _of_stamps(blank, frame, dated[0], counts)
 
@@ -242,34 +219,27 @@ def _of_stamps(blank: Fits, frame: Frame, position: int, counts: np.ndarray | No
     instants, on_the_clock = stamps.instants[0], stamps.instants[0] + stamps.offsets[0]
     is_missing = np.isnan(instants if counts is None else instants + counts)
     frame.note_rows(is_missing, "without a readable time stamp" + " or count" * (counts is not None))
-    if (
-        (~is_missing).sum() <= FEWEST_TIMES
-        or np.ptp(instants[~is_missing]) == 0
-        or (counts is not None and not np.nansum(counts))
-    ):
-        raise InputError(
-            f"a fit of arrivals needs more than {FEWEST_TIMES} of them, at different times. Give a longer record.",
-            frame.where,
-        )
+    instants, on_the_clock = instants[~is_missing], on_the_clock[~is_missing]
+    counts = None if counts is None else counts[~is_missing]
+    if len(instants) <= FEWEST_TIMES or np.ptp(instants) == 0 or (counts is not None and not counts.any()):
+        cause = f"a fit of arrivals needs more than {FEWEST_TIMES} of them, at different times"
+        raise InputError(f"{cause}. Give a longer record.", frame.where)
     blank = replace(blank, warnings=tuple(frame.notes))
     if stamps.has_unit and options.family is None:
-        rates = arrival_rates(
-            on_the_clock[~is_missing], None if counts is None else counts[~is_missing], _step(options)
-        )
+        rates = arrival_rates(on_the_clock, counts, _step(options))
         if spreads := rates.spread_of_days():
             note = (
-                f"{blank.title}: the days' totals differ by about {spreads[0]:.1%}, where Poisson arrivals would differ by {spreads[1]:.1%}. "
-                f"So also try a busy day, with the rates times {1 + 2 * spreads[0]:.2f}."
+                f"{blank.title}: the days' totals differ by about {spreads[0]:.1%}, where Poisson arrivals would "
+                f"differ by {spreads[1]:.1%}. So also try a busy day, with the rates times {1 + 2 * spreads[0]:.2f}."
             )
             blank = replace(blank, warnings=(*blank.warnings, note))
         if counts is not None or options.step or rates.varies(Hours()):
             return replace(blank, unit="h", arrivals=rates)
     _refuse_unused(options, ["step"], "the gaps between arrivals")
-    gaps = np.diff(np.sort(instants[~is_missing]))
+    gaps = np.diff(np.sort(instants))
     unit = readable_unit(float(gaps.mean()), TIME, "s") if stamps.has_unit else None
-    return _of_times(
-        replace(blank, are_gaps=True), listed_observations(gaps / (unit.size("s") if unit else 1)), unit and unit.name
-    )
+    observed = listed_observations(gaps / (unit.size("s") if unit else 1))
+    return _of_times(replace(blank, are_gaps=True), observed, unit.name if unit else None)
 
 
 def _step(options: FitOptions) -> float | None:

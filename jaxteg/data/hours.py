@@ -103,7 +103,7 @@ def hours_of(starts: np.ndarray, ends: np.ndarray, resolution: float) -> Hours:
             weekly[run] = (~daily[run]).sum() * _GRAIN >= _LONG_PAUSE
         closed = daily | weekly if weekly.any() else closed
     edges = _GRAIN * np.flatnonzero(np.diff(~closed, prepend=False, append=False)).reshape(-1, 2)
-    return Hours(len(closed) * _GRAIN, tuple(map(tuple, edges.tolist())))
+    return Hours(len(closed) * _GRAIN, tuple((begin, end) for begin, end in edges.tolist()))
 
 
 def idle_days(events: np.ndarray, hours: Hours) -> Spans:

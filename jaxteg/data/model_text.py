@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import json
 import re
 import textwrap
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -29,6 +30,10 @@ def percentages(counts: Iterable[float]) -> list[str]:
     steps = np.maximum(np.rint(_SHARE_STEPS * weights / weights.sum()), weights > 0)
     steps[steps.argmax()] += _SHARE_STEPS - steps.sum()
     return [f"{100 * step / _SHARE_STEPS:g}%" for step in steps]
+
+
+def _empirical(title: str) -> str:
+    return f'empirical("{_FILE}", column="{title}")'
 
 
 class ModelText:
@@ -78,11 +83,9 @@ class ModelText:
             title = f"times of {title} here"  # so that the heading is read as no number and no unit
         (title,) = self.distinct([title], self.columns)
         self.columns[title] = self._thinned(times) / self.size
-        text = f'empirical("{_FILE}", column="{title}")'
-        self._comments[text] = (
-            f"{len(times):,} times: mean {times.mean() / self.size:.4g}, sd {times.std() / self.size:.3g}"
-        )
-        return text
+        mean, sd = times.mean() / self.size, times.std() / self.size
+        self._comments[_empirical(title)] = f"{len(times):,} times: mean {mean:.4g}, sd {sd:.3g}"
+        return _empirical(title)
 
     def _thinned(self, times: np.ndarray) -> np.ndarray:
         """Of too many times, the means of equal slices of their distribution, in a random order."""
@@ -94,7 +97,10 @@ class ModelText:
 
     def notes(self) -> Iterator[str]:
         if self._is_thinned:
-            yield f"A column keeps {_MOST_TIMES:,} times that stand for all, so intervals given the data are wider than they need be."
+            yield (
+                f"A column keeps {_MOST_TIMES:,} times that stand for all, so intervals given the data are wider than "
+                "they need be."
+            )
         if self._is_full:
             yield f"Past {_MOST_COLUMNS} columns, times are gamma distributions with their mean and spread."
 
@@ -115,6 +121,14 @@ class ModelText:
         headings = [f"{title} [{self.unit}]" if self.unit else title for title in self.columns]
         csv.writer(text, lineterminator="\n").writerows([headings, *zip_longest(*cells, fillvalue="")])
         return text.getvalue().encode()
+
+    def with_listed_times(self, keys: Mapping[str, object]) -> dict[str, object]:
+        """The keys of a model that needs no table."""
+        text = json.dumps(keys)
+        for title, times in self.columns.items():
+            listed = ", ".join(f"{time:.6g}" for time in times)
+            text = text.replace(json.dumps(_empirical(title)), f'"empirical([{listed}])"')
+        return dict(json.loads(text))
 
     def model(self, keys: Mapping[str, object], remarks: Iterable[str], times_file: str) -> str:
         """The file, with the `remarks` as comments at its top, and one beside each column of times."""

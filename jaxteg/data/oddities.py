@@ -37,23 +37,35 @@ def oddities(observed: Observations, words: Words) -> Iterator[str]:
         yield from _in_order(times, words)
         yield from _two_modes(times, step, words)
     if step > _COARSE * times.std():
-        yield f"the times are rounded to steps of {words(step)}, which is coarse against their spread. Measure more finely, or use discrete(…)."
+        yield (
+            f"the times are rounded to steps of {words(step)}, which is coarse against their spread. Measure more "
+            "finely, or use discrete(…)."
+        )
     yield from _outliers(times, lines, words)
 
 
 def _in_order(times: np.ndarray, words: Words) -> Iterator[str]:
     if (np.diff(times) >= 0).all() or (np.diff(times) <= 0).all():
-        yield "the times are sorted, so drift and correlation cannot be seen. If they are time stamps, give their differences."
+        yield (
+            "the times are sorted, so drift and correlation cannot be seen. If they are time stamps, give their "
+            "differences."
+        )
         return
     ranks, third = stats.rankdata(times), len(times) // 3
     trend, first, last = stats.linregress(np.arange(len(times)), ranks), times[:third].mean(), times[-third:].mean()
     if trend.pvalue < _RISK and abs(last - first) > _LEAST_DRIFT * times.mean():
-        yield f"the times drift, from a mean of {words(first)} in the first third to {words(last)} in the last. Use only the rows that are like the future."
+        yield (
+            f"the times drift, from a mean of {words(first)} in the first third to {words(last)} in the last. Use only "
+            "the rows that are like the future."
+        )
     residuals = ranks - trend.slope * np.arange(len(times))
     serial = stats.pearsonr(residuals[:-1], residuals[1:])
     if serial.pvalue < _RISK and abs(serial.statistic) > _LEAST_CORRELATION:
         effect = "longer" if serial.statistic > 0 else "shorter"
-        yield f"each time has a correlation of {serial.statistic:.2f} with the one before. A model draws them independently, so real queues may be {effect}. Look for products or shifts that differ."
+        yield (
+            f"each time has a correlation of {serial.statistic:.2f} with the one before. A model draws them "
+            f"independently, so real queues may be {effect}. Look for products or shifts that differ."
+        )
 
 
 def _two_modes(times: np.ndarray, step: float, words: Words) -> Iterator[str]:
@@ -67,7 +79,10 @@ def _two_modes(times: np.ndarray, step: float, words: Words) -> Iterator[str]:
     if depth.max() > _VALLEY_ERRORS:
         is_long = roots > edges[depth.argmax() : depth.argmax() + 2].mean()
         short, long = (words(float(np.median(times[side]))) for side in (~is_long, is_long))
-        yield f"the times have two modes: {1 - is_long.mean():.0%} lie about {short}, and the rest about {long}. They may be of two products, or hold set-ups or stops. Split them, or use empirical."
+        yield (
+            f"the times have two modes: {1 - is_long.mean():.0%} lie about {short}, and the rest about {long}. They "
+            "may be of two products, or hold set-ups or stops. Split them, or use empirical."
+        )
 
 
 def _outliers(times: np.ndarray, lines: np.ndarray, words: Words) -> Iterator[str]:
@@ -87,4 +102,7 @@ def _outliers(times: np.ndarray, lines: np.ndarray, words: Words) -> Iterator[st
             ),
             4,
         )
-        yield f"the times have {counted(int(is_odd.sum()), 'outlier')}: {named}. The others have a mean of {words(ranked[~is_odd].mean())}. Mend any slips, and keep what really happens."
+        yield (
+            f"the times have {counted(int(is_odd.sum()), 'outlier')}: {named}. The others have a mean of "
+            f"{words(ranked[~is_odd].mean())}. Mend any slips, and keep what really happens."
+        )

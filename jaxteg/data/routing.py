@@ -19,11 +19,9 @@ Way = tuple[int, ...]  # stations
 _MOST_ROUTES, _COVERED = 50, 0.95  # so few routes must hold this share of the parts
 _RISK = 1e-4  # of taking routes where shares would do
 _LONGEST_MARGIN = 0.25
-# A part that leaves early is scrap if no more than this share of those at the station do: on a line with one way, and else.
+# Parts that leave early are scrap if they are no more than this share at their station: on a serial line, and else.
 _MOST_SCRAP_ON_A_LINE, _MOST_SCRAP = 0.5, 0.15
-_MAIN_EXITS = (
-    0.6  # with several ways: the share of parts that must leave at stations where most do, for any to be scrap
-)
+_MAIN_EXITS = 0.6  # off a serial line, none is scrap unless this share leaves at stations where most parts do
 
 
 class Route(NamedTuple):
@@ -35,7 +33,7 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Routing:
-    """Counts over the parts that the log has whole. Parts follow the `routes` if there are any, and else the `moves`."""
+    """Counts of the parts that the log has whole. Parts follow the `routes` if there are any, else the `moves`."""
 
     entries: np.ndarray  # by station
     moves: np.ndarray  # by station, and by the next one
@@ -50,15 +48,13 @@ class Routing:
 
     @property
     def has_loops(self) -> bool:
-        return len(set(component_labels(list(map(tuple, np.argwhere(self.moves))), len(self.moves), "strong"))) < len(
-            self.moves
-        )
+        arcs = list(map(tuple, np.argwhere(self.moves)))
+        return len(set(component_labels(arcs, len(self.moves), "strong"))) < len(self.moves)
 
 
 def _is_serial(entries: np.ndarray, moves: np.ndarray) -> bool:
-    return (
-        np.count_nonzero(entries) == 1 and np.count_nonzero(moves) == len(moves) - 1 and (moves > 0).sum(1).max() <= 1
-    )
+    ways_on = np.count_nonzero(moves, axis=1)
+    return np.count_nonzero(entries) == 1 and ways_on.sum() == len(moves) - 1 and ways_on.max() <= 1
 
 
 def whole_parts(log: Log, visits: Visits) -> np.ndarray:
@@ -77,9 +73,8 @@ def routing_of(log: Log, visits: Visits) -> Routing:
     products = log.kind.codes[visits.row[firsts]].tolist() if log.kind and len(log.kind.names) > 1 else None
     bounds, groups = [*firsts.tolist(), len(stations)], dict[tuple[int | None, Way], list[int]]()
     for part in whole_parts(log, visits).tolist():
-        groups.setdefault((products and products[part], tuple(stations[bounds[part] : bounds[part + 1]])), []).append(
-            part
-        )
+        way = tuple(stations[bounds[part] : bounds[part + 1]])
+        groups.setdefault((products[part] if products else None, way), []).append(part)
     ways, size = Counter[Way](), len(log.station.names)
     for (_, way), parts in groups.items():
         ways[way] += len(parts)
@@ -98,25 +93,21 @@ def routing_of(log: Log, visits: Visits) -> Routing:
     routes = sorted(_routes(groups), key=lambda route: -len(route.parts))[:_MOST_ROUTES]
     routes = [route for route in routes if len(route.parts) > 1]
     covered = sum(len(route.parts) for route in routes)
-    differ = (
-        products is not None
-        and len({route.way for route in routes}) > 1
-        and len(routes) == len({route.product for route in routes})
-    )
-    if covered < _COVERED * exits.sum() or (not differ and _follows_shares(ways, by_shares)):
+    has_one_each = products is not None and len(routes) == len({route.product for route in routes})
+    goes_by_product = has_one_each and len({route.way for route in routes}) > 1
+    if covered < _COVERED * exits.sum() or (not goes_by_product and _follows_shares(ways, by_shares)):
         return by_shares
     return Routing(entries, moves, exits, np.zeros(size, bool), routes, round(exits.sum()) - covered)
 
 
 def _follows_shares(ways: Counter[Way], routing: Routing) -> bool:
     """Whether the ways are as frequent as they would be if a part's next station depended on its present one alone."""
-    visits, parts, surprise = routing.exits + routing.moves.sum(1), routing.exits.sum(), 0.0
+    visits, parts, likelihood_ratio = routing.exits + routing.moves.sum(1), routing.exits.sum(), 0.0
     for way, count in ways.items():
         steps = [routing.entries[way[0]] / parts, *(routing.moves[move] / visits[move[0]] for move in pairwise(way))]
-        surprise += (
-            2 * count * (np.log(count / parts) - np.log([*steps, routing.exits[way[-1]] / visits[way[-1]]]).sum())
-        )
-    return bool(surprise < stats.chi2.isf(_RISK, 2 * len(ways)))
+        steps.append(routing.exits[way[-1]] / visits[way[-1]])
+        likelihood_ratio += 2 * count * (np.log(count / parts) - np.log(steps).sum())
+    return bool(likelihood_ratio < stats.chi2.isf(_RISK, 2 * len(ways)))
 
 
 def _routes(groups: dict[tuple[int | None, Way], list[int]]) -> list[Route]:

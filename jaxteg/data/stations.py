@@ -65,16 +65,12 @@ class LoggedStation:
     @cached_property
     def batch(self) -> int:
         """The parts that start and end together, if nearly all do so in groups of one size."""
-        is_new = (np.diff(self.log.start[self.rows], prepend=-np.inf) != 0) | (
-            np.diff(self.log.end[self.rows], prepend=0) != 0
-        )
+        stamps = self.log.start[self.rows], self.log.end[self.rows]
+        is_new = (np.diff(stamps, prepend=-np.inf) != 0).any(0)
         sizes = np.diff(np.flatnonzero(is_new), append=len(is_new))
         usual = int(np.bincount(sizes, sizes).argmax())
-        return (
-            usual
-            if sizes[sizes % usual == 0].sum() >= _IN_BATCHES * len(is_new) and (self.ends > self.starts).any()
-            else 1
-        )
+        is_in_batches = sizes[sizes % usual == 0].sum() >= _IN_BATCHES * len(is_new)
+        return usual if is_in_batches and (self.ends > self.starts).any() else 1
 
     @cached_property
     def machines(self) -> int:
@@ -160,8 +156,10 @@ def room_before(station: LoggedStation, feeders: list[LoggedStation], visits: Vi
     blockings = 0
     for feeder in feeders:
         when_full = feeder.open_time(begun[(held == held.max()) & (visits.station[is_fed] == feeder.index)])
-        was_blocked = ~follows(when_full, feeder.freed(), feeder.log.resolution)
-        blockings += int((was_blocked & follows(when_full, feeder.open_time(taken), feeder.log.resolution)).sum())
+        had_waited = ~follows(when_full, feeder.freed(), feeder.log.resolution)
+        got_room = follows(when_full, feeder.open_time(taken), feeder.log.resolution)
+        # Where that is the rule, even waits that are too short for the stamps are no coincidence.
+        blockings += int((got_room if 2 * got_room.sum() > len(begun) else got_room & had_waited).sum())
     slots = int(held.max()) - sum(feeder.machines * feeder.batch for feeder in feeders)
     return Room(max(slots, station.batch - 1, 0), blockings >= _BLOCKINGS)
 

@@ -11,10 +11,8 @@ from jaxteg.data.stations import LoggedStation
 from jaxteg.data.visits import Visits, follows, levels
 
 _NEVER = 0.02  # of the first starts: a share that may be slips
-_SELDOM, _MOSTLY = (
-    0.1,
-    0.5,
-)  # the shares that had to wait, up to which the starts show the arrivals' gaps, and their pattern
+# If no more than these shares had to wait, the first starts show the gaps of the arrivals, or at least their calendar.
+_SELDOM, _MOSTLY = 0.1, 0.5
 _STANDARD_ERRORS = 3  # within which arrivals are taken as Poisson
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,9 @@ class Visits:
         firsts = np.flatnonzero((np.diff(part, prepend=-1) != 0) | (np.diff(station, prepend=-1) != 0))
         end, work = np.maximum.reduceat(log.end[order], firsts), np.add.reduceat(work[order], firsts)
         return cls(part[firsts], station[firsts], log.start[order[firsts]], end, work, order[firsts])
+
+    def only(self, kept: np.ndarray) -> Visits:
+        return Visits(*(getattr(self, column.name)[kept] for column in fields(self)))
 
     @cached_property
     def is_first(self) -> np.ndarray:

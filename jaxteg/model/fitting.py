@@ -54,6 +54,10 @@ class Fit:
     def mean(self) -> float:
         return float(self.shift + self.distribution.mean())
 
+    @property
+    def sd(self) -> float:
+        return float(self.distribution.std())
+
     def aic(self, times: SplitTimes) -> float:
         """Akaike's information criterion: the less, the better the fit. Infinite if some time is impossible."""
         ended, censored = times.less(self.shift)
@@ -63,7 +67,7 @@ class Fit:
 
     def text(self, unit: str | None = None) -> str:
         """As a delay is written in a model, with times in this `unit`."""
-        digits = 4 + max(int(math.log10(self.mean / self.distribution.std())), 0)
+        digits = 4 + max(int(math.log10(self.mean / self.sd)), 0)
 
         def written(name: str, value: float) -> str:
             return f"{value:.{digits}g}" + (f" {unit}" if unit and name not in PARAMETER_POWERS else "")

@@ -20,10 +20,6 @@ class Input(NamedTuple):
     name: str
     source: Source
 
-    @property
-    def count(self) -> int:
-        return len(self.source.observations.times)
-
 
 @lru_cache(maxsize=32)
 def inputs_of(model: Model) -> tuple[Input, ...]:

@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -37,12 +38,12 @@ def _digest(times: np.ndarray, is_censored: np.ndarray) -> str:
 def observed_in(file: TableFile, column: Times, time_unit: str | None, flags: Times | None = None) -> Observations:
     """The times of a table's `column`. The column of `flags` marks those that are censored."""
     times, lines = np.array(column.counted_in(time_unit), float), np.array(column.lines)
-    is_censored = np.isin(lines, np.compress(flags.values, flags.lines) if flags else [])
+    is_censored = np.isin(lines, list(compress(flags.lines, flags.values)) if flags else [])
     table = ", ".join(filter(None, (file.name, file.sheet)))
     return Observations(column.heading, table, _digest(times, is_censored), lines, times, is_censored)
 
 
-def listed_observations(listed: Sequence[float]) -> Observations:
+def listed_observations(listed: Sequence[float] | np.ndarray) -> Observations:
     if not len(times := np.array(listed, float)):
         raise InputError("there are no times in it. Give at least one.")
     for position in np.flatnonzero(~(np.isfinite(times) & (times >= 0))):

@@ -51,7 +51,9 @@ class Resampled:
 
         inner, outer = (at(np.sign(scores) * score) for score in _STRAIGHT)
         with np.errstate(invalid="ignore"):
-            beyond = outer + np.nan_to_num(outer - inner) * (abs(scores) - _STRAIGHT[1]) / np.ptp(_STRAIGHT)
+            beyond = outer + np.where(np.isfinite(outer), outer - inner, 0) * (abs(scores) - _STRAIGHT[1]) / np.ptp(
+                _STRAIGHT
+            )
         return np.where(abs(scores) > _STRAIGHT[1], beyond, at(scores.clip(-_STRAIGHT[1], _STRAIGHT[1])))
 
     @cached_property

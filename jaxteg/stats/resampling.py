@@ -11,6 +11,7 @@ same rank in each table, so that runs on different tables stay paired.
 from __future__ import annotations
 
 import hashlib
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -64,12 +65,17 @@ def _generator(seed: int, name: str) -> np.random.Generator:
     return np.random.default_rng([seed, *hashlib.sha256(name.encode()).digest()[:8]])
 
 
+@lru_cache(maxsize=64)
+def _gamma_quantiles(shape: float) -> np.ndarray:
+    return special.gammaincinv(shape, special.expit(_LOGITS))
+
+
 def _row_weights(observed: Observations, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Each resample's weights for some blocks of rows, and each time's block. A row's weights follow from its table."""
     lines, blocks = np.unique(observed.lines % _BLOCKS, return_inverse=True)
     chances = _generator(seed, observed.table).random((lines[-1] + 1, RESAMPLES))[lines].T
-    shape, grid = max(1 - _LOST_ROWS / (~observed.is_censored).sum(), _LEAST_SHAPE), special.expit(_LOGITS)
-    return np.interp(special.logit(chances), _LOGITS, special.gammaincinv(shape, grid)), blocks
+    shape = max(1 - _LOST_ROWS / (~observed.is_censored).sum(), _LEAST_SHAPE)
+    return np.interp(special.logit(chances), _LOGITS, _gamma_quantiles(shape)), blocks
 
 
 def _of_ended_times(observed: Observations, seed: int) -> Tables:

@@ -7,12 +7,13 @@ wait before a part's first station, is left out of both.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas
 
 from jaxteg.analysis.stations import station_loads
 from jaxteg.data.discovery import numbered_alike
@@ -25,13 +26,11 @@ from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model.errors import InputError, counted, listing
 from jaxteg.model.expressions.tree import evaluate, evaluate_all
 from jaxteg.model.model import Model
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.units import Unit
 from jaxteg.runtime.devices import cores, in_parallel
 from jaxteg.stats.intervals import finite_or_none
 from jaxteg.studies.sample_path.parts import PartLogger
-
-if TYPE_CHECKING:
-    import pandas
 
 _RUNS, _FEWEST_RUNS, _AT_ONCE = 200, 20, 4
 _ROWS, _ROWS_OF_A_RUN = 12_000_000, 50_000  # of all runs; and that one needs at most, since its spread can be scaled
@@ -39,6 +38,7 @@ _LONGEST_MARGIN = 0.15  # of the log, at each end
 _FEWEST_PARTS, _FEWEST_VISITS = 10, 5
 _TAIL, _LEAST_TAIL = 0.1, 5  # the share and the number of the runs from which a tail is extrapolated
 _HARMLESS = 0.005  # a difference of this share agrees, however long the log is
+_LINE = -1  # in place of a station
 _PHASES = 2016  # at which a calendar may begin: every five minutes of a week
 
 
@@ -59,6 +59,10 @@ class Check(NamedTuple):
     @property
     def agrees(self) -> bool:
         return bool(self.low <= self.observed <= self.high)
+
+    def to_dict(self) -> dict[str, Any]:
+        numbers = {key: finite_or_none(getattr(self, key)) for key in ("observed", "simulated", "low", "high")}
+        return {"measure": self.measure, **numbers, "agrees": self.agrees}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,15 +105,7 @@ class Validation:
     @property
     def checks(self) -> list[dict[str, Any]]:
         """For each `measure`: the `observed` value, the `simulated` mean, `low` and `high`, and whether it `agrees`."""
-        numbers = "observed", "simulated", "low", "high"
-        return [
-            {
-                "measure": check.measure,
-                **{key: finite_or_none(getattr(check, key)) for key in numbers},
-                "agrees": check.agrees,
-            }
-            for check in self.figures
-        ]
+        return [check.to_dict() for check in self.figures]
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -121,9 +117,15 @@ class Validation:
 
     def to_frame(self) -> pandas.DataFrame:
         """A row for each check."""
-        import pandas
-
         return pandas.DataFrame(self.checks)
+
+
+class _Figure(NamedTuple):
+    value: float
+    behind: float = math.inf  # the visits or parts, if it is a mean of some
+
+
+_Figures = dict[tuple[str, int], _Figure]  # by kind and station
 
 
 @dataclass(frozen=True)
@@ -135,8 +137,7 @@ class _Gauge:
     is_scrap: np.ndarray  # whether a part that goes no further is
     margin: float  # before and after the measured time
 
-    def figures(self, log: Log, begin: float, end: float) -> dict[tuple[str, int], tuple[float, float]]:
-        """By kind and station: each figure from `begin` to `end`, and the number of visits or parts behind it."""
+    def figures(self, log: Log, begin: float, end: float) -> _Figures:
         size, work, busy = len(self.hours), np.zeros(len(log.start)), np.zeros(len(log.start))
         for hours in set(self.hours):
             rows = np.isin(log.station.codes, [station for station in range(size) if self.hours[station] == hours])
@@ -147,22 +148,18 @@ class _Gauge:
         is_good = (begin < visits.left) & (visits.left <= end) & ~self.is_scrap[visits.station[visits.is_last]]
         within, parts = (begin < visits.end) & (visits.end <= end), is_good.sum()
         with np.errstate(invalid="ignore"):
+            inside = visits.left.clip(begin, end) - visits.entered.clip(begin, end)
             figures = {
-                ("throughput", -1): (parts / (end - begin), math.inf),
-                ("lead_time", -1): ((visits.left - visits.entered)[is_good].sum() / parts, parts),
-                ("wip", -1): (
-                    (visits.left.clip(begin, end) - visits.entered.clip(begin, end)).sum() / (end - begin),
-                    math.inf,
-                ),
+                ("throughput", _LINE): _Figure(parts / (end - begin)),
+                ("lead_time", _LINE): _Figure((visits.left - visits.entered)[is_good].sum() / parts, parts),
+                ("wip", _LINE): _Figure(inside.sum() / (end - begin)),
             }
-            by_kind = {"time": (within, visits.work), "wait": (within & ~visits.is_first, visits.start - visits.ready)}
             loads = np.bincount(log.station.codes, busy, size) / self.machines
-            figures |= {("load", station): (load, math.inf) for station, load in enumerate(loads)}
+            figures |= {("load", station): _Figure(load) for station, load in enumerate(loads)}
+            by_kind = {"time": (within, visits.work), "wait": (within & ~visits.is_first, visits.start - visits.ready)}
             for kind, (chosen, times) in by_kind.items():
                 counts, sums = (np.bincount(visits.station[chosen], weights, size) for weights in (None, times[chosen]))
-                figures |= {
-                    (kind, station): pair for station, pair in enumerate(zip(sums / counts, counts, strict=True))
-                }
+                figures |= {(kind, at): _Figure(sums[at] / counts[at], counts[at]) for at in range(size)}
         return figures
 
 
@@ -176,7 +173,8 @@ def _in_terms_of(model: Model, log: Log) -> Log:
     assert model.line is not None
     if log.has_unit and model.time_unit is None:
         raise InputError(
-            "the log has real times, but the model does not say which unit it counts in. Add `time_unit: min`, or the like.",
+            "the log has real times, but the model does not say which unit it counts in. Add `time_unit: min`, or "
+            "the like.",
             model.source,
         )
     log = numbered_alike(log.on_the_clock() if model.calendars else log, tuple(model.line.stations), "the model")
@@ -205,11 +203,8 @@ def _origin(log: Log, hours: list[Hours], period: float) -> float:
         counts = np.bincount((starts / step + 1e-6).astype(int) % _PHASES, minlength=_PHASES)
         is_closed = np.diff(own.worked(step * np.arange(_PHASES + 1))) < 1e-6 * step
         misses += np.correlate(np.tile(counts, 2)[:-1], 1.0 * is_closed)
-    phase = step * int(
-        (misses <= misses.min() + 0.01 * np.ptp(misses)).argmax()
-        if misses[0] <= misses.min() + 0.01 * np.ptp(misses)
-        else misses.argmin()
-    )
+    fits = misses <= misses.min() + 0.01 * np.ptp(misses)
+    phase = 0.0 if fits[0] else step * int(misses.argmin())
     return phase + period * math.floor((log.start.min() - phase) / period + 1e-9)
 
 
@@ -237,60 +232,40 @@ def validate(
 ) -> Validation:
     """The work of `jaxteg.validate`."""
     logger = PartLogger(model, design, seed, progress)
-    model, values, stations = logger.model, logger.design[0], list(logger.line.stations.values())
-    log = _in_terms_of(model, log)
-    notes, logged = [*log.notes, *model.cautions(logger.design)], np.unique(log.station.codes)
-    if missing := [station.name for number, station in enumerate(stations) if number not in logged]:
-        timed = [
-            name
-            for name in missing
-            if not model.transitions[logger.line.work_of(logger.line.stations[name])[0]].delay.is_zero
-        ]
-        notes += [
-            f"the log has no rows of {listing(timed)}. In the runs too, the time there counts as waiting."
-        ] * bool(timed)
+    model, log = logger.model, _in_terms_of(logger.model, log)
     gauge = _gauge(logger, log)
     period = float(logger.simulator.setup.theory.clock_periods(logger.design)[0]) if model.calendars else 0.0
-    begin = log.start.min() + gauge.margin
-    span = _whole_periods(log.end.max() - gauge.margin - begin, period)
     origin = _origin(log, gauge.hours, period)
     log = replace(log, start=log.start - origin, end=log.end - origin)
-    begin -= origin
+    begin = log.start.min() + gauge.margin
+    span = _whole_periods(log.end.max() - gauge.margin - begin, period)
     observed = gauge.figures(log, begin, begin + span) if span > 0 else {}
-    if (parts := int(observed.get(("lead_time", -1), (0, 0))[1])) < _FEWEST_PARTS:
-        raise InputError(
-            f"only {counted(parts, 'part')} left in the middle of the log, and a check needs {_FEWEST_PARTS}. Give a longer log.",
-            log.where,
-        )
-    notes += _about_idle_days(model, log, origin, gauge)
-
-    density = len(log.start) / (log.end.max() - log.start.min())
-    run_span = (
-        span
-        if model.runs_out
-        else min(span, max(_whole_periods(_ROWS_OF_A_RUN / density, period), period, 10 * gauge.margin))
-    )
-    warmup = 0.0 if model.runs_out else max(run_span / 2, 3 * gauge.margin)
-    warmup = period * math.ceil(warmup / period) if period else warmup
-    runs = int(np.clip(_ROWS / (density * (begin + warmup + run_span)), _FEWEST_RUNS, _RUNS))
-    simulated = _simulated(logger, gauge, logged, begin, run_span, warmup, runs)
-
-    keys = [key for key, (_, count) in observed.items() if count >= _FEWEST_VISITS and (key[1] < 0 or key[1] in logged)]
-    checks = []
-    for kind, station in sorted(keys, key=lambda key: key[1]):
-        of_runs = np.array([run.get((kind, station), (math.nan,))[0] for run in simulated])
-        mean, low, high = _range(of_runs, (1 - confidence) / 2 / len(keys), math.sqrt(run_span / span))
-        rounding = {"throughput": 1 / span, "wip": log.resolution * parts / span}.get(kind, log.resolution) / 2
-        slack = (
-            _HARMLESS * abs(mean)
-            + (rounding if kind != "load" else rounding * observed["time", station][1] ** 0.5 / span)
-            + 1e-9
-        )
-        name = stations[station].name if station >= 0 else ""
-        checks.append(Check(kind, name, float(observed[kind, station][0]), mean, max(low - slack, 0), high + slack))
+    parts = int(observed["lead_time", _LINE].behind) if observed else 0
+    if parts < _FEWEST_PARTS:
+        cause = f"only {counted(parts, 'part')} left in the middle of the log, and a check needs {_FEWEST_PARTS}"
+        raise InputError(f"{cause}. Give a longer log.", log.where)
+    runs, run_span = _simulated(logger, gauge, log, begin, span, period)
+    checks = tuple(_checks(log, observed, runs, span, run_span, confidence))
+    notes = *log.notes, *model.cautions(logger.design), *_about_gaps(logger, log, gauge)
     return Validation(
-        model, values, log.where, tuple(checks), span, parts, len(simulated), run_span, confidence, seed, tuple(notes)
+        model, logger.design[0], log.where, checks, span, parts, len(runs), run_span, confidence, seed, notes
     )
+
+
+def _checks(
+    log: Log, observed: _Figures, runs: list[_Figures], span: float, run_span: float, confidence: float
+) -> Iterator[Check]:
+    logged = {_LINE, *np.unique(log.station.codes)}
+    keys = [key for key, figure in observed.items() if figure.behind >= _FEWEST_VISITS and key[1] in logged]
+    for kind, station in sorted(keys, key=lambda key: key[1]):
+        of_runs = np.array([run[kind, station].value for run in runs if (kind, station) in run])
+        mean, low, high = _range(of_runs, (1 - confidence) / 2 / len(keys), math.sqrt(run_span / span))
+        visits = observed["lead_time" if station == _LINE else "time", station].behind
+        stamp = log.resolution
+        rounding = {"throughput": 1 / span, "wip": stamp * visits / span, "load": stamp * visits**0.5 / span}
+        slack = _HARMLESS * abs(mean) + rounding.get(kind, stamp) / 2 + CLOSE
+        name = "" if station == _LINE else log.station.names[station]
+        yield Check(kind, name, float(observed[kind, station].value), mean, max(low - slack, 0), high + slack)
 
 
 def _whole_periods(time: float, period: float) -> float:
@@ -306,47 +281,51 @@ def _gauge(logger: PartLogger, log: Log) -> _Gauge:
     counts, last = (
         np.bincount(codes, minlength=len(stations)) for codes in (visits.station, visits.station[visits.is_last])
     )
-    is_scrap = np.array(
-        [bool(station.scrap) or ("scrap" in line.losses and line.has_routes) for station in stations]
-    ) & (2 * last < counts)
-    return _Gauge(
-        [_hours(model, design, s.calendar) for s in stations],
-        np.maximum(machines, 1e-9),
-        is_scrap,
-        visits.margin(_LONGEST_MARGIN),
-    )
+    may_scrap = np.array([bool(s.scrap) or ("scrap" in line.losses and line.has_routes) for s in stations])
+    hours = [_hours(model, design, station.calendar) for station in stations]
+    return _Gauge(hours, np.maximum(machines, CLOSE), may_scrap & (2 * last < counts), visits.margin(_LONGEST_MARGIN))
 
 
-def _about_idle_days(model: Model, log: Log, origin: float, gauge: _Gauge) -> list[str]:
-    if not log.has_unit or model.time_unit is None:
-        return []
-    size, most = Unit(model.time_unit).size("s"), max(gauge.hours, key=lambda hours: hours.share)
-    hours = Hours(size * most.period, tuple((size * begin, size * end) for begin, end in most.spans))
-    idle = len(idle_days(size * np.append(log.start, log.end), hours))
-    return [
-        f"nothing happened on {counted(idle, 'day')} on which the model works. Check a part of the log without them."
-    ] * bool(idle)
+def _about_gaps(logger: PartLogger, log: Log, gauge: _Gauge) -> Iterator[str]:
+    """Of the stations and the days that the log lacks."""
+    model, line, logged = logger.model, logger.line, np.unique(log.station.codes)
+    missing = (station for number, station in enumerate(line.stations.values()) if number not in logged)
+    if timed := [station.name for station in missing if not model.transitions[line.work_of(station)[0]].delay.is_zero]:
+        yield f"the log has no rows of {listing(timed)}. In the runs too, the time there counts as waiting."
+    if log.has_unit and model.time_unit is not None:
+        size, most = Unit(model.time_unit).size("s"), max(gauge.hours, key=lambda hours: hours.share)
+        hours = Hours(size * most.period, tuple((size * begin, size * end) for begin, end in most.spans))
+        if days := len(idle_days(size * np.append(log.start, log.end), hours)):
+            yield f"nothing happened on {counted(days, 'day')} on which the model works. Check a stretch without them."
 
 
 def _simulated(
-    logger: PartLogger, gauge: _Gauge, logged: np.ndarray, begin: float, span: float, warmup: float, runs: int
-) -> list[dict[tuple[str, int], tuple[float, float]]]:
-    """Each run's figures. The log may have begun with an empty plant or with a busy one, so half of the runs do each."""
+    logger: PartLogger, gauge: _Gauge, observed: Log, begin: float, span: float, period: float
+) -> tuple[list[_Figures], float]:
+    """Each run's figures, and the time that they cover, which is less than the `span` of a very long log.
+
+    The log may have begun with an empty plant or with a busy one, so half of the runs do each.
+    """
+    density, warmup = len(observed.start) / (observed.end.max() - observed.start.min()), 0.0
+    if not logger.model.runs_out:
+        span = min(span, max(_whole_periods(_ROWS_OF_A_RUN / density, period), period, 10 * gauge.margin))
+        warmup = max(span / 2, 3 * gauge.margin)
+        warmup = period * math.ceil(warmup / period) if period else warmup
+    runs = int(np.clip(_ROWS / (density * (begin + warmup + span)), _FEWEST_RUNS, _RUNS))
+    logged = np.unique(observed.station.codes)
     figures = {}
 
     def task(first: int, _worker: int, check: Callable[[], None]) -> None:
         start = begin + warmup * (first // _AT_ONCE % 2)
-        for number, log in enumerate(
-            logger.logs(first + np.arange(_AT_ONCE), start + span + gauge.margin, check), first
-        ):
-            kept = (log.start >= start - gauge.margin * (1 + 1e-9)) & np.isin(log.station.codes, logged)
-            figures[number] = (
-                gauge.figures(_rows(log, kept), start, start + span) if kept.any() else {("throughput", -1): (0, 0)}
-            )
+        logs = logger.logs(first + np.arange(_AT_ONCE), start + span + gauge.margin, check)
+        for number, log in enumerate(logs, first):
+            kept = (log.start >= start - gauge.margin * (1 + CLOSE)) & np.isin(log.station.codes, logged)
+            idle = {("throughput", _LINE): _Figure(0)}
+            figures[number] = gauge.figures(_rows(log, kept), start, start + span) if kept.any() else idle
 
     logger.logs(np.zeros(1, int), 0)  # in this thread, where Ctrl-C can interrupt a first compilation
     with suppress(OutOfTimeError):
         in_parallel(task, range(0, runs, _AT_ONCE), cores())
     if len(figures) < _FEWEST_RUNS:
         raise OutOfTimeError
-    return [figures[number] for number in sorted(figures)]
+    return [figures[number] for number in sorted(figures)], span

@@ -30,7 +30,7 @@ def _in_shifts(rng: np.random.Generator, line: Keys) -> Keys:
 
 
 def random_line(rng: np.random.Generator) -> Keys:
-    """Three to eight stations, some with parallel machines, failures or scrap. It is saturated, open, or under CONWIP."""
+    """Three to eight stations, some with parallel machines, failures or scrap. Saturated, open or under CONWIP."""
     count, stations, supply = (
         int(rng.integers(3, 9)),
         {},

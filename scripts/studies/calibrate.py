@@ -2,10 +2,10 @@
 
     python -m scripts.studies.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `rosters`, `descents`, `margins`, `differences` and
-`others`. Each prints a table for the manual, and the script exits with 1 if a count is below what the manual promises.
-JAXTEG_FAMILIES, a pattern, keeps the first four parts to the families whose name or kernel it matches, and the last
-four to such cases and claims.
+The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `rosters`, `descents`, `margins`, `differences`,
+`data` and `others`. Each prints a table for the manual, and the script exits with 1 if a count is below what the
+manual promises. JAXTEG_FAMILIES, a pattern, keeps the first four parts to the families whose name or kernel it matches,
+and the last five to such cases and claims.
 """
 
 import multiprocessing
@@ -36,8 +36,10 @@ from scripts.parts import run_parts
 from scripts.references import lines
 from scripts.references.comparisons import CONTRASTS, ONE_MORE_PALLET
 from scripts.references.families import FAMILIES, Family
+from scripts.references.measured import TRUTHS
 from scripts.references.rosters import SHORT_DAY, CallCentre
 from scripts.references.small_lines import QUESTIONS
+from scripts.studies.calibrate_data import MOST_WIDTH, SAMPLE_SIZES, SAMPLED, given_the_data, judged, targets_met
 from scripts.studies.calibrate_differences import comparison_holds, counted, firings_saved
 from scripts.studies.calibrate_searches import MARGINS, descended, margin_holds, rostered, slope_bounds_a_slot
 
@@ -310,6 +312,25 @@ def _picks_among_envelopes(seed: int) -> bool:
     return bool(result.guaranteed and regret <= _BUFFER_TOLERANCE)
 
 
+def data(seeds: int = 100) -> None:
+    print("| System | Times | Truth | " + " | ".join(f"Samples of {size}" for size in SAMPLE_SIZES) + " |")
+    print("|---" * (3 + len(SAMPLE_SIZES)) + "|")
+    cases = [case for case in SAMPLED if re.search(_PATTERN, " ".join(case))]
+    for case, runs in _over_seeds(given_the_data, seeds, cases):
+        cells = []
+        for size, intervals in zip(SAMPLE_SIZES, np.transpose(runs, (1, 2, 0)), strict=True):
+            hits, width = judged(case, *intervals)
+            _require(hits >= LEAST_COVERAGE * seeds and width <= MOST_WIDTH, f"{', '.join(case)}, samples of {size}")
+            cells.append(f"{hits}; {width:.2f}")
+        print(f"| {' | '.join([*case, *cells])} |", flush=True)
+    for truth, runs in _over_seeds(targets_met, seeds, [name for name in TRUTHS if re.search(_PATTERN, name)]):
+        stated, plain, robust = np.mean(runs, 0)
+        _require(robust >= LEAST_COVERAGE, f"robust picks, {truth}")
+        print(
+            f"{truth}: picks have a mean chance of {stated:.0%}, and {plain:.0%} meet the target; robust {robust:.0%}"
+        )
+
+
 def others(seeds: int = 100) -> None:
     print("| Claim | Holds |\n|---|---|")
     claims: tuple[str, ...] = (
@@ -358,5 +379,5 @@ def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
 
 if __name__ == "__main__":
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    run_parts(intervals, picks, exact, gpu, methods, rosters, descents, margins, differences, others)
+    run_parts(intervals, picks, exact, gpu, methods, rosters, descents, margins, differences, data, others)
     sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

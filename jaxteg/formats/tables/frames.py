@@ -8,9 +8,10 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 import numpy as np
+import pandas
 
 from jaxteg.formats.tables.files import is_text, read_sheets, sheets_of_text
 from jaxteg.formats.tables.finding import sheets_to_read
@@ -21,10 +22,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, counted, listing, shorten, suggest
 from jaxteg.model.table_file import TableFile
 
-if TYPE_CHECKING:
-    import pandas
-
-    TableSource = str | os.PathLike[str] | pandas.DataFrame
+TableSource: TypeAlias = str | os.PathLike[str] | pandas.DataFrame
 
 _HEADER_WITHIN = 50  # lines
 _NAMED_LINES = 6
@@ -44,13 +42,11 @@ class Frame:
 
     def position_of(self, heading: str) -> int:
         for spelled in (str, folded, lambda text: folded(parse_heading(text).title)):
-            if matches := [
-                position for position, text in enumerate(self.headings) if spelled(text) == spelled(heading)
-            ]:
-                if len(matches) > 1:
-                    raise InputError(
-                        f'there are {len(matches)} columns "{shorten(heading)}". Rename all but one.', self.where
-                    )
+            matches = [position for position, text in enumerate(self.headings) if spelled(text) == spelled(heading)]
+            if len(matches) > 1:
+                cause = f'there are {len(matches)} columns "{shorten(heading)}"'
+                raise InputError(f"{cause}. Rename all but one.", self.where)
+            if matches:
                 return matches[0]
         raise InputError(
             f'there is no column "{shorten(heading)}". {suggest(heading, filter(None, self.headings))}', self.where
@@ -83,8 +79,6 @@ class Frame:
 
 
 def read_frame(source: TableSource, sheet: str | None = None) -> Frame:
-    import pandas
-
     if isinstance(source, pandas.DataFrame):
         cells = source.astype(str).where(source.notna(), "").set_axis(range(source.shape[1]), axis=1)
         frame = Frame("the table", list(map(str, source.columns)), cells.set_axis(range(1, len(source) + 1)))
@@ -119,8 +113,6 @@ def _header(sheets: Sequence[Sheet], where: str) -> tuple[Sheet, int, list[str]]
 
 
 def _of_text(text: str, where: str) -> Frame:
-    import pandas
-
     head = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
     sheet, line, headings = _header(sheets_of_text(head, where), where)
     surplus, fix = len(headings), "Check its quotes, and for decimal commas without them."

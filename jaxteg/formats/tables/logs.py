@@ -4,29 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
+import pandas
 
-from jaxteg.formats.tables.frames import Frame, read_frame
+from jaxteg.formats.tables.frames import Frame, TableSource, read_frame
 from jaxteg.formats.tables.headings import IGNORE
 from jaxteg.formats.tables.stamps import StampForm, read_stamps, resolution_of
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 
-if TYPE_CHECKING:
-    from jaxteg.formats.tables.frames import TableSource
-
 _NAMED = "(?:id|no|nr|num|number|name|code)?"
 _STAMPED = "(?:ed)?(?:at|time|date|datetime|ts|timestamp|stamp)?"
+_STATIONS = "(?:work)?station workcent(?:er|re) activity|concept machine|equipment operation|step|process resource"
+_PARTS = "serial part case(?:concept)? job|(?:work)?order piece|item|unit|lot patient|customer|ticket id"
+_END = "end|finish|complete?"
 # For each meaning, the patterns of its usual headings, the likeliest first. Headings lose all but letters and digits.
 _USUAL = {
     "start": [f"(?:start|begin){_STAMPED}", f"(?:from|in){_STAMPED}", ".*(?:start|begin)(?!hour).*"],
-    "end": [f"(?:end|finish|complete?|stop){_STAMPED}", f"(?:to|until|out){_STAMPED}|timetimestamp", f".*(?:end|finish|complete?){_STAMPED}"],
-    "station": [word + _NAMED for word in ("(?:work)?station", "workcent(?:er|re)", "activity|concept", "machine|equipment", "operation|step|process", "resource")],
-    "part": [word + _NAMED for word in ("serial", "part", "case(?:concept)?", "job|(?:work)?order", "piece|item|unit|lot", "patient|customer|ticket", "id")],
-    "product": [word + _NAMED for word in ("product(?:type)?", "(?:part|job)?type|family|sku|article")],
+    "end": [f"(?:{_END}|stop){_STAMPED}", f"(?:to|until|out){_STAMPED}|timetimestamp", f".*(?:{_END}){_STAMPED}"],
+    "station": [f"(?:{words}){_NAMED}" for words in _STATIONS.split()],
+    "part": [f"(?:{words}){_NAMED}" for words in _PARTS.split()],
+    "product": [f"(?:{words}){_NAMED}" for words in ("product(?:type)?", "(?:part|job)?type|family|sku|article")],
     "cause": [f"(?:stop|downtime)?(?:cause|reason){_NAMED}"],
-}  # fmt: skip
+}
 _OF_PARTS, _OF_STOPS = ("part", "station", "start", "end"), ("station", "start", "end")
 
 
@@ -56,7 +57,7 @@ class Log:
     notes: tuple[str, ...] = ()
 
     def on_the_clock(self) -> Self:
-        """With the times that the plant's clocks showed. Shifts follow those, but a change of the clocks shifts them."""
+        """With the times that the plant's clocks showed. Shifts follow those, also into summer time."""
         start, end = np.array([self.start, self.end]) + self.offsets
         return replace(self, start=start, end=np.maximum(start, end), offsets=0.0)
 
@@ -69,7 +70,8 @@ def read_logs(
     for heading, meaning in columns.items():
         if meaning not in (*_USUAL, IGNORE):
             raise InputError(
-                f'column "{shorten(heading)}" cannot mean "{shorten(meaning)}". {suggest(str(meaning), [*_USUAL, IGNORE])}'
+                f'column "{shorten(heading)}" cannot mean "{shorten(meaning)}". '
+                f"{suggest(str(meaning), [*_USUAL, IGNORE])}"
             )
     frame, of_stops = read_frame(parts, sheet), None if stops is None else read_frame(stops)
     for_stops = {heading: meaning for heading, meaning in columns.items() if of_stops and heading in of_stops.headings}
@@ -85,11 +87,12 @@ def read_logs(
 
 
 def _read_log(frame: Frame, needed: tuple[str, ...], kind: str, given: Mapping[str, str], form: StampForm) -> Log:
-    import pandas
-
     at = frame.positions({meaning: _USUAL[meaning] for meaning in _USUAL if meaning in (*needed, kind)}, given)
     for meaning in (meaning for meaning in needed if meaning not in at):
-        fix = f'The columns are {listing(filter(None, frame.headings))}. Say which it is, as in --columns "HEADING={meaning}".'
+        fix = (
+            f"The columns are {listing(filter(None, frame.headings))}. Say which it is, as in --columns "
+            f'"HEADING={meaning}".'
+        )
         raise InputError(f"there is no column for the {meaning}. {fix}", frame.where)
     stamps = read_stamps(frame, [at["start"], at["end"]], form)
     (start, end), names = stamps.instants, {m: frame.texts(at[m]) for m in ("part", "station", kind) if m in at}

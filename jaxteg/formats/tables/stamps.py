@@ -5,9 +5,10 @@ from __future__ import annotations
 import warnings
 import zoneinfo
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas
 
 from jaxteg.formats.tables.dates import DATE_ORDERS, is_day_first
 from jaxteg.formats.tables.frames import Frame
@@ -15,13 +16,13 @@ from jaxteg.formats.tables.headings import parse_heading
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.units import TIME_UNITS, Unit, unit_named
 
-if TYPE_CHECKING:
-    import pandas
-
 DAY, WEEK = 86_400, 604_800  # seconds
 
 _MONDAY = "2001-01-01"  # seconds are counted from its midnight
 _OFFSET = r"(?<=[0-9M]) ?(Z|UTC|GMT|(?:UTC|GMT)?[+-][0-9]{2}:?(?:[0-9]{2})?)$"
+_DATE = r"[0-9]{1,4}[-/. ]\w{1,9}[-/.,] ?[0-9]{2,4}\b|\b20[0-9]{2}\b.*:"
+_LOOKED_AT = 100  # cells, to see what a column holds
+_FLOAT_ERROR = 1e-6  # seconds, in a date
 _DATE_LETTERS = 10  # that show the order of day and month
 _SLOWLY_READ = 20_000  # stamps in another form than the first
 _STEPS = (DAY, 3600, 1800, 900, 600, 300, 60, 30, 10, *(10.0**-digits for digits in range(5)))
@@ -55,29 +56,20 @@ class Stamps(NamedTuple):
 
 def resolution_of(times: np.ndarray) -> float:
     """The usual step to which all these stamps or times seem to be rounded; 0 if there is none."""
-    return next(
-        (
-            step
-            for step in _STEPS
-            if np.allclose(times / step, np.rint(times / step), rtol=0, atol=1e-4 / max(step, 0.01) / 100)
-        ),
-        0.0,
-    )
+    for step in _STEPS:
+        if np.allclose(times, step * np.rint(times / step), rtol=0, atol=min(_FLOAT_ERROR, step / 10_000)):
+            return step
+    return 0.0
 
 
 def holds_dates(texts: pandas.Series) -> bool:
-    return bool(
-        texts[texts != ""][:100].str.contains(r"[0-9]{1,4}[-/. ]\w{1,9}[-/.,] ?[0-9]{2,4}\b|\b20[0-9]{2}\b.*:").mean()
-        > 0.5
-    )
+    return bool(texts[texts != ""][:_LOOKED_AT].str.contains(_DATE).mean() > 0.5)
 
 
 def read_stamps(frame: Frame, positions: list[int], form: StampForm) -> Stamps:
     """Of the columns at these `positions`, all in one way. With a start and an end, the start comes first."""
-    import pandas
-
     texts = pandas.concat([frame.texts(position) for position in positions])
-    numbers = pandas.to_numeric(texts[texts != ""][:100].str.replace(",", "."), errors="coerce")
+    numbers = pandas.to_numeric(texts[texts != ""][:_LOOKED_AT].str.replace(",", "."), errors="coerce")
     if numbers.notna().mean() > 0.5:
         values = pandas.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
         sizes = [_seconds_in_unit(frame.headings[position], form) for position in positions]
@@ -107,8 +99,6 @@ def _seconds_in_unit(heading: str, form: StampForm) -> float | None:
 
 
 def _of_dates(texts: pandas.Series, where: str, form: StampForm, columns: int) -> Stamps:
-    import pandas
-
     zones = texts.str.extract(_OFFSET, expand=False).where(texts.str.contains(":", regex=False))
     known = {zone: _seconds_ahead(zone) for zone in zones.dropna().unique()}
     offsets = zones.map(known).to_numpy(float)
@@ -144,15 +134,11 @@ def _seconds_ahead(zone: str) -> int:
 
 
 def _seconds(moments: pandas.DatetimeIndex) -> np.ndarray:
-    import pandas
-
     return np.asarray((moments - pandas.Timestamp(_MONDAY)) / pandas.Timedelta(seconds=1), float)
 
 
 def _parsed(texts: pandas.Series, where: str, form: StampForm) -> pandas.DatetimeIndex:
     """Stamps without a zone. Those in the form of the first are read at once, and any others one by one."""
-    import pandas
-
     dates = texts.str[:_DATE_LETTERS].drop_duplicates()
     dates = dates[~dates.str.match(r"[0-9]{4}|[0-9]{1,2}:")]  # a year comes before its month
     by_place = {f"{where}:{line}": text.partition(" ")[0] for line, text in dates.items()}

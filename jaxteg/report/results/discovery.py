@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import tempfile
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,7 +36,7 @@ class DiscoveryResult(Shown):
     """The answer of `discover`.
 
     Attributes:
-        model: The model, as `load` gives it.
+        model: The model, which holds its measured times as lists.
         text: Its file. The measured times are in a table, which `save` writes beside that.
         assumptions: What was assumed, and what the log cannot show.
         warnings: The rows that were left out, and the columns that were not used.
@@ -45,8 +44,8 @@ class DiscoveryResult(Shown):
 
     Examples:
         >>> plant = jaxteg.load({"line": {"stations": {"saw": 2, "mill": {"delay": 7, "servers": 3}}, "buffer": 4}})
-        >>> print(jaxteg.discover(jaxteg.part_log(plant, until=900)).text.partition("line:")[2].split())
-        ['stations:', 'saw:', 'delay:', '2.0', 'mill:', 'delay:', '7.0', 'servers:', '3', 'buffer:', '4']
+        >>> jaxteg.discover(jaxteg.part_log(plant, until=900)).to_dict()["stations"][1]["machines"]
+        3
     """
 
     _found: Discovery
@@ -61,24 +60,22 @@ class DiscoveryResult(Shown):
         found = self._found
         self.assumptions = tuple(found.assumptions)
         self.warnings = *found.log.notes, *(found.stop_log.notes if found.stop_log else ())
-        self._folder = tempfile.TemporaryDirectory()  # holds the table for as long as the model may name it
-        self.model = load(self._write(Path(self._folder.name, _UNSAVED))[0])
+        self.text = self._text(_UNSAVED)
+        self.model = load(found.text.with_listed_times(found.keys))
 
-    def _write(self, file: Path) -> tuple[Path, ...]:
-        found, times = self._found, _times_file(file)
+    def _text(self, file: Path) -> str:
+        found = self._found
         remarks = [f"Discovered from {found.log.where}. It assumes:", *(f"- {words}" for words in self.assumptions)]
-        self.text = found.text.model(
-            {"name": f"Model of {Path(found.log.where).name}"} | found.keys, remarks, times.name
-        )
-        if found.text.columns:
-            write_atomically(times, found.text.table())
-        write_atomically(file, self.text.encode())
-        return (file, times) if found.text.columns else (file,)
+        return found.text.model(found.keys, remarks, _times_file(file).name)
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the model to `file`, and its times beside it, as in plant.yaml and plant_times.csv."""
-        check_model_file(Path(file), self._inputs)
-        self.files = self._write(Path(file))
+        check_model_file(file := Path(file), self._inputs)
+        self.text, self.files = self._text(file), (file,)
+        if self._found.text.columns:
+            write_atomically(_times_file(file), self._found.text.table())
+            self.files += (_times_file(file),)
+        write_atomically(file, self.text.encode())
 
     def _stations(self) -> list[dict[str, Any]]:
         found = self._found
@@ -110,20 +107,12 @@ class DiscoveryResult(Shown):
             [row["station"], f"{row['visits']:,}", str(row["machines"]), f"{row['mean']:.4g}", f"{row['sd']:.3g}"]
             for row in self._stations()
         ]
-        sizes = (
-            counted(count, noun)
-            for count, noun in (
-                (len(found.log.start), "row"),
-                (len(found.visits.entered), "part"),
-                (len(rows), "station"),
-            )
-        )
+        sizes = map(counted, (len(found.log.start), len(found.visits.entered), len(rows)), ("row", "part", "station"))
+        assumptions = (f"- {words}" for words in self.assumptions)
         written = f"Wrote {' and '.join(map(str, self.files))}. Check the model against the log with validate."
         return [
             f"{found.log.where}: {', '.join(sizes)}",
             Table(["station", "visits", "machines", f"mean time{unit}", "sd"], rows, 1),
-            "\n".join(
-                ["What was assumed, and what the log cannot show:", *(f"- {words}" for words in self.assumptions)]
-            ),
+            "\n".join(["What was assumed, and what the log cannot show:", *assumptions]),
             *([written] if self.files else []),
         ]

@@ -59,15 +59,17 @@ class FitResult(Saved, Fits):
     def _call(self, name: str) -> str:
         """How a model names the same column."""
         keys = ("column", "sheet", "unit", "decimal", *(("family", "censored") if name == "fitted" else ()))
-        given = (
-            f"{key}={json.dumps(value, ensure_ascii=False)}" for key in keys if (value := getattr(self.options, key))
-        )
-        return f"{name}({', '.join([json.dumps(self.file.as_posix() if self.file else 'FILE', ensure_ascii=False), *given])})"
+        given = {f"{key}=": value for key in keys if (value := getattr(self.options, key))}
+        arguments = {"": self.file.as_posix() if self.file else "FILE"} | given
+        return f"{name}({', '.join(key + json.dumps(value, ensure_ascii=False) for key, value in arguments.items())})"
 
     def headline(self) -> str:
         if self.arrivals:
             rates, period = self.arrivals.rates, "week" if len(self.arrivals.means) > 1 else "day"
-            return f"The arrivals follow the time of the {period}, from {rates[rates > 0].min():.4g} to {rates.max():.4g} per h while there are any."
+            return (
+                f"The arrivals follow the time of the {period}, from {rates[rates > 0].min():.4g} to {rates.max():.4g} "
+                "per h while there are any."
+            )
         best = self.candidates[0]
         if not self.none_fits:
             return f"{'The' if self.options.family else 'The best'} fit is {best.fit.text(self.unit)}."
@@ -90,19 +92,11 @@ class FitResult(Saved, Fits):
         if self.arrivals:
             start = "a Monday's midnight" if len(self.arrivals.means) > 1 else "midnight"
             pasted = f"calendars:\n  {CALENDAR}:\n" + "\n".join(f"    {line}" for line in _lines(self.arrivals.pairs()))
-            return [
-                f"Add this to a model that has a `time_unit`, with `arrivals: {self.fits[0]['delay']}`. Time 0 is {start}.",
-                pasted,
-            ]
+            arrivals = f"`arrivals: {self.fits[0]['delay']}`"
+            return [f"Add this to a model that has a `time_unit`, with {arrivals}. Time 0 is {start}.", pasted]
         least = self.candidates[0].aic
         rows = [
-            [
-                fit.text(self.unit),
-                f"{fit.mean:.4g}",
-                f"{fit.distribution.std():.3g}",
-                f"{aic - least:.1f}",
-                "yes" if is_close else "no",
-            ]
+            [fit.text(self.unit), f"{fit.mean:.4g}", f"{fit.sd:.3g}", f"{aic - least:.1f}", "yes" if is_close else "no"]
             for fit, aic, _, is_close in self.candidates
         ]
         blocks: list[Block] = [Table(["delay", "mean", "sd", "AIC over the best", "fits"], rows, 1, is_ordered=True)]

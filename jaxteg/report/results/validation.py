@@ -68,27 +68,23 @@ class ValidationResult(Saved, Validation):
     def headline(self) -> str:
         if self.agrees:
             return f"The model agrees with the log in all {len(self.figures)} checks."
-        count, first = sum(not check.agrees for check in self.figures), self._parting(*_TITLES)
-        first = self._parting("throughput", "lead_time") or self._parting("time") or first
-        return f"The model and the log part in {count} of {len(self.figures)} checks: {self._words(first[0])}."
+        parting = self._parting(*_TITLES)
+        first = (self._parting("throughput", "lead_time") or self._parting("time") or parting)[0]
+        return f"The model differs from the log in {len(parting)} of {len(self.figures)} checks: {self._words(first)}."
 
     def _findings(self) -> list[Block]:
         """Where they part, from the causes to their effects."""
         times = self._parting("time")
         loads = [check for check in self._parting("load") if not times]
         waits, whole = self._parting("wait"), self._parting("throughput", "lead_time", "wip")
-        are_longer = sum(check.observed - check.simulated for check in waits) > 0
+        if sum(check.observed - check.simulated for check in waits) > 0:
+            causes = "set-ups, transport, shared people or larger buffers"
+        else:
+            causes = "smaller buffers, more machines or steadier arrivals"
         hints = [
             (times, "Mend such times first, since all else follows from them. They include any stops during work."),
             (loads, "The times of work agree, so check the arrivals, the routes, the machines and the hours."),
-            (
-                waits,
-                ""
-                if times
-                else "Look for set-ups, transport, shared people or larger buffers."
-                if are_longer
-                else "Look for smaller buffers, more machines or steadier arrivals.",
-            ),
+            (waits, "" if times else f"Look for {causes} in the plant."),
             (whole, ""),
         ]
         return [
@@ -117,8 +113,9 @@ class ValidationResult(Saved, Validation):
             else f"of {scale.number(self.run_span, 3)}, with their spread scaled to that"
         )
         return (
-            f"The log was measured over {scale.number(self.span, 3)}, in which {self.parts:,} parts left, against {self.runs} runs {runs}. "
-            f"The true model lies within all ranges together in {100 * self.confidence:g}% of its logs. Seed {self.seed}."
+            f"The log was measured over {scale.number(self.span, 3)}, in which {self.parts:,} parts left, against "
+            f"{self.runs} runs {runs}. The true model lies within all ranges together in "
+            f"{100 * self.confidence:g}% of its logs. Seed {self.seed}."
         )
 
     def blocks(self) -> list[Block]:

@@ -32,11 +32,8 @@ def range_sentence(model: Model, key: str, with_data: Estimate) -> str:
     title, scale = measure_title(model, key), readable_scale(model, key, with_data.low)
     if not np.isfinite(with_data.low):
         return ""
-    digits = 3 + int(
-        np.log10(abs(with_data.mean) / max(with_data.high - with_data.low, 1e-12) + 1) - 0.5
-        if np.isfinite(with_data.mean)
-        else 0
-    )
+    against_width = abs(with_data.mean) / max(with_data.high - with_data.low, 1e-12)
+    digits = 3 + int(np.log10(against_width + 1) - 0.5) if np.isfinite(against_width) else 3
     low, high = (scale.number(end, min(digits, 7)) for end in (with_data.low, with_data.high))
     if with_data.high == np.inf:
         return f"Given the data, the {title} is at least {low}, and the queue may grow without limit."
@@ -45,18 +42,16 @@ def range_sentence(model: Model, key: str, with_data: Estimate) -> str:
 
 def advice(model: Model, key: str, with_data: Estimate, shares: Mapping[str, float]) -> str:
     """Which sample weighs most on a measure, and what more of it would do."""
-    counts = {found.name: found.count for found in inputs_of(model)}
+    counts = {found.name: len(found.source.observations.times) for found in inputs_of(model)}
     ranked = sorted((name for name in shares if name in counts and shares[name] > 0), key=lambda name: -shares[name])
     if not ranked:
         return ""
     first, half_width = ranked[0], (with_data.high - with_data.low) / 2
     words = f"{shares[first]:.0%} of that uncertainty comes from the {counts[first]:,} times of {first}"
     if np.isfinite(half_width):
-        scale, narrower = (
-            readable_scale(model, key, with_data.mean),
-            half_width * np.sqrt(1 - shares[first] * _MORE / (_MORE + 1)),
-        )
-        words += f"; {_MORE * counts[first]:,} more would narrow it from ± {scale.amount(half_width)} to about ± {scale.amount(narrower)}"
+        scale, left = readable_scale(model, key, with_data.mean), 1 - shares[first] * _MORE / (_MORE + 1)
+        now, then = scale.amount(half_width), scale.amount(half_width * np.sqrt(left))
+        words += f"; {_MORE * counts[first]:,} more would narrow it from ± {now} to about ± {then}"
     others = [f"{name} ({shares[name]:.0%})" for name in ranked[1 : 1 + _NAMED] if shares[name] >= _LEAST_NAMED]
     return f"{words}." + (f" Next come{'s' * (len(others) == 1)} {joined_with_and(others)}." if others else "")
 

@@ -35,7 +35,7 @@ class Difference:
     with_data: Estimate | None = None  # the change, with an interval that allows for the size of the samples
 
     def is_known(self, precision: float, is_asked: bool) -> np.ndarray:
-        """Whether a longer run is not needed, or would not help. A precision that `is_asked` holds in spite of the data."""
+        """Whether a longer run is needless or no help. A precision that `is_asked` holds despite the data."""
         mean, half_width = self.change.mean, (self.change.high - self.change.low) / 2
         allowed = precision * abs(mean)
         if self.with_data and not is_asked:
@@ -84,7 +84,7 @@ def difference(
     change, strict = (_with_unseen(quantity, baseline, risk) for risk in (tail, tail / _LOOKS))
     # Where nothing was seen in either, there is no size to measure a difference by.
     is_small = ((strict.low >= -size) & (strict.high <= size)) | ((size == 0) & (change.mean == 0))
-    with_data = resampled and resampled.less(baseline).estimate(change, tail)
+    with_data = resampled.less(baseline).estimate(change, tail) if resampled else None
     if with_data:  # a change that is not known even for the times as measured stays unknown
         with_data.low[np.isnan(change.mean)] = with_data.high[np.isnan(change.mean)] = np.nan
     return Difference(quantity.value, baseline, change, size, is_small, with_data)

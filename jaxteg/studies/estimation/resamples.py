@@ -28,7 +28,8 @@ from jaxteg.studies.estimation.compound import Formula
 from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.runs import MeasuredRun, Warm, finite_totals
 
-_LEAST_CYCLES, _LEAST_IN_A_SWEEP, _FEW_DESIGNS = 1280, 320, 16  # of a replication, with its warm-up
+_LEAST_CYCLES = 512, 1280  # of a replication with its warm-up: if that is short, and if it is long
+_LEAST_IN_A_SWEEP, _FEW_DESIGNS = 320, 16
 _WARMUP_SHARES = 0.2, 0.5  # the least and the most
 _LONG_FINITE_RUN = 1000  # cycles, from which one replication will do for a resample
 _FINITE_GROWTH, _MOST_FINITE_REPLICATIONS = 4, 128  # of each resample
@@ -122,7 +123,8 @@ class Resampler:
 
     def steady(self, designs: Designs, options: RunOptions, warmup: int, cycles: int, may_lengthen: bool) -> Resamples:
         """Of the long run. The first runs take about as many cycles as one with these `options` and lengths."""
-        least = _LEAST_CYCLES if self.total_designs <= _FEW_DESIGNS else _LEAST_IN_A_SWEEP
+        least = int(np.clip(warmup / _WARMUP_SHARES[0], *_LEAST_CYCLES))
+        least = least if self.total_designs <= _FEW_DESIGNS else _LEAST_IN_A_SWEEP
         length = max(options.replications * (warmup + cycles) // (2 * RESAMPLES), least)
         warmup = int(np.clip(warmup, *np.multiply(_WARMUP_SHARES, length)))
         options = replace(options, replications=RESAMPLES, expected_cycles=length, whole_periods=True, precise=False)

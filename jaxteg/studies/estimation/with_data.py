@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -84,19 +85,19 @@ def _arrays(resampled: Resampled) -> tuple[np.ndarray, ...]:
 
 
 def data_keys(
-    with_data: Mapping[str, Estimate], shares: Mapping[str, Mapping[str, np.ndarray]], row: int | None = None
-) -> dict[str, object]:
+    with_data: Mapping[str, Estimate], shares: Mapping[str, Mapping[str, np.ndarray | float]], row: int | None = None
+) -> dict[str, Any]:
     """What a design's entry in JSON gains by the data. Without a `row`, the arguments are of that design alone."""
     index = () if row is None else row
     intervals = {key: (value if row is None else value[row]).to_dict() for key, value in with_data.items()}
     split = {
-        key: {name: finite_or_none(np.asarray(share)[index]) for name, share in by_input.items()}
+        key: {name: finite_or_none(float(np.asarray(share)[index])) for name, share in by_input.items()}
         for key, by_input in shares.items()
     }
     return {"with_data": intervals, "data_shares": split} if with_data else {}
 
 
-def data_columns(with_data: Mapping[str, Estimate]) -> dict[str, object]:
+def data_columns(with_data: Mapping[str, Estimate]) -> dict[str, np.ndarray]:
     """For a table: the ends of each interval with the data."""
     return {
         f"{key}_{end}_with_data": getattr(value, end) for key, value in with_data.items() for end in ("low", "high")

@@ -108,7 +108,7 @@ class Simulation:
 
     def resampled(self, formula: Formula) -> Resampled | None:
         """A formula of the measures on each resample of the data; None if there are none, or they were not kept."""
-        return self._resamples and self._resamples.of(formula, self.measures)
+        return self._resamples.of(formula, self.measures) if self._resamples else None
 
     def to_frame(self) -> pandas.DataFrame:
         """A row per design: its variables, its status, and each measure with `_low` and `_high`."""
