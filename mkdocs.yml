@@ -44,6 +44,7 @@ nav:
       - tutorials/line-from-a-spreadsheet.md
       - tutorials/service-desk.md
       - tutorials/job-shop.md
+      - tutorials/from-a-log.md
       - tutorials/petri-net.md
       - tutorials/batch-experiments.md
   - Guides:
@@ -53,6 +54,7 @@ nav:
       - guides/search.md
       - guides/layouts.md
       - guides/precision.md
+      - guides/measured-times.md
       - guides/exact-answers.md
       - guides/deadlocks.md
       - guides/other-tools.md
@@ -67,6 +69,7 @@ nav:
       - reference/rules.md
       - reference/measures.md
       - reference/tables.md
+      - reference/data.md
       - reference/imports.md
       - reference/commands.md
       - reference/methods.md

@@ -119,6 +119,7 @@ def robust_search(model: Model, search: Callable[[Model], Searched]) -> Searched
             enough = multiple
         else:
             too_small = max(multiple, room(_excesses(model, tried.ended.final)))
+    best.problem.meter.firings += firings - best.ended.firings
     best.ended.firings = firings
     if best is not first:
         words = "The targets were made stricter, to allow for the data. That claim is about the stricter ones."

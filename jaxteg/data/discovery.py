@@ -19,12 +19,14 @@ from jaxteg.data.supply import supply_of
 from jaxteg.data.visits import Visits
 from jaxteg.formats.tables.logs import Labels, Log
 from jaxteg.formats.tables.sheet import folded
+from jaxteg.formats.tables.stamps import DAY
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, counted, listing, shorten, suggest
 
 Keys = dict[str, Any]  # of a model file
 
 _OWN_HOURS = 0.9  # of the plant's hours: a station that works less has its own
+_ROWS_A_DAY, _UNEXPLAINED = 20, 0.25  # that show a station's own hours; or the share of its variance that they leave
 _MOSTLY_IDLE = 0.5  # of its parts' waiting: a station that stood idle for more is named
 _FEW_TIMES = 10
 
@@ -68,9 +70,13 @@ class Discovery:
         self.assumptions += self._general_assumptions()
 
     def _hours_of(self, station: int) -> Hours:
+        """The plant's, unless its own are much shorter. With few rows, pauses count only if they explain long times."""
         its = self.log.station.codes == station
-        own = hours_of(self.log.start[its], self.log.end[its], self.log.resolution) if self.log.has_unit else self.hours
-        return own if own.share < _OWN_HOURS * self.hours.share else self.hours
+        starts, ends = self.log.start[its], self.log.end[its]
+        own = hours_of(starts, ends, self.log.resolution) if self.log.has_unit else self.hours
+        with_own, with_plants = ((hours.worked(ends) - hours.worked(starts)).var() for hours in (own, self.hours))
+        is_shown = len(starts) * DAY >= _ROWS_A_DAY * np.ptp(starts) or with_own < _UNEXPLAINED * with_plants
+        return own if is_shown and own.share < _OWN_HOURS * self.hours.share else self.hours
 
     def _calendar(self, hours: Hours) -> Keys:
         name = f"open_{len(self._calendars) + 1}" if self._calendars else "open"
@@ -281,6 +287,8 @@ class Discovery:
         if scrapping := sorted({*np.flatnonzero(routing.is_scrap), *on_routes}):
             yield f"Parts that end early at {listing(self.names[index] for index in scrapping)} are taken as scrap."
         yield "A log cannot show scrap at a part's last station."
+        if error := routing.error_of_shares:
+            yield f"The main shares are known to ±{100 * error:.2g} points, which the intervals given the data leave out."
 
     def _about_waits(self) -> Iterator[str]:
         is_blocked = self.routing.moves[:, [to for to, room in self._rooms.items() if room.is_limit]].sum(1) > 0

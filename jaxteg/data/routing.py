@@ -18,7 +18,8 @@ Way = tuple[int, ...]  # stations
 
 _MOST_ROUTES, _COVERED = 50, 0.95  # so few routes must hold this share of the parts
 _RISK = 1e-4  # of taking routes where shares would do
-_LONGEST_MARGIN = 0.25
+_LONGEST_MARGIN = 0.25  # of the log, at each end
+_OFTEN_VISITED = 0.25  # visits for each part
 # Parts that leave early are scrap if they are no more than this share at their station: on a serial line, and else.
 _MOST_SCRAP_ON_A_LINE, _MOST_SCRAP = 0.5, 0.15
 _MAIN_EXITS = 0.6  # off a serial line, none is scrap unless this share leaves at stations where most parts do
@@ -45,6 +46,14 @@ class Routing:
     @property
     def is_serial(self) -> bool:
         return _is_serial(self.entries, self.moves)
+
+    @property
+    def error_of_shares(self) -> float:
+        """The largest half-width of a 95% interval for a share, at the stations that are often visited."""
+        counts = np.vstack([np.column_stack([self.moves, self.exits]), np.append(self.entries, 0)])
+        counts = counts[counts.sum(1) >= _OFTEN_VISITED * self.entries.sum()]
+        totals = counts.sum(1, keepdims=True)
+        return float(1.96 * np.sqrt(counts * (totals - counts) / totals**3).max())
 
     @property
     def has_loops(self) -> bool:

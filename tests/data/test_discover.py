@@ -76,6 +76,16 @@ def test_hours_are_found_and_times_are_net_of_nights():
     assert per_day == pytest.approx(450 / 7, rel=0.01)
 
 
+def test_a_slow_station_has_its_own_hours():
+    stations = {"saw": "uniform(20, 60)", "oven": {"delay": "uniform(50, 70)", "calendar": "day"}}
+    line = {"arrivals": "exponential(mean=240)", "stations": stations}
+    result = found_in({"calendars": {"day": [[480, 0], [480, 1], [480, 0]]}, "line": line})
+    assert "hours: [[8:00, 16:00]]" in result.text and "calendar" not in line_of(result)["stations"]["saw"]
+    assert result.to_dict()["stations"][1]["mean"] == pytest.approx(
+        1 if result.model.time_unit == "h" else 60, rel=0.02
+    )
+
+
 def test_buffers_that_were_full_have_their_size():
     stations = {name: {"delay": "exponential(mean=2)", "buffer": slots} for name, slots in (("b", 0), ("c", 5))}
     line = line_of(found_in({"line": {"stations": {"a": "exponential(mean=2)"} | stations}}))

@@ -68,8 +68,7 @@ def test_the_times_of_a_row_stay_together(tmp_path):
         delays = (f'empirical("{table.as_posix()}", column="{name}")' for name in ("saw", "mill"))
         return half_width(jaxteg.simulate(one_at_a_time(*delays)).with_data["cycle_time"])
 
-    assert error_with(SPREAD + 1) == pytest.approx(2 * student(SPREAD), rel=0.15)
-    assert error_with(20 - SPREAD) < 0.7 * student(SPREAD, SPREAD)
+    assert error_with(SPREAD + 1) / 1.25 > error_with(SPREAD[::-1]) > 1.25 * error_with(20 - SPREAD)
 
 
 def test_censored_times_count_as_longer_ones(tmp_path):

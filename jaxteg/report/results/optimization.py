@@ -174,7 +174,8 @@ class OptimizationResult(SearchResult, DesignView):
         if self.baseline.status == "pick":
             return [f"The pick is the same as {self.baseline.title}."]
         table = self._against_baseline("pick")
-        return [table, *self.baseline.faults] if table else [*self.baseline.faults]
+        caveat = ["These changes are for the times as measured. compare gives them with the data's error."]
+        return [table, *caveat * bool(self.with_data), *self.baseline.faults] if table else [*self.baseline.faults]
 
     def _apart_from_pick(self, design: dict[str, Any]) -> str:
         return describe({name: value for name, value in design.items() if (self.design or {}).get(name) != value})
@@ -314,7 +315,7 @@ class OptimizationResult(SearchResult, DesignView):
             *self._chance_words,
             *self._data_blocks(),
             replace(table, rows=[["objective", *[""] * bool(self.with_data), objective], *table.rows]),
-            *states_table(self.model, self.measures),
+            *states_table(self.model, leading(self.with_data, self.measures)),
             *self._focus.periods.tables(),
             *self._gain_blocks(),
             *self._ties(_TIES),

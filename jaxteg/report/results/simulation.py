@@ -158,7 +158,7 @@ class SimulationResult(Saved, DesignView, Simulation):
                 blocks += [
                     *self.data_blocks(),
                     estimates_table(self.model, header, shown, with_data),
-                    *states_table(self.model, estimates),
+                    *states_table(self.model, leading(with_data, estimates)),
                     *self._focus.periods.tables(),
                 ]
         else:
