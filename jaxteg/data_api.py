@@ -31,7 +31,7 @@ _OF_TABLES = {
     "columns": 'The meanings of unusual headings, as in {"Serial": "part"}. They are part, station, '
     "start, end, product, cause and ignore.",
     "sheet": "The sheet of a workbook.",
-    "unit": 'The unit of times that are plain numbers, such as "min", unless their heading has it.',
+    "unit": 'The unit of times that are plain numbers, such as "min". It overrules that in their heading.',
     "dates": '"day_first" or "month_first", where a date such as 03/04/2026 leaves that open.',
     "zone": 'The plant\'s time zone, such as "Europe/Berlin". It tells when the clocks changed.',
 }
@@ -51,6 +51,7 @@ def fit(
     decimal: str | None = None,
     dates: str | None = None,
     zone: str | None = None,
+    skip: Iterable[int] | None = None,
 ) -> FitResult:
     """Rank distributions for a column of times, and warn of what is odd in it. For arrivals, fit a calendar of rates.
 
@@ -61,6 +62,7 @@ def fit(
         censored: A column that has 1 or yes for each time that had not ended.
         holds: "times", "stamps" of arrivals, or "counts" of arrivals beside time stamps. By default it is inferred.
         step: The length of a calendar's stretches, such as "30 min". By default it suits the number of arrivals.
+        skip: The lines of a table of times that are to be left out. A DataFrame's first row is line 2.
         decimal: The decimal mark, where the table leaves that open.
 
     Returns:
@@ -71,7 +73,8 @@ def fit(
         >>> result.fits[0]["delay"], result.none_fits
         ('exponential(mean=5)', True)
     """
-    options = fits.FitOptions(column, family, censored, holds, step, sheet, unit, decimal, dates, zone)
+    lines = None if skip is None else tuple(skip)
+    options = fits.FitOptions(column, family, censored, holds, step, sheet, unit, decimal, dates, zone, lines)
     return shown(fits.fit(table, options), FitResult)
 
 

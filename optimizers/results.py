@@ -38,13 +38,13 @@ _WHY_NO_PICK = {
 
 def optimization_result(model: Model, searched: Searched, is_robust: bool) -> OptimizationResult:
     """Run the pick against the baseline and its rivals, and build the result. `model` has the user's own targets."""
-    problem, method, choice, ended, notes = searched
+    problem, method, choice, ended, notes, as_asked = searched
     final = ended.final
     value = objective_estimate(problem, final) if final else None
     baseline, rivals, baseline_warnings = None, None, tuple[str, ...]()
     if final and not ended.is_hurried:
         with suppress(KeyboardInterrupt, OutOfTimeError):  # a comparison that is not done by then is left out
-            baseline, baseline_warnings = against_baseline(problem, final)
+            baseline, baseline_warnings = against_baseline(as_asked or problem, final)
             rivals = against_rivals(problem, ended.outcome, final)
     if value is not None and ended.outcome.proved is not None:
         ended.outcome = _with_gap(problem, ended.outcome, ended.outcome.proved, value.mean)

@@ -26,6 +26,7 @@ from optimizers.problem import Problem
 from optimizers.shared.driver import EndedSearch
 
 _MOST_SEARCHES = 8
+_GROWTH = 1.5  # of the multiple, until one will do
 _CLOSE_ENOUGH = 0.05  # between a multiple that is too small and one that will do
 
 
@@ -35,6 +36,7 @@ class Searched(NamedTuple):
     choice: Choice
     ended: EndedSearch
     notes: Sequence[str]
+    as_asked: Problem | None = None  # with the user's own targets, if those of `problem` are stricter
 
 
 def _targets(model: Model) -> list[Constraint]:
@@ -92,6 +94,8 @@ def robust_search(model: Model, search: Callable[[Model], Searched]) -> Searched
     first = best = search(model)
     confidence, excesses = first.problem.confidence, _excesses(model, first.ended.final)
     chance = chance_of_targets(model, first.ended.final)
+    if chance is None and first.ended.final:
+        return first._replace(notes=[*first.notes, "the pick is not robust, since its resamples could not be run."])
     if chance is None or chance >= confidence:
         return first
     spreads = {
@@ -100,14 +104,14 @@ def robust_search(model: Model, search: Callable[[Model], Searched]) -> Searched
 
     def room(excesses: list[Resampled]) -> float:
         """The largest multiple of the spreads that a pick still meets."""
-        pairs = zip(excesses, spreads.values(), strict=False)
+        pairs = zip(excesses, (spreads[_key(target)] for target in _targets(model)), strict=False)  # or there are none
         return min((float(-excess.value[0] / spread) for excess, spread in pairs if spread > 0), default=np.inf)
 
     too_small, enough, firings = max(room(excesses), 0), np.inf, first.ended.firings
     for _ in range(_MOST_SEARCHES - 1):
         if enough - too_small < _CLOSE_ENOUGH or too_small == np.inf:
             break
-        multiple = max(1.0, 1.5 * too_small) if enough == np.inf else (too_small + enough) / 2
+        multiple = max(1.0, _GROWTH * too_small) if enough == np.inf else (too_small + enough) / 2
         tried = search(_stricter(model, {key: multiple * spread for key, spread in spreads.items()}))
         firings, found = firings + tried.ended.firings, chance_of_targets(model, tried.ended.final)
         if found is not None and (found >= confidence or found > chance):
@@ -121,11 +125,15 @@ def robust_search(model: Model, search: Callable[[Model], Searched]) -> Searched
             too_small = max(multiple, room(_excesses(model, tried.ended.final)))
     best.problem.meter.firings += firings - best.ended.firings
     best.ended.firings = firings
-    if best is not first:
-        words = "The targets were made stricter, to allow for the data. That claim is about the stricter ones."
-        best.ended.outcome = replace(best.ended.outcome, statement=f"{best.ended.outcome.statement} {words}".strip())
-    failure = (
-        f"no design was found that meets the targets with {100 * confidence:g}% confidence given the data. This one "
-        "comes nearest. Measure more, or widen the variables' ranges."
-    )
-    return best if chance >= confidence else best._replace(notes=[*best.notes, failure])
+    statement, notes = best.ended.outcome.statement, list(best.notes)
+    if chance < confidence:
+        notes.append(
+            f"no design was found that meets the targets with {100 * confidence:g}% confidence given the data."
+        )
+        statement = (
+            "No design is sure enough, and this one comes nearest. Measure more, or widen the variables' ranges."
+        )
+    elif best is not first:
+        statement += " The targets were made stricter, to allow for the data. That claim is about the stricter ones."
+    best.ended.outcome = replace(best.ended.outcome, statement=statement.strip())
+    return best._replace(notes=notes, as_asked=first.problem)

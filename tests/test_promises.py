@@ -41,7 +41,7 @@ FUNCTIONS = {
     "checkpoint prune rtol until seed device engine client progress",
     "optimize": "model method designs minimize maximize measures confidence with_data tolerance margin robust budget "
     "time_limit checkpoint prune rtol until seed device engine client progress settings",
-    "fit": "table column family censored holds step sheet unit decimal dates zone",
+    "fit": "table column family censored holds step sheet unit decimal dates zone skip",
     "discover": "log downtime output columns sheet unit dates zone",
     "validate": "model log design columns sheet unit dates zone confidence seed progress time_limit",
     "part_log": "model design until replication seed",
@@ -81,7 +81,7 @@ FLAGS = {
     "events": "--set --net --delay --events --expand --until --seed --json --output --report --time-limit",
     "convert": "--set --net --delay --flat --events --expand --seed --until",
     "fit": "--column --family --censored --holds --step --decimal --sheet --unit --dates --zone --json --output "
-    "--report",
+    "--report --skip",
     "discover": "--downtime --output --columns --sheet --unit --dates --zone --json",
     "validate": "--set --net --delay --columns --sheet --unit --dates --zone --confidence --strict --seed --time-limit "
     "--json --output --report",

@@ -51,16 +51,14 @@ def fit(
     ] = None,
     step: Annotated[str | None, Option(metavar="TIME", help="The stretches of a calendar, such as 30min.")] = None,
     decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark, where it is in doubt.")] = None,
+    skip: Annotated[list[int] | None, Option(metavar="LINE", help="Leave out this line of times.")] = None,
     form: TableOptions,
     out: Output,
 ) -> None:
     """Rank distributions for measured times, or fit a calendar of rates to arrivals."""
     out.check(table)
-    out.show(
-        jaxteg.fit(
-            table, column, family=family, censored=censored, holds=holds, step=step, decimal=decimal, **vars(form)
-        )
-    )
+    given: Keywords = {"family": family, "censored": censored, "holds": holds, "step": step, "decimal": decimal}
+    out.show(jaxteg.fit(table, column, skip=skip or None, **given, **vars(form)))
 
 
 def discover(

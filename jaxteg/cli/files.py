@@ -40,7 +40,7 @@ def convert(
     if target.exists() and source.exists() and target.samefile(source):
         raise InputError("the file would overwrite itself, and lose its comments. Choose another name.", str(target))
     if suffix not in (".lp", ".mps") and (events is not None or expand or (seed and suffix != ".csv")):
-        complain("warning", "--events, --expand and --seed are for a MILP, saved as .lp or .mps. Leave them out.")
+        complain("warning", "--events, --expand and --seed are for a MILP, saved as .lp or .mps. A log takes --seed.")
     if suffix != ".csv" and until is not None:
         complain("warning", "--until is for a log of parts, saved as .csv. Leave it out.")
     if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, options.request)):

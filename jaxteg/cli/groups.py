@@ -67,7 +67,7 @@ class RunFlags:
 
     measures: flag.Measures = None
     confidence: flag.Confidence = "95%"
-    with_data: flag.WithData = True
+    with_data: flag.DataIntervals = True
     until: flag.Until = None
     time_limit: flag.TimeLimit = None
     seed: flag.Seed = 0

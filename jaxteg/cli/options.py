@@ -61,7 +61,7 @@ Seed = Annotated[int, _run_option(help="The same seed gives the same answer.")]
 Device = Annotated[str, _run_option(metavar="auto|cpu|gpu", help="auto takes a GPU for large batches.")]
 Schedule = Annotated[str, _run_option(metavar="NAME", help="Force a kernel layout, such as fused or table.")]
 Confidence = Annotated[str, Option(metavar="SHARE", help="The level of intervals and guarantees.")]
-WithData = Annotated[
+DataIntervals = Annotated[
     bool, Option("--with-data/--no-data", help="With measured times, also give intervals that allow for their number.")
 ]
 Robust = Annotated[

@@ -159,7 +159,7 @@ def sensitivity(
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
     confidence: flag.Confidence = "95%",
-    with_data: flag.WithData = True,
+    with_data: flag.DataIntervals = True,
     length: LengthOptions,
     rtol: flag.Rtol = None,
     seed: flag.Seed = 0,

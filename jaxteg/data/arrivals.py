@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 
 from jaxteg.data.hours import Hours
+from jaxteg.formats.tables.quantities import HOUR
 from jaxteg.formats.tables.stamps import DAY
-
-HOUR = 3600
+from jaxteg.model.errors import InputError
 
 _STEPS = (HOUR // 2, HOUR, 2 * HOUR, 4 * HOUR, 8 * HOUR, DAY)  # the lengths that a stretch may have
 _ARRIVALS_IN_A_STRETCH = 100  # over all days, which gives its rate to a tenth
@@ -90,7 +90,12 @@ def arrival_rates(times: np.ndarray, counts: np.ndarray | None = None, step: flo
     Without a `step`, the stretches are the shortest that the arrivals can fill.
     """
     interval = float(np.median(np.diff(np.unique(times)))) if counts is not None else 0.0
-    steps = [step] if step else [length for length in _STEPS if not interval or length % interval == 0] or [DAY]
+    steps = [length for length in ([step] if step else _STEPS) if not interval or length % interval == 0]
+    if not steps:
+        cause = (
+            f"the counts are {interval / 60:g} min apart, so they do not add up to {'that step' if step else 'a day'}"
+        )
+        raise InputError(f"{cause}. Give a step that is a multiple of that and at most a day, or finer counts.")
     is_weekly = _has_weekdays(*_counted(times, counts, DAY))
     for length in (length for length in steps if length >= HOUR or not is_weekly or step):
         table, days = _counted(times, counts, length)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
@@ -14,14 +14,14 @@ import numpy as np
 from jaxteg.data.hours import Hours, hours_of, idle_days
 from jaxteg.data.model_text import ModelText, percentages
 from jaxteg.data.routing import Route, routing_of
+from jaxteg.data.slips import without_slips
 from jaxteg.data.stations import LoggedStation, Room, room_before, unexplained_wait
 from jaxteg.data.supply import supply_of
 from jaxteg.data.visits import Visits
-from jaxteg.formats.tables.logs import Labels, Log
-from jaxteg.formats.tables.sheet import folded
+from jaxteg.formats.tables.logs import Log, numbered_alike
 from jaxteg.formats.tables.stamps import DAY
 from jaxteg.model import limits
-from jaxteg.model.errors import InputError, counted, listing, shorten, suggest
+from jaxteg.model.errors import InputError, counted, listing
 
 Keys = dict[str, Any]  # of a model file
 
@@ -31,17 +31,11 @@ _MOSTLY_IDLE = 0.5  # of its parts' waiting: a station that stood idle for more 
 _FEW_TIMES = 10
 
 
-def numbered_alike(log: Log, names: tuple[str, ...], whose: str) -> Log:
-    """The log with its stations numbered as these `names` are. Case and spacing do not count."""
-    numbers = {folded(name): number for number, name in enumerate(names)} | {name: n for n, name in enumerate(names)}
-    for name in (name for name in log.station.names if name not in numbers and folded(name) not in numbers):
-        raise InputError(f'station "{shorten(name)}" is not in {whose}. {suggest(name, names)}', log.where)
-    renumbered = np.array([numbers[name if name in numbers else folded(name)] for name in log.station.names])
-    return replace(log, station=Labels(renumbered[log.station.codes], names))
-
-
 class Discovery:
-    """Works out the `keys`, and on the way fills in the `text`'s times and the `assumptions`."""
+    """Finds the hours, the stations and the routing, and then writes the `keys`.
+
+    Writing a key may add a calendar, a column of the `text`'s times or one of the `assumptions`.
+    """
 
     def __init__(self, log: Log, stop_log: Log | None) -> None:
         if len(log.station.names) > limits.LOGGED_STATIONS:
@@ -49,7 +43,8 @@ class Discovery:
             raise InputError(f"{cause}. Check which column is the station, and say so with --columns.", log.where)
         if not (log.end > log.start).any():
             raise InputError("every row ends as it starts, so the log has no times. Check its columns.", log.where)
-        stop_log = stop_log and numbered_alike(stop_log, log.station.names, log.where)
+        stop_log, log = stop_log and numbered_alike(stop_log, log.station.names, log.where), without_slips(log)
+        self._is_in_utc = log.has_zone and not np.any(log.offsets)
         on_the_clock = log.on_the_clock()
         self.hours = hours_of(on_the_clock.start, on_the_clock.end, log.resolution) if log.has_unit else Hours()
         if self.hours.share < 1:
@@ -129,14 +124,22 @@ class Discovery:
         for index in np.flatnonzero(self.routing.entries):
             limited = [to for to, room in self._rooms.items() if room.is_limit and self.routing.moves[index, to]]
             entrances[self.stations[index]] = self.visits.start[np.isin(self.visits.station, limited)]
-        supply, say = supply_of(self.visits, entrances), self.assumptions.append
+        missing = len(self.log.damaged) / len(self.visits.entered)
+        supply, say = supply_of(self.visits, entrances, missing), self.assumptions.append
+        if not supply.count and not supply.conwip and len(entrances) > 1:
+            stay = (self.visits.left - self.visits.entered).sum() / (self.visits.left.max() - self.visits.entered.min())
+            say(
+                "The first stations never ran out of parts. So that they keep in step, `conwip` is the mean in "
+                "progress."
+            )
+            return {"conwip": math.ceil(stay)}
         if supply.conwip:
             say(f"A part began only when another left, so `conwip` holds the line to {counted(supply.conwip, 'part')}.")
             return {"conwip": supply.conwip}
         if not supply.count:
             say("The first station never ran out of parts, so the model has no `arrivals` and shows what it can make.")
             return {}
-        half_width = 2 * (supply.squared_cv / supply.count) ** 0.5
+        half_width = 2 * (supply.squared_cv / supply.count) ** 0.5 + 1 / supply.count
         error = f"Their rate is known to ±{half_width:.1%}, which the intervals given the data leave out."
         if supply.rates:
             say(f"Parts arrive at random, at a rate that follows the clock as their first starts do. {error}")
@@ -217,6 +220,9 @@ class Discovery:
         targets = np.flatnonzero(moves).tolist()
         if targets == following and not (exits and targets):
             return keys
+        if not targets and "exit" in self.names:
+            cause = 'a station is named "exit", which in a model is also where parts leave'
+            raise InputError(f"{cause}. Give it another name.", self.log.where)
         if len(targets) + bool(exits) == 1:
             return keys | {"next": self.names[targets[0]] if targets else "exit"}
         return keys | {
@@ -261,19 +267,31 @@ class Discovery:
                 "The working hours are those in which work started or ended, and times are net of the others. Time 0 "
                 "is a Monday's midnight."
             )
+            if self._is_in_utc:
+                yield "The hours are in universal time. If the plant's clocks changed during the log, give --zone."
         elif not self.log.has_unit:
             yield "The log's times have no unit, so no working hours were sought. --unit gives them one."
         if days := len(self.holidays):
             yield f"Nothing happened on {counted(days, 'working day')}. The model leaves such holidays out."
         if self.stop_log is None:
             yield "Without a log of downtime, any stops during work are part of the times."
-        elif any(station.machines > 1 and station.causes() for station in self.stations):
-            yield "A stop at a station with several machines is taken to be that of one machine."
+        else:
+            yield from self._about_stops(len(self.stop_log.start))
         if joined := len(self.log.start) - len(self.visits.part):
             yield f"Where a part stayed at a station for a further row ({joined:,} in all), the times were added up."
         if few := list(compress(self.names, np.bincount(self.visits.station) < _FEW_TIMES)):
             yield f"Fewer than {_FEW_TIMES} parts came to {listing(few)}, so their times are rough."
         yield from self.text.notes()
+
+    def _about_stops(self, logged: int) -> Iterator[str]:
+        causes = [stops for station in self.stations for stops in station.causes().values()]
+        if unused := logged - sum(len(stops.takes) for stops in causes):
+            yield f"{unused:,} of the {logged:,} stops lie outside the log of parts or its hours, and are left out."
+        if any(station.machines > 1 and station.causes() for station in self.stations):
+            yield "A stop at a station with several machines is taken to be that of one machine."
+        if counts := [len(stops.takes) for stops in causes if isinstance(stops.every, float)]:
+            error = f"±{2 / min(counts) ** 0.5:.0%}, which the intervals given the data leave out"
+            yield f"Where `every` is exponential, only its mean could be found. That is known to {error}."
 
     def _about_ways(self) -> Iterator[str]:
         routing = self.routing
@@ -288,7 +306,9 @@ class Discovery:
             yield f"Parts that end early at {listing(self.names[index] for index in scrapping)} are taken as scrap."
         yield "A log cannot show scrap at a part's last station."
         if error := routing.error_of_shares:
-            yield f"The main shares are known to ±{100 * error:.2g} points, which the intervals given the data leave out."
+            yield (
+                f"The main shares are known to ±{100 * error:.2g} points, which the intervals given the data leave out."
+            )
 
     def _about_waits(self) -> Iterator[str]:
         is_blocked = self.routing.moves[:, [to for to, room in self._rooms.items() if room.is_limit]].sum(1) > 0

@@ -12,14 +12,15 @@ import numpy as np
 import pandas
 from scipy import stats
 
-from jaxteg.data.arrivals import HOUR, ArrivalRates, arrival_rates
+from jaxteg.data.arrivals import ArrivalRates, arrival_rates
 from jaxteg.data.hours import Hours
 from jaxteg.data.oddities import oddities, rounding_step
 from jaxteg.formats.tables.columns import Columns
 from jaxteg.formats.tables.files import frame_sheet, read_sheets
 from jaxteg.formats.tables.frames import Frame, TableSource, read_frame
 from jaxteg.formats.tables.headings import parse_heading
-from jaxteg.formats.tables.stamps import DAY, StampForm, holds_dates, read_stamps
+from jaxteg.formats.tables.quantities import HOUR
+from jaxteg.formats.tables.stamps import DAY, StampForm, holds_dates, holds_times_of_day, read_stamps
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.fitting import FEWEST_TIMES, Fit, SplitTimes, ranked_fits
@@ -33,6 +34,8 @@ CALENDAR = "arrival_rate"  # the name under which a fitted calendar is to be pas
 # The distance of Kolmogorov and Smirnov, times the root of the count, that a fit of the right family passes about once
 # in a hundred times; and a distance that is too small to matter.
 _CRITICAL_DISTANCE, _HARMLESS_DISTANCE = 1.2, 0.02
+_FAR_WORSE = 10  # than the best, in AIC
+_EARLIEST_MEAN = 5  # o'clock: beside dates, cells such as 0:12:30 with a lower mean are durations
 _AT_RISK = 0.2  # of censored times: the share that must be left for the distance to be taken there
 _REGULAR = 0.8  # of the gaps between the stamps of counts: the share that must be alike
 
@@ -57,6 +60,7 @@ class FitOptions(NamedTuple):
     decimal: str | None = None
     dates: str | None = None
     zone: str | None = None
+    skip: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,7 +137,8 @@ def _candidates(times: SplitTimes, family: str | None) -> tuple[Candidate, ...]:
         after, before = (fit.distribution.sf(distinct + side * half_step - fit.shift) for side in (1, -1))
         return float(np.maximum(abs(after - longer), abs(before - [1, *longer[:-1]]))[is_judged].max(initial=0))
 
-    return tuple(Candidate(fit, aic, gap := distance(fit), gap <= allowed) for fit, aic in ranked)
+    most_aic = ranked[0][1] + _FAR_WORSE
+    return tuple(Candidate(fit, aic, gap := distance(fit), gap <= allowed and aic <= most_aic) for fit, aic in ranked)
 
 
 def _of_times(blank: Fits, observed: Observations, unit: str | None) -> Fits:
@@ -152,19 +157,26 @@ def _refuse_unused(options: FitOptions, names: Iterable[str], holds: str) -> Non
 
 def fit(table: TableSource | Iterable[float], options: FitOptions) -> Fits:
     """The work of `jaxteg.fit`."""
+    for key in ("column", "censored", "family"):
+        if not isinstance(getattr(options, key), str | None):
+            raise InputError(f"`{key}` takes a name. For several columns, give a DataFrame as the table.")
     if options.holds not in (None, *HOLDS):
         raise InputError(f'a column cannot hold "{shorten(options.holds)}". Write times, stamps or counts.')
     if not isinstance(table, str | os.PathLike | pandas.DataFrame):
-        if not isinstance(table, Iterable):
-            raise InputError(f"a table is a file's path, a DataFrame or a list of times, not a {type(table).__name__}.")
-        table = pandas.DataFrame({options.column or "times": pandas.Series(table).to_numpy()})
+        if not isinstance(table, Iterable) or np.ndim(cells := np.array(list(table), object)) != 1:
+            raise InputError(
+                f"a table is a file's path, a DataFrame or a list of times, not this {type(table).__name__}."
+            )
+        table = pandas.DataFrame({options.column or "times": cells})
     file = None if isinstance(table, pandas.DataFrame) else Path(table)
     name = str(file or "the table")
     blank = Fits(f'{name}, column "{shorten(options.column)}"' if options.column else name, file, options)
     if options.holds != "times" and (arrivals := _of_arrivals(blank, table)):
         return arrivals
     _refuse_unused(options, ("step", "dates", "zone"), "times")
-    named = TableFile(name, options.sheet, decimal=checked_decimal_mark(options.decimal), is_in_call=True)
+    named = TableFile(
+        name, options.sheet, skip=options.skip, decimal=checked_decimal_mark(options.decimal), is_in_call=True
+    )
     columns = Columns(read_sheets(file) if file else [frame_sheet(table, name)], name)
     times = columns.read(ColumnRequest(named, options.column, unit=options.unit))
     flags = columns.read(ColumnRequest(named, options.censored, "flags")) if options.censored else None
@@ -184,7 +196,9 @@ def _of_arrivals(blank: Fits, table: TableSource) -> Fits | None:
             return None
         raise
     dated = [other for other in range(len(frame.headings)) if holds_dates(frame.texts(other))]
-    if options.holds == "stamps" or (options.holds is None and position in dated):
+    is_clock = bool(dated) and holds_times_of_day(texts := frame.texts(position))
+    is_clock = is_clock and pandas.to_timedelta(texts, errors="coerce").dt.seconds.mean() > _EARLIEST_MEAN * HOUR
+    if options.holds == "stamps" or (options.holds is None and (position in dated or (is_clock and not options.unit))):
         return _of_stamps(blank, frame, position, None)
     counts = pandas.to_numeric(frame.texts(position), errors="coerce").to_numpy(float)
     is_whole = np.isfinite(counts).any() and (counts[np.isfinite(counts)] % 1 == 0).all() and not (counts < 0).any()
@@ -214,7 +228,7 @@ def _of_arrivals(blank: Fits, table: TableSource) -> Fits | None:
 
 def _of_stamps(blank: Fits, frame: Frame, position: int, counts: np.ndarray | None) -> Fits:
     options = blank.options
-    _refuse_unused(options, ("censored", "decimal"), "arrivals")
+    _refuse_unused(options, ("censored", "decimal", "skip", *["family"] * (counts is not None)), "arrivals")
     stamps = read_stamps(frame, [position], StampForm(options.dates, options.zone, options.unit))
     instants, on_the_clock = stamps.instants[0], stamps.instants[0] + stamps.offsets[0]
     is_missing = np.isnan(instants if counts is None else instants + counts)
@@ -226,7 +240,10 @@ def _of_stamps(blank: Fits, frame: Frame, position: int, counts: np.ndarray | No
         raise InputError(f"{cause}. Give a longer record.", frame.where)
     blank = replace(blank, warnings=tuple(frame.notes))
     if stamps.has_unit and options.family is None:
-        rates = arrival_rates(on_the_clock, counts, _step(options))
+        with located(blank.title):
+            rates = arrival_rates(on_the_clock, counts, _step(options))
+        if options.step and not rates.rates.any():
+            raise InputError("the record has no whole step. Give a longer record, or a shorter step.", blank.title)
         if spreads := rates.spread_of_days():
             note = (
                 f"{blank.title}: the days' totals differ by about {spreads[0]:.1%}, where Poisson arrivals would "

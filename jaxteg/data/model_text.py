@@ -140,4 +140,4 @@ class ModelText:
         for line in yaml_text(keys, is_inline=lambda path: path[-1] in ("next", "hours", "arrival_rate")).splitlines():
             comments = (comment for text, comment in self._comments.items() if line.rstrip("'").endswith(text))
             lines.append("  # ".join([line, *comments]))
-        return "\n".join(lines).replace(_FILE, times_file) + "\n"
+        return "\n".join(lines).replace(f'empirical("{_FILE}"', f'empirical("{times_file}"') + "\n"

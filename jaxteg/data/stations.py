@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.data.hours import Hours, Spans, merged, time_within
+from jaxteg.data.slips import most_at_once
 from jaxteg.data.visits import Visits, follows, levels
 from jaxteg.formats.tables.logs import Log
 from jaxteg.model import limits
 
-_SLIPS = 0.002  # of the starts: the share that may find more machines busy than there are
 _IN_BATCHES = 0.9  # of the rows
 _IN_WORK = 0.8  # of a cause's stops: the share that must interrupt work, for it to go by working time
 _LOOK_BACK = 16  # rows for each machine, among which the one that a stop interrupts is sought
@@ -74,9 +74,7 @@ class LoggedStation:
 
     @cached_property
     def machines(self) -> int:
-        """The most that were at work at once, but for rare slips."""
-        at_once = levels(self.starts, self.ends, self.starts)
-        return max(int(np.ceil(np.quantile(at_once, 1 - _SLIPS, method="higher") / self.batch)), 1)
+        return max(int(np.ceil(most_at_once(self.starts, self.ends) / self.batch)), 1)
 
     @cached_property
     def _stops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,8 +84,8 @@ class LoggedStation:
         rows = np.flatnonzero(stops.station.codes == self.index)
         rows = rows[stops.start[rows].argsort()]
         starts, ends = self.open_time(stops.start[rows]), self.open_time(stops.end[rows])
-        counts = (ends > starts) & (ends > self.starts[0]) & (starts < self.ends.max())
-        return starts[counts], ends[counts], (stops.kind.codes[rows] if stops.kind else 0 * rows)[counts]
+        kept = (ends > starts) & (ends > self.starts[0]) & (starts < self.ends.max())
+        return starts[kept], ends[kept], (stops.kind.codes[rows] if stops.kind else 0 * rows)[kept]
 
     @cached_property
     def _interrupted(self) -> np.ndarray:

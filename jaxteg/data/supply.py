@@ -28,8 +28,11 @@ class Supply:
     count: int = 0  # of the arrivals
 
 
-def supply_of(visits: Visits, entrances: dict[LoggedStation, np.ndarray]) -> Supply:
-    """`entrances` has each station at which parts begin, with the times at which it got room after being blocked."""
+def supply_of(visits: Visits, entrances: dict[LoggedStation, np.ndarray], missing: float) -> Supply:
+    """`entrances` has each station at which parts begin, with the times at which it got room after being blocked.
+
+    The share `missing` of the parts lack a row, and so may leave a gap that looks like a wait for parts.
+    """
     starts, is_prompt, is_at_an_exit = [], [], []
     for station, unblocked in entrances.items():
         starts.append(np.sort(visits.start[visits.is_first & (visits.station == station.index)]))
@@ -39,9 +42,9 @@ def supply_of(visits: Visits, entrances: dict[LoggedStation, np.ndarray]) -> Sup
         is_at_an_exit.append(follows(times, station.open_time(visits.left), station.log.resolution))
     waited, at_an_exit, entered = (np.concatenate(parts) for parts in (is_prompt, is_at_an_exit, starts))
     unexplained = ~(waited | at_an_exit) & (entered > entered.min())
-    if (~waited & (entered > entered.min())).mean() <= _NEVER or len(entered) < 3:
+    if (~waited & (entered > entered.min())).mean() <= _NEVER + 2 * missing or len(entered) < 3:
         return Supply()
-    if unexplained.mean() <= _NEVER:
+    if unexplained.mean() <= _NEVER + 2 * missing:
         return Supply(conwip=int(levels(visits.entered, visits.left, visits.entered).max()))
     main = max(entrances, key=lambda station: len(station.rows))
     if main.log.has_unit and waited.mean() <= _MOSTLY and (rates := arrival_rates(entered)).varies(main.hours):

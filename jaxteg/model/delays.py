@@ -15,7 +15,7 @@ from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, number
 if TYPE_CHECKING:
     import numpy as np
 
-    from jaxteg.model.observations import Source
+    from jaxteg.model.observations import MeasuredSource
 
 NO_TIME = number(2.0**-50)  # a factor that rounds nothing, and leaves a time far below any resolution
 
@@ -55,7 +55,7 @@ class Variate:
     parts: tuple[Delay, ...] = ()
     is_further_cause: bool = False  # for `failing`: whether its work is the same draw as that of the term before
     mix: Mix | None = None
-    source: Source | None = field(default=None, repr=False)  # the measured times that it rests on
+    source: MeasuredSource | None = field(default=None, repr=False)  # the measured times that it rests on
     resamples: ResampledTimes | None = field(default=None, repr=False)  # drawn from in place of the `data`
 
     @property

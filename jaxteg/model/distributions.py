@@ -12,7 +12,7 @@ from jaxteg.model.expressions.scope import Scope
 from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number, summands
 from jaxteg.model.families import FAMILIES, PARAMETER_POWERS, Family
 from jaxteg.model.moments import moments
-from jaxteg.model.observations import Observations, Source, best_fit, listed_observations, observed_in
+from jaxteg.model.observations import MeasuredSource, Observations, best_fit, listed_observations, observed_in
 from jaxteg.model.rules import Rule
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, TableFile, Times, checked_decimal_mark
 from jaxteg.model.units import PLAIN, TIME
@@ -133,11 +133,12 @@ class DelayReader:
             raise InputError('family takes the name of one, as in family="weibull".')
         observations = self._observations(data, options)
         if family != "fitted":
-            source = Source(observations) if family == "empirical" else None
+            source = MeasuredSource(observations) if family == "empirical" else None
             return Variate(family, data=tuple(observations.times.tolist()), source=source).alone()
         fit = best_fit(observations, chosen and chosen.value)
         (term,) = (fitted := fit.delay()).terms
-        return Delay(fitted.shift) + replace(term.variate, source=Source(observations, fit)).scaled(term.scale)
+        source = MeasuredSource(observations, fit, fit.text())
+        return Delay(fitted.shift) + replace(term.variate, source=source).scaled(term.scale)
 
     def _observations(self, data: Expr, options: dict[str, Expr]) -> Observations:
         """The times from a list, or from a column of a table."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxteg.model.delays import Delay
-from jaxteg.model.errors import InputError, counted, listing, shorten, suggest
+from jaxteg.model.errors import InputError, counted, shorten, suggest
 from jaxteg.model.expressions.tree import number
 from jaxteg.model.families import FAMILIES, PARAMETER_POWERS
 
@@ -214,6 +214,8 @@ def ranked_fits(times: SplitTimes, family: str | None = None) -> list[tuple[Fit,
             ranked += sorted(scored, key=lambda pair: pair[1])[:1]
     if not ranked:
         cause = "some are censored" if family in ("uniform", "triangular") else "some are 0, or they vary too much"
-        others = listing(name for name in _FITTERS if name != family)
-        raise InputError(f"{family or 'no family'} cannot take these times, since {cause}. Try {others} or empirical.")
+        raise InputError(
+            f"{family or 'no family'} cannot take these times, since {cause}. Try "
+            f"{'another, or ' * bool(family)}empirical."
+        )
     return sorted(ranked, key=lambda pair: pair[1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -11,14 +12,14 @@ from jaxteg.model.delays import Delay, Term
 from jaxteg.model.expressions.tree import ZERO, apply, number
 from jaxteg.model.model import Model
 from jaxteg.model.net import Transition
-from jaxteg.model.observations import Source
+from jaxteg.model.observations import MeasuredSource
 
 
 class Input(NamedTuple):
     """One sample of measured times. Its `name` is its column's heading, or else that of a transition that uses it."""
 
     name: str
-    source: Source
+    source: MeasuredSource
 
 
 @lru_cache(maxsize=32)
@@ -31,23 +32,19 @@ def inputs_of(model: Model) -> tuple[Input, ...]:
                 if source and source.observations.times.min() < source.observations.times.max():
                     yield Input(source.observations.title or transition.name, source)
 
-    by_source: dict[Source, Input] = {}
+    by_source: dict[MeasuredSource, Input] = {}
     for found in listed():
         by_source.setdefault(found.source, found)
-    names = [found.name for found in by_source.values()]
-    return tuple(
-        found if names.count(found.name) == 1 else found._replace(name=_told_apart(found, names[:position]))
-        for position, found in enumerate(by_source.values())
-    )
+    names, seen, inputs = Counter(found.name for found in by_source.values()), Counter[str](), []
+    for name, source in by_source.values():
+        observed = source.observations
+        name = f"{name} ({observed.table})" if names[name] > 1 and observed.title else name
+        seen[name] += 1
+        inputs.append(Input(f"{name} ({seen[name]})" if seen[name] > 1 else name, source))
+    return tuple(inputs)
 
 
-def _told_apart(found: Input, earlier_names: list[str]) -> str:
-    observations = found.source.observations
-    where = observations.table if observations.title else f"list {earlier_names.count(found.name) + 1}"
-    return f"{found.name} ({where})"
-
-
-def with_inputs(model: Model, stand_in: Callable[[Source], Term]) -> Model:
+def with_inputs(model: Model, stand_in: Callable[[MeasuredSource], Term]) -> Model:
     """The model, in which each input's times are those of the `stand_in` for it."""
     sources = {found.source for found in inputs_of(model)}
 

@@ -46,8 +46,8 @@ def observed_in(file: TableFile, column: Times, time_unit: str | None, flags: Ti
 def listed_observations(listed: Sequence[float] | np.ndarray) -> Observations:
     if not len(times := np.array(listed, float)):
         raise InputError("there are no times in it. Give at least one.")
-    for position in np.flatnonzero(~(np.isfinite(times) & (times >= 0))):
-        raise InputError(f"time number {position + 1} is {times[position]:g}, but must be zero or more.")
+    if len(faulty := np.flatnonzero(~(np.isfinite(times) & (times >= 0)))):
+        raise InputError(f"time number {faulty[0] + 1} is {times[faulty[0]]:g}, but must be zero or more.")
     digest = _digest(times, is_censored := np.zeros(len(times), bool))
     return Observations("", digest, digest, np.arange(len(times)), times, is_censored)
 
@@ -58,8 +58,9 @@ def best_fit(observations: Observations, family: str | None) -> Fit:
 
 
 @dataclass(frozen=True)
-class Source:
+class MeasuredSource:
     """Where a variate comes from. Without a `fit` it is one of the times at random."""
 
     observations: Observations
     fit: Fit | None = field(default=None, compare=False, repr=False)
+    fit_text: str | None = None  # tells apart the fits of one sample

@@ -1,4 +1,4 @@
-"""From a measure's values over the resamples of `resampling.py`: its interval, and each input's share of that."""
+"""From a measure's values over the resamples of `bootstrap.py`: its interval, and each input's share of that."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ from jaxteg.stats.intervals import Estimate
 
 ByResample = Annotated[np.ndarray, "resamples designs"]
 
-_STRAIGHT = 1.0, 2.3  # normal scores: past the second, quantiles go on along the line through these two
-# Efron's correction moves both ends by twice the median's bias. That is only estimated, so one end moves by less.
+_EXTRAPOLATED_FROM = 1.0, 2.3  # normal scores. Too few resamples lie past the second, so the line through both is used.
+# Efron's bias-corrected percentile interval moves both ends by twice the median's bias. But that is only estimated, so
+# the end that it moves towards the estimate, the near one, moves by less.
 _FAR_CORRECTION, _NEAR_CORRECTION = 2.0, 1.5
 _LEAST_EXPLAINED = 0.3  # of a measure's variance, below which it is not split among the inputs
 
@@ -23,6 +24,19 @@ _LEAST_EXPLAINED = 0.3  # of a measure's variance, below which it is not split a
 def normal_scores(values: np.ndarray) -> np.ndarray:
     """Each value's rank along the first axis, as a quantile of the standard normal distribution."""
     return special.ndtri((values.argsort(0, kind="stable").argsort(0) + 0.5) / len(values))
+
+
+def _quantiles(values: ByResample, scores: np.ndarray) -> np.ndarray:
+    """The quantiles of the `values` at these normal `scores`, which have a column for each design."""
+    ranked, (near, far) = np.sort(values, 0), _EXTRAPOLATED_FROM
+
+    def at(scores: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(ranked, (special.ndtr(scores) * len(ranked)).astype(int), 0)
+
+    inner, outer = at(np.sign(scores) * near), at(np.sign(scores) * far)
+    with np.errstate(invalid="ignore"):
+        beyond = outer + np.where(np.isfinite(outer), outer - inner, 0) * (abs(scores) - far) / (far - near)
+    return np.where(abs(scores) > far, beyond, at(scores.clip(-far, far)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,23 +56,9 @@ class Resampled:
             value, values, misfit = (part - part[..., other, None] for part in (self.value, self.values, self.misfit))
         return Resampled(value, np.where(np.isnan(values) & np.isinf(self.values), 0, values), misfit)
 
-    def _quantiles(self, scores: np.ndarray) -> np.ndarray:
-        """The quantiles of the `values` at these normal `scores`, which have a column for each design."""
-        ranked, count = np.sort(self.values, 0), len(self.values)
-
-        def at(scores: np.ndarray) -> np.ndarray:
-            return np.take_along_axis(ranked, (special.ndtr(scores) * count).astype(int), 0)
-
-        inner, outer = (at(np.sign(scores) * score) for score in _STRAIGHT)
-        with np.errstate(invalid="ignore"):
-            beyond = outer + np.where(np.isfinite(outer), outer - inner, 0) * (abs(scores) - _STRAIGHT[1]) / np.ptp(
-                _STRAIGHT
-            )
-        return np.where(abs(scores) > _STRAIGHT[1], beyond, at(scores.clip(-_STRAIGHT[1], _STRAIGHT[1])))
-
     @cached_property
     def corrected(self) -> ByResample:
-        """The `values`, each moved so as to allow for bias. Every other one also allows for the `misfit`.
+        """The `values`, each moved so as to allow for bias. Half of them also allow for the `misfit`.
 
         Sampling errors unbalance a line, so its throughput is estimated too low, and is lower still on resamples.
         Without this, intervals for twenty like stations would miss more often than not.
@@ -67,14 +67,14 @@ class Resampled:
         below = ((self.values < self.value - slack).sum(0) + (self.values <= self.value + slack).sum(0)) / 2
         bias = np.where(is_finite, special.ndtri((below + 0.5) / (len(self.values) + 1)), 0)
         scores = normal_scores(self.values)
-        moved = self._quantiles(scores + bias * np.where(scores * bias > 0, _FAR_CORRECTION, _NEAR_CORRECTION))
+        moved = _quantiles(self.values, scores + bias * np.where(scores * bias > 0, _FAR_CORRECTION, _NEAR_CORRECTION))
         moved[1::2] += np.nan_to_num(self.misfit, posinf=0, neginf=0)
         return moved
 
     def bound(self, level: float) -> np.ndarray:
         """The value below which the truth lies with this chance, as far as the data go."""
         scores = np.full((1, len(self.value)), special.ndtri(level))
-        return Resampled(self.value, self.corrected, self.misfit)._quantiles(scores)[0]
+        return _quantiles(self.corrected, scores)[0]
 
     def estimate(self, simulated: Estimate, tail: float) -> Estimate:
         """The interval with the risk `tail` on each side, which also takes in the errors of the `simulated` one."""

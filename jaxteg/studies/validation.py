@@ -16,11 +16,10 @@ import numpy as np
 import pandas
 
 from jaxteg.analysis.stations import station_loads
-from jaxteg.data.discovery import numbered_alike
-from jaxteg.data.hours import Hours, idle_days
+from jaxteg.data.hours import Hours, hours_of, idle_days
 from jaxteg.data.visits import Visits
 from jaxteg.formats.results import status_of
-from jaxteg.formats.tables.logs import Labels, Log
+from jaxteg.formats.tables.logs import Log, numbered_alike
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model.errors import InputError, counted, listing
@@ -38,6 +37,7 @@ _LONGEST_MARGIN = 0.15  # of the log, at each end
 _FEWEST_PARTS, _FEWEST_VISITS = 10, 5
 _TAIL, _LEAST_TAIL = 0.1, 5  # the share and the number of the runs from which a tail is extrapolated
 _HARMLESS = 0.005  # a difference of this share agrees, however long the log is
+_OTHER_HOURS = 0.1  # a difference in the open share of the time
 _LINE = -1  # in place of a station
 _PHASES = 2016  # at which a calendar may begin: every five minutes of a week
 
@@ -55,6 +55,10 @@ class Check(NamedTuple):
     @property
     def measure(self) -> str:
         return f"{self.kind}({self.station})" if self.station else self.kind
+
+    @property
+    def numbers(self) -> tuple[float, float, float, float]:
+        return self.observed, self.simulated, self.low, self.high
 
     @property
     def agrees(self) -> bool:
@@ -122,15 +126,15 @@ class Validation:
 
 class _Figure(NamedTuple):
     value: float
-    behind: float = math.inf  # the visits or parts, if it is a mean of some
+    cases: float = math.inf  # the visits or parts, if it is a mean of some
 
 
 _Figures = dict[tuple[str, int], _Figure]  # by kind and station
 
 
 @dataclass(frozen=True)
-class _Gauge:
-    """What it takes to measure a log. Arrays and lists are by station."""
+class _Plant:
+    """What must be known of a plant to measure its log. Arrays and lists are by station."""
 
     hours: list[Hours]
     machines: np.ndarray
@@ -161,11 +165,6 @@ class _Gauge:
                 counts, sums = (np.bincount(visits.station[chosen], weights, size) for weights in (None, times[chosen]))
                 figures |= {(kind, at): _Figure(sums[at] / counts[at], counts[at]) for at in range(size)}
         return figures
-
-
-def _rows(log: Log, kept: np.ndarray) -> Log:
-    station = Labels(log.station.codes[kept], log.station.names)
-    return replace(log, station=station, start=log.start[kept], end=log.end[kept], part=log.part[kept], kind=None)
 
 
 def _in_terms_of(model: Model, log: Log) -> Log:
@@ -233,20 +232,20 @@ def validate(
     """The work of `jaxteg.validate`."""
     logger = PartLogger(model, design, seed, progress)
     model, log = logger.model, _in_terms_of(logger.model, log)
-    gauge = _gauge(logger, log)
+    plant = _plant(logger, log)
     period = float(logger.simulator.setup.theory.clock_periods(logger.design)[0]) if model.calendars else 0.0
-    origin = _origin(log, gauge.hours, period)
+    origin = _origin(log, plant.hours, period)
     log = replace(log, start=log.start - origin, end=log.end - origin)
-    begin = log.start.min() + gauge.margin
-    span = _whole_periods(log.end.max() - gauge.margin - begin, period)
-    observed = gauge.figures(log, begin, begin + span) if span > 0 else {}
-    parts = int(observed["lead_time", _LINE].behind) if observed else 0
+    begin = log.start.min() + plant.margin
+    span = _whole_periods(log.end.max() - plant.margin - begin, period)
+    observed = plant.figures(log, begin, begin + span) if span > 0 else {}
+    parts = int(observed["lead_time", _LINE].cases) if observed else 0
     if parts < _FEWEST_PARTS:
         cause = f"only {counted(parts, 'part')} left in the middle of the log, and a check needs {_FEWEST_PARTS}"
         raise InputError(f"{cause}. Give a longer log.", log.where)
-    runs, run_span = _simulated(logger, gauge, log, begin, span, period)
+    runs, run_span = _simulated(logger, plant, log, begin, span, period)
     checks = tuple(_checks(log, observed, runs, span, run_span, confidence))
-    notes = *log.notes, *model.cautions(logger.design), *_about_gaps(logger, log, gauge)
+    notes = *log.notes, *model.cautions(logger.design), *_about_gaps(logger, log, plant)
     return Validation(
         model, logger.design[0], log.where, checks, span, parts, len(runs), run_span, confidence, seed, notes
     )
@@ -256,16 +255,18 @@ def _checks(
     log: Log, observed: _Figures, runs: list[_Figures], span: float, run_span: float, confidence: float
 ) -> Iterator[Check]:
     logged = {_LINE, *np.unique(log.station.codes)}
-    keys = [key for key, figure in observed.items() if figure.behind >= _FEWEST_VISITS and key[1] in logged]
+    keys = [key for key, figure in observed.items() if figure.cases >= _FEWEST_VISITS and key[1] in logged]
     for kind, station in sorted(keys, key=lambda key: key[1]):
         of_runs = np.array([run[kind, station].value for run in runs if (kind, station) in run])
         mean, low, high = _range(of_runs, (1 - confidence) / 2 / len(keys), math.sqrt(run_span / span))
-        visits = observed["lead_time" if station == _LINE else "time", station].behind
+        visits = observed["lead_time" if station == _LINE else "time", station].cases
         stamp = log.resolution
         rounding = {"throughput": 1 / span, "wip": stamp * visits / span, "load": stamp * visits**0.5 / span}
         slack = _HARMLESS * abs(mean) + rounding.get(kind, stamp) / 2 + CLOSE
         name = "" if station == _LINE else log.station.names[station]
-        yield Check(kind, name, float(observed[kind, station].value), mean, max(low - slack, 0), high + slack)
+        value = float(observed[kind, station].value)
+        most = 1 + CLOSE if kind == "load" and value <= 1 else math.inf
+        yield Check(kind, name, value, mean, max(low - slack, 0), min(high + slack, most))
 
 
 def _whole_periods(time: float, period: float) -> float:
@@ -273,7 +274,7 @@ def _whole_periods(time: float, period: float) -> float:
     return float(period * (time // period) if period and time >= 2 * period else time)
 
 
-def _gauge(logger: PartLogger, log: Log) -> _Gauge:
+def _plant(logger: PartLogger, log: Log) -> _Plant:
     model, design, line = logger.model, logger.design[0], logger.line
     stations, visits = list(line.stations.values()), Visits.of(log, log.end - log.start)
     servers = {load.name: load.servers for load in station_loads(model, design) if load.kind == "station"}
@@ -283,33 +284,39 @@ def _gauge(logger: PartLogger, log: Log) -> _Gauge:
     )
     may_scrap = np.array([bool(s.scrap) or ("scrap" in line.losses and line.has_routes) for s in stations])
     hours = [_hours(model, design, station.calendar) for station in stations]
-    return _Gauge(hours, np.maximum(machines, CLOSE), may_scrap & (2 * last < counts), visits.margin(_LONGEST_MARGIN))
+    return _Plant(hours, np.maximum(machines, CLOSE), may_scrap & (2 * last < counts), visits.margin(_LONGEST_MARGIN))
 
 
-def _about_gaps(logger: PartLogger, log: Log, gauge: _Gauge) -> Iterator[str]:
-    """Of the stations and the days that the log lacks."""
+def _about_gaps(logger: PartLogger, log: Log, plant: _Plant) -> Iterator[str]:
+    """Of the stations, the hours and the days that the log lacks."""
     model, line, logged = logger.model, logger.line, np.unique(log.station.codes)
     missing = (station for number, station in enumerate(line.stations.values()) if number not in logged)
     if timed := [station.name for station in missing if not model.transitions[line.work_of(station)[0]].delay.is_zero]:
         yield f"the log has no rows of {listing(timed)}. In the runs too, the time there counts as waiting."
     if log.has_unit and model.time_unit is not None:
-        size, most = Unit(model.time_unit).size("s"), max(gauge.hours, key=lambda hours: hours.share)
+        size, most = Unit(model.time_unit).size("s"), max(plant.hours, key=lambda hours: hours.share)
         hours = Hours(size * most.period, tuple((size * begin, size * end) for begin, end in most.spans))
+        if (
+            abs((seen := hours_of(size * log.start, size * log.end, size * log.resolution).share) - most.share)
+            > _OTHER_HOURS
+        ):
+            shares = f"{seen:.0%} of the time, and the model works in {most.share:.0%}"
+            yield f"the log shows work in {shares}. Check the calendar first, since all times are net of its hours."
         if days := len(idle_days(size * np.append(log.start, log.end), hours)):
             yield f"nothing happened on {counted(days, 'day')} on which the model works. Check a stretch without them."
 
 
 def _simulated(
-    logger: PartLogger, gauge: _Gauge, observed: Log, begin: float, span: float, period: float
+    logger: PartLogger, plant: _Plant, observed: Log, begin: float, span: float, period: float
 ) -> tuple[list[_Figures], float]:
     """Each run's figures, and the time that they cover, which is less than the `span` of a very long log.
 
-    The log may have begun with an empty plant or with a busy one, so half of the runs do each.
+    The log may have begun with an empty plant or with a busy one, so half of the runs do each. They lose as many rows.
     """
     density, warmup = len(observed.start) / (observed.end.max() - observed.start.min()), 0.0
     if not logger.model.runs_out:
-        span = min(span, max(_whole_periods(_ROWS_OF_A_RUN / density, period), period, 10 * gauge.margin))
-        warmup = max(span / 2, 3 * gauge.margin)
+        span = min(span, max(_whole_periods(_ROWS_OF_A_RUN / density, period), period, 10 * plant.margin))
+        warmup = max(span / 2, 3 * plant.margin)
         warmup = period * math.ceil(warmup / period) if period else warmup
     runs = int(np.clip(_ROWS / (density * (begin + warmup + span)), _FEWEST_RUNS, _RUNS))
     logged = np.unique(observed.station.codes)
@@ -317,11 +324,12 @@ def _simulated(
 
     def task(first: int, _worker: int, check: Callable[[], None]) -> None:
         start = begin + warmup * (first // _AT_ONCE % 2)
-        logs = logger.logs(first + np.arange(_AT_ONCE), start + span + gauge.margin, check)
+        logs = logger.logs(first + np.arange(_AT_ONCE), start + span + plant.margin, check)
         for number, log in enumerate(logs, first):
-            kept = (log.start >= start - gauge.margin * (1 + CLOSE)) & np.isin(log.station.codes, logged)
+            kept = (log.start >= start - plant.margin * (1 + CLOSE)) & np.isin(log.station.codes, logged)
+            kept &= np.random.default_rng(number).random(len(kept)) >= observed.lost_share
             idle = {("throughput", _LINE): _Figure(0)}
-            figures[number] = gauge.figures(_rows(log, kept), start, start + span) if kept.any() else idle
+            figures[number] = plant.figures(log.only(kept), start, start + span) if kept.any() else idle
 
     logger.logs(np.zeros(1, int), 0)  # in this thread, where Ctrl-C can interrupt a first compilation
     with suppress(OutOfTimeError):

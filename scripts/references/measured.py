@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxteg
+from scripts.parts import isolated
 
 _MEANS, _LOAD = (0.9, 1.0, 0.85, 0.95), 0.8
 
@@ -51,6 +52,10 @@ def true_value(system: str, truth: str) -> float:
     """The queue's is that of Pollaczek and Khinchine, and the line's is from a long run with the true distribution."""
     if system == "queue":
         return 1 + _LOAD * (1 + TRUTHS[truth].cv ** 2) / (2 * (1 - _LOAD))
+    return isolated(2, _throughput, truth)  # so that this process, which has not run JAX, can still be forked
+
+
+def _throughput(truth: str) -> float:
     return float(jaxteg.simulate(line([TRUTHS[truth].delay] * len(_MEANS)), rtol=0.0003)["throughput"])
 
 

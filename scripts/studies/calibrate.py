@@ -316,7 +316,6 @@ def data(seeds: int = 100) -> None:
     print("| System | Times | Truth | " + " | ".join(f"Samples of {size}" for size in SAMPLE_SIZES) + " |")
     print("|---" * (3 + len(SAMPLE_SIZES)) + "|")
     cases = [case for case in SAMPLED if re.search(_PATTERN, " ".join(case))]
-    picks = list(_over_seeds(targets_met, seeds, [name for name in TRUTHS if re.search(_PATTERN, name)]))
     for case, runs in _over_seeds(given_the_data, seeds, cases):
         cells = []
         for size, intervals in zip(SAMPLE_SIZES, np.transpose(runs, (1, 2, 0)), strict=True):
@@ -324,7 +323,7 @@ def data(seeds: int = 100) -> None:
             _require(hits >= LEAST_COVERAGE * seeds and width <= MOST_WIDTH, f"{', '.join(case)}, samples of {size}")
             cells.append(f"{hits}; {width:.2f}")
         print(f"| {' | '.join([*case, *cells])} |", flush=True)
-    for truth, runs in picks:
+    for truth, runs in _over_seeds(targets_met, seeds, [t for t in TRUTHS if re.search(_PATTERN, f"{t} picks")]):
         stated, plain, robust = np.mean(runs, 0)
         _require(robust >= LEAST_COVERAGE, f"robust picks, {truth}")
         print(

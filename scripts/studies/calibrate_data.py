@@ -44,7 +44,8 @@ def judged(case: Sampled, means: np.ndarray, lows: np.ndarray, highs: np.ndarray
     truth = true_value(case.system, case.truth)
     hits, power = int(((lows <= truth) & (truth <= highs)).sum()), -1 if case.system == "queue" else 1
     needed = np.quantile(abs(means**power - truth**power), 0.95)
-    return hits, float(np.median(abs(highs**power - lows**power)) / 2 / needed)
+    with np.errstate(divide="ignore"):
+        return hits, float(np.median(abs(highs**power - lows**power)) / 2 / needed)
 
 
 def targets_met(truth: str, seed: int) -> tuple[float, bool, bool]:

@@ -122,6 +122,55 @@ def test_any_name_of_a_station_stays_one(name, tmp_path):
     assert not any(cell.startswith("=") for cell in next(tmp_path.glob("*.csv")).read_text("utf-8").split(","))
 
 
+@pytest.fixture(scope="module")
+def plain_log():
+    stations = {"saw": "uniform(1, 3)", "mill": {"delay": "uniform(2, 6)", "servers": 2}, "wash": "uniform(1, 3)"}
+    return jaxteg.part_log(jaxteg.load({"line": {"stations": stations, "buffer": 2}}), until=4000)
+
+
+def structure(result):
+    line = line_of(result)
+    return line.keys(), [
+        (keys.get("servers"), keys.get("buffer"), keys.get("next")) for keys in line["stations"].values()
+    ]
+
+
+def test_a_part_that_was_booked_out_late_adds_no_machine(plain_log):
+    log = plain_log.copy()
+    log.loc[log.index[log["station"] == "wash"][500], "end"] += 1000
+    result = jaxteg.discover(log)
+    assert structure(result) == structure(jaxteg.discover(plain_log)) and "would add a machine" in result.warnings[0]
+
+
+def test_missed_scans_are_no_routes(plain_log):
+    result = jaxteg.discover(plain_log.sample(frac=0.97, random_state=0))
+    assert structure(result) == structure(jaxteg.discover(plain_log)) and "missed scans" in result.warnings[0]
+
+
+def test_numbers_that_are_used_again_are_suspected(plain_log):
+    assert "an order or a carrier" in jaxteg.discover(plain_log.assign(part=plain_log["part"] % 100)).warnings[-1]
+
+
+def test_stops_of_another_time_are_counted(plain_log):
+    stops = pandas.DataFrame({"station": ["saw"], "start": [9000], "end": [9010]})
+    assert "1 of the 1 stops lie outside" in " ".join(jaxteg.discover(plain_log, stops).assumptions)
+
+
+def test_two_lines_in_one_log_give_a_model_that_runs(plain_log):
+    other = plain_log.assign(part=-plain_log["part"], station=plain_log["station"] + " 2")
+    alone, both = (jaxteg.discover(log).model for log in (plain_log, pandas.concat([plain_log, other])))
+    rates = [float(jaxteg.simulate(model, rtol=0.01, with_data=False)["throughput"]) for model in (alone, both)]
+    assert rates[1] == pytest.approx(2 * rates[0], rel=0.15)
+
+
+def test_only_its_own_times_are_replaced(plain_log, tmp_path):
+    for _ in range(2):
+        jaxteg.discover(plain_log, output=tmp_path / "found.yaml")
+    (tmp_path / "mine_times.csv").write_text("saw\n1\n")
+    with pytest.raises(jaxteg.InputError, match="belongs to no discovered model"):
+        jaxteg.discover(plain_log, output=tmp_path / "mine.yaml")
+
+
 def test_the_log_is_never_written_over(run, tmp_path):
     simpy_logs()[0][:200].to_csv(log := tmp_path / "plant_times.csv", index=False)
     before = log.read_bytes()

@@ -111,6 +111,35 @@ def test_counts_give_the_same_and_days_that_differ_are_named(rng):
     assert rate_at(result, 9) == pytest.approx(60, rel=0.15) and 0.12 < result.to_dict()["spread_of_days"] < 0.3
 
 
+@pytest.mark.parametrize(
+    ("every", "arguments", "words"),
+    [
+        ("1h", {"step": "30 min"}, "do not add up to that step"),
+        ("7D", {"holds": "counts"}, "do not add up to a day"),
+        ("1h", {"holds": "counts", "family": "gamma"}, "no use for `family`"),
+        ("1h", {"censored": np.ones(96, bool)}, "takes a name"),
+    ],
+)
+def test_counts_that_do_not_suit_the_arguments(every, arguments, words, rng):
+    table = pandas.DataFrame(
+        {"from": pandas.date_range("2026-03-02", periods=96, freq=every), "calls": rng.poisson(30, 96)}
+    )
+    with pytest.raises(jaxteg.InputError, match=words):
+        jaxteg.fit(table, "calls", **arguments)
+
+
+def test_times_of_the_day_beside_their_dates_are_arrivals(rng):
+    came = arrivals(rng)
+    result = jaxteg.fit(pandas.DataFrame({"Date": came.date, "Time": came.time}), "Time", step="4 h")
+    assert rate_at(result, 9) == pytest.approx(60, rel=0.05)
+    with pytest.raises(jaxteg.InputError, match="no whole step"):
+        jaxteg.fit(pandas.DataFrame({"came": came[:20]}), step="1 h")
+
+
+def test_a_line_can_be_skipped():
+    assert jaxteg.fit([1, 2, 3, 4, 5, 600], family="exponential", skip=[7]).fits[0]["mean"] == 3
+
+
 def test_steady_stamps_give_the_distribution_of_their_gaps(rng):
     stamps = pandas.Timestamp("2026-03-02") + pandas.to_timedelta(rng.gamma(4, 1.5, 2000).cumsum(), "min").round("s")
     result = jaxteg.fit(pandas.DataFrame({"came": stamps}))

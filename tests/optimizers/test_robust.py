@@ -41,6 +41,12 @@ def test_a_robust_pick_is_the_cheapest_that_is_sure(method):
     assert result.design == {"n": cheapest} and cheapest > 20 and result.chance >= 0.95
 
 
+def test_the_baseline_is_judged_by_the_targets_as_they_were_asked():
+    keys = {"variables": {"n": {"min": 10, "max": 40, "default": 20}}, "minimize": "n"}
+    keys |= {"line": {"stations": [{"delay": MEASURED, "servers": "n"}]}, "constraints": [f"cycle_time <= {TARGET}"]}
+    assert optimizers.optimize(jaxteg.load(keys), robust=True).to_dict()["baseline"]["targets"] == "met"
+
+
 def test_where_no_design_is_sure_it_says_so():
     with pytest.warns(jaxteg.JaxtegWarning, match="no design was found that meets the targets with 95% confidence"):
         result = optimizers.optimize(machines_for(TIMES.mean() / 39.5), robust=True)

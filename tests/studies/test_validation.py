@@ -40,6 +40,20 @@ def test_a_slower_bottleneck_and_a_wrong_buffer_are_told_apart():
     assert "time of work at mill" in " ".join(str(slower).split())
 
 
+def test_rows_without_an_end_do_not_fail_the_true_model():
+    log = exported(plant(), 3000, 8)
+    log.loc[log.sample(frac=0.03, random_state=0).index, "end"] = None
+    assert jaxteg.validate(plant(), log).agrees
+
+
+def test_other_hours_are_named():
+    keys = {"time_unit": "min", "calendars": {"day": [[480, 1], [960, 0]]}}
+    in_shifts = jaxteg.load(keys | {"line": {"stations": {"saw": "uniform(1, 4)"}, "calendar": "day"}})
+    assert "of the time, and the model works in 100%" in " ".join(
+        jaxteg.validate(plant(), exported(in_shifts, 2000, 0)).warnings
+    )
+
+
 def test_the_commands_go_round(run, tmp_path):
     for name, model in (("true", plant()), ("false", plant(mill=4))):
         jaxteg.save(model, tmp_path / f"{name}.yaml")

@@ -59,6 +59,11 @@ def test_the_shares_are_those_of_the_variances():
     assert "comes from the 60 times of mill; 180 more would narrow" in " ".join(str(result).split())
 
 
+def test_a_sample_and_its_fit_are_two_inputs():
+    result = jaxteg.simulate(one_at_a_time(measured(SPREAD), f'fitted({SPREAD.tolist()}, family="exponential")'))
+    assert result.data_shares["cycle_time"].keys() == {"saw", "mill"}
+
+
 def test_the_times_of_a_row_stay_together(tmp_path):
     """The errors of two means add up if their times rise together, and cancel if each row has the same sum."""
 

@@ -26,6 +26,7 @@ TableSource: TypeAlias = str | os.PathLike[str] | pandas.DataFrame
 
 _HEADER_WITHIN = 50  # lines
 _NAMED_LINES = 6
+_WORDS = re.compile(r"(?!.*[0-9]:[0-9])[^\W\d].*", re.DOTALL)  # that are no time stamp
 
 
 @dataclass
@@ -39,6 +40,9 @@ class Frame:
 
     def texts(self, position: int) -> pandas.Series:
         return self.cells[position].str.strip()
+
+    def has(self, heading: str) -> bool:
+        return folded(parse_heading(heading).title) in (folded(parse_heading(text).title) for text in self.headings)
 
     def position_of(self, heading: str) -> int:
         for spelled in (str, folded, lambda text: folded(parse_heading(text).title)):
@@ -55,6 +59,8 @@ class Frame:
     def positions(self, usual: Mapping[str, Sequence[str]], given: Mapping[str, str]) -> dict[str, int]:
         """By meaning, the column that is `given` it, or else the one whose heading fits the first `usual` pattern."""
         found = {meaning: self.position_of(heading) for heading, meaning in given.items()}
+        if twice := [meaning for meaning in usual if list(given.values()).count(meaning) > 1]:
+            raise InputError(f"several columns are said to be the {twice[0]}. Name only one.", self.where)
         titles = [re.sub(r"[\W_]+", "", parse_heading(text).title.casefold()) for text in self.headings]
         taken = {self.position_of(heading) for heading in given}
         for meaning, patterns in usual.items():
@@ -71,15 +77,19 @@ class Frame:
         return found
 
     def note_rows(self, is_faulty: np.ndarray, fault: str) -> None:
-        """Count and name the rows that are left out for this `fault`."""
-        if is_faulty.any():
-            lines, are = self.cells.index[is_faulty], "was" if is_faulty.sum() == 1 else "were"
-            named = f"line{'s' * (len(lines) > 1)} {listing(lines, _NAMED_LINES)}"
-            self.notes.append(f"{self.where}: {counted(len(lines), 'row')} {fault} {are} left out ({named}).")
+        self.notes += left_out(self.where, self.cells.index[is_faulty].tolist(), fault)
+
+
+def left_out(where: str, lines: Sequence[int], fault: str) -> list[str]:
+    """A note that counts and names the rows that are left out for this `fault`, if there are any."""
+    are, named = "was" if len(lines) == 1 else "were", f"line{'s' * (len(lines) > 1)} {listing(lines, _NAMED_LINES)}"
+    return [f"{where}: {counted(len(lines), 'row')} {fault} {are} left out ({named})."] if lines else []
 
 
 def read_frame(source: TableSource, sheet: str | None = None) -> Frame:
     if isinstance(source, pandas.DataFrame):
+        if sheet is not None:
+            raise InputError("a DataFrame has no sheets. Leave `sheet` out.")
         cells = source.astype(str).where(source.notna(), "").set_axis(range(source.shape[1]), axis=1)
         frame = Frame("the table", list(map(str, source.columns)), cells.set_axis(range(1, len(source) + 1)))
     elif not isinstance(source, str | os.PathLike):
@@ -109,7 +119,7 @@ def _header(sheets: Sequence[Sheet], where: str) -> tuple[Sheet, int, list[str]]
     rows = [(sheet, line, list(map(str, row))) for sheet in sheets for line, row in sheet.rows[:_HEADER_WITHIN]]
     if not rows:
         raise InputError("the file is empty. Export the table again.", where)
-    return max(rows, key=lambda row: (sum(cell[:1].isalpha() for cell in row[2]), -row[1]))
+    return max(rows, key=lambda row: (sum(bool(_WORDS.fullmatch(cell)) for cell in row[2]), -row[1]))
 
 
 def _of_text(text: str, where: str) -> Frame:
@@ -125,6 +135,6 @@ def _of_text(text: str, where: str) -> Frame:
         raise InputError(f"this is not a table ({str(error).rpartition(': ')[2].strip()}). {fix}", where) from None
     is_ragged = not isinstance(cells.index, pandas.RangeIndex)  # pandas takes a first row's spare cells for an index
     cells = cells.set_axis(range(line + 1, line + 1 + len(cells)))
-    for spilled in cells.index[is_ragged | (cells.pop(surplus) != "")][:1]:
-        raise InputError(f"this row has more cells than the header. {fix}", f"{where}:{spilled}")
+    if len(spilled := cells.index[is_ragged | (cells.pop(surplus) != "")]):
+        raise InputError(f"this row has more cells than the header. {fix}", f"{where}:{spilled[0]}")
     return Frame(where, headings, cells)

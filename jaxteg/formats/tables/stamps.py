@@ -13,14 +13,19 @@ import pandas
 from jaxteg.formats.tables.dates import DATE_ORDERS, is_day_first
 from jaxteg.formats.tables.frames import Frame
 from jaxteg.formats.tables.headings import parse_heading
+from jaxteg.formats.tables.quantities import HOUR, marks_that_fit
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.units import TIME_UNITS, Unit, unit_named
 
-DAY, WEEK = 86_400, 604_800  # seconds
+DAY, WEEK = 24 * HOUR, 7 * 24 * HOUR
 
 _MONDAY = "2001-01-01"  # seconds are counted from its midnight
 _OFFSET = r"(?<=[0-9M]) ?(Z|UTC|GMT|(?:UTC|GMT)?[+-][0-9]{2}:?(?:[0-9]{2})?)$"
 _DATE = r"[0-9]{1,4}[-/. ]\w{1,9}[-/.,] ?[0-9]{2,4}\b|\b20[0-9]{2}\b.*:"
+_TIME_OF_DAY = r"[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?(?: ?[aApP][mM])?"
+_NUMBER = r"[-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?"
+_YEARS = 1971, 2199  # a date outside them stands for none, as does 9999-12-31
+_SLIP = HOUR  # an end that is no further before its start is a mistake, and not on the next day
 _LOOKED_AT = 100  # cells, to see what a column holds
 _FLOAT_ERROR = 1e-6  # seconds, in a date
 _DATE_LETTERS = 10  # that show the order of day and month
@@ -52,6 +57,10 @@ class Stamps(NamedTuple):
     offsets: np.ndarray  # by which the plant's clocks were ahead of those
     has_unit: bool
     has_zone: bool = False
+    is_ambiguous: np.ndarray | bool = (
+        False  # by row: whether it has a stamp in an hour that the clocks went through twice
+    )
+    date_columns: tuple[int, ...] = ()  # the further columns that were read
 
 
 def resolution_of(times: np.ndarray) -> float:
@@ -66,30 +75,59 @@ def holds_dates(texts: pandas.Series) -> bool:
     return bool(texts[texts != ""][:_LOOKED_AT].str.contains(_DATE).mean() > 0.5)
 
 
+def holds_times_of_day(texts: pandas.Series) -> bool:
+    return bool(texts[texts != ""][:_LOOKED_AT].str.fullmatch(_TIME_OF_DAY).mean() > 0.5)
+
+
 def read_stamps(frame: Frame, positions: list[int], form: StampForm) -> Stamps:
     """Of the columns at these `positions`, all in one way. With a start and an end, the start comes first."""
     texts = pandas.concat([frame.texts(position) for position in positions])
-    numbers = pandas.to_numeric(texts[texts != ""][:_LOOKED_AT].str.replace(",", "."), errors="coerce")
-    if numbers.notna().mean() > 0.5:
-        values = pandas.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
-        sizes = [_seconds_in_unit(frame.headings[position], form) for position in positions]
-        values = np.where(np.isfinite(values), values, np.nan).reshape(len(positions), -1)
-        instants = values * np.c_[[size or max(filter(None, sizes), default=1) for size in sizes]]
-        return Stamps(instants, np.zeros(instants.shape), any(sizes))
+    if texts[texts != ""][:_LOOKED_AT].str.fullmatch(_NUMBER).mean() > 0.5:
+        return _of_numbers(texts, frame, positions, form)
     if form.unit is not None:
         raise InputError("the time stamps are dates, which have no use for a unit. Leave it out.", frame.where)
+    dated = [_date_column(frame, position) for position in positions] if holds_times_of_day(texts) else []
+    if dated:
+        days = pandas.concat(
+            [frame.texts(position).str.replace(r"[T ]00:00:00$", "", regex=True) for position in dated]
+        )
+        texts = (days + " " + texts.to_numpy()).where((texts != "") & (days != ""), "")
     stamps = _of_dates(texts, frame.where, form, len(positions))
     for position, seconds in zip(positions, stamps.instants, strict=True):
         if np.isnan(seconds).mean() > 0.5:
-            cells = frame.texts(position)[np.isnan(seconds)]
-            cause = (
-                f'column "{shorten(frame.headings[position])}" holds "{shorten(cells.max())}", which is no time stamp'
-            )
-            raise InputError(
-                f"{cause}. Write 2026-03-31 14:00, with any zone as +02:00, or a number.",
-                f"{frame.where}:{cells.index[cells.argmax()]}",
-            )
-    return stamps
+            cells, heading = frame.texts(position)[np.isnan(seconds)], shorten(frame.headings[position])
+            cause = f'column "{heading}" holds "{shorten(cells.max())}", which is no time stamp'
+            fix = "Write 2026-03-31 14:00, with any zone as +02:00, or a number."
+            raise InputError(f"{cause}. {fix}", f"{frame.where}:{cells.index[cells.argmax()]}")
+    if len(set(dated)) < len(dated):  # the date is that of the start, and work may go on past midnight
+        stamps.instants[1, stamps.instants[0] - stamps.instants[1] > _SLIP] += DAY
+    return stamps._replace(date_columns=tuple(dated))
+
+
+def _date_column(frame: Frame, position: int) -> int:
+    """The column with the dates for one with times of the day: the nearest on its left, or else on its right."""
+    for other in (*reversed(range(position)), *range(position + 1, len(frame.headings))):
+        if holds_dates(frame.texts(other)):
+            return other
+    cause = f'column "{shorten(frame.headings[position])}" has times of the day, but no column has their dates'
+    raise InputError(f"{cause}. Add one.", frame.where)
+
+
+def _of_numbers(texts: pandas.Series, frame: Frame, positions: list[int], form: StampForm) -> Stamps:
+    if form.dates or form.zone:
+        raise InputError("the time stamps are plain numbers. Leave out --dates and --zone.", frame.where)
+    if len(with_commas := texts[texts.str.contains(",", regex=False)]):
+        marks = marks_that_fit(texts[texts.str.fullmatch(r"[0-9.,]+")][:_SLOWLY_READ])
+        if len(marks) != 1:
+            cause = f'the comma in "{shorten(with_commas.iloc[0])}" may mark decimals or thousands'
+            fix = "Save the numbers without marks for thousands, and with decimal points."
+            raise InputError(f"{cause}. {fix}", f"{frame.where}:{with_commas.index[0]}")
+        texts = texts.str.replace("," if marks == ["."] else ".", "").str.replace(",", ".")
+    values = pandas.to_numeric(texts, errors="coerce").to_numpy(float)
+    sizes = [_seconds_in_unit(frame.headings[position], form) for position in positions]
+    values = np.where(np.isfinite(values), values, np.nan).reshape(len(positions), -1)
+    instants = values * np.c_[[size or max(filter(None, sizes), default=1) for size in sizes]]
+    return Stamps(instants, np.zeros(instants.shape), any(sizes))
 
 
 def _seconds_in_unit(heading: str, form: StampForm) -> float | None:
@@ -107,25 +145,17 @@ def _of_dates(texts: pandas.Series, where: str, form: StampForm, columns: int) -
     )
     on_the_clock = _seconds(clock)
     if form.zone is None:
-        for line in texts.index[np.isnan(offsets) & ~np.isnan(on_the_clock)][: bool(known)]:
-            raise InputError(
-                "only some time stamps have a zone. Name that of the others, as in --zone Europe/Berlin.",
-                f"{where}:{line}",
-            )
+        if known and len(bare := texts.index[np.isnan(offsets) & ~np.isnan(on_the_clock)]):
+            cause = "only some time stamps have a zone"
+            raise InputError(f"{cause}. Name that of the others, as in --zone Europe/Berlin.", f"{where}:{bare[0]}")
         offsets = np.nan_to_num(offsets)
         return Stamps((on_the_clock - offsets).reshape(columns, -1), offsets.reshape(columns, -1), True, bool(known))
-    # An hour that comes twice is taken as its first time, unless a row would then end before it starts.
-    first, second = (
-        _seconds(
-            clock.tz_localize(form.zone, np.full(len(clock), is_summer), "shift_forward").tz_convert(None)
-        ).reshape(columns, -1)
-        for is_summer in (True, False)
-    )
-    local = np.where(first < first[0], second, first).ravel()
+    local = _seconds(clock.tz_localize(form.zone, ambiguous="NaT", nonexistent="shift_forward").tz_convert(None))
+    is_ambiguous = (np.isnan(local) & np.isnan(offsets) & ~np.isnan(on_the_clock)).reshape(columns, -1).any(0)
     instants = np.where(np.isnan(offsets), local, on_the_clock - offsets)
     in_zone = (pandas.Timestamp(_MONDAY, tz="UTC") + pandas.to_timedelta(instants, "s")).tz_convert(form.zone)
     offsets = np.rint(_seconds(in_zone.tz_localize(None)) - instants)
-    return Stamps(instants.reshape(columns, -1), offsets.reshape(columns, -1), True, True)
+    return Stamps(instants.reshape(columns, -1), offsets.reshape(columns, -1), True, True, is_ambiguous)
 
 
 def _seconds_ahead(zone: str) -> int:
@@ -155,4 +185,4 @@ def _parsed(texts: pandas.Series, where: str, form: StampForm) -> pandas.Datetim
             if len(left) and (pattern != "mixed" or len(left) <= _SLOWLY_READ):
                 read = pandas.to_datetime(left, errors="coerce", format=pattern, dayfirst=is_first, utc=True)
                 moments[left.index] = read.dt.tz_localize(None).dt.as_unit("us")
-    return pandas.DatetimeIndex(moments)
+    return pandas.DatetimeIndex(moments.where(moments.dt.year.between(*_YEARS)))

@@ -23,7 +23,7 @@ def checks_picture(title: str, labels: Sequence[str], checks: Sequence[Check]) -
     rows = sorted(
         sorted(range(len(checks)), key=lambda row: (bool(checks[row].station), checks[row].agrees))[:_MOST_ROWS]
     )
-    observed, mean, low, high = np.array([checks[row][2:] for row in rows]).T
+    observed, mean, low, high = np.array([checks[row].numbers for row in rows]).T
     with np.errstate(all="ignore"):
         observed, low, high = (
             np.nan_to_num(100 * (part / mean - 1)).clip(-_WIDEST, _WIDEST) for part in (observed, low, high)

@@ -15,7 +15,7 @@ from jaxteg.report.pictures.intervals import BAD, GOOD, NEUTRAL, OUT, PLAIN, Pan
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.simulation import SimulationResult
 from jaxteg.report.text.changes import Change, setting_rows
-from jaxteg.report.text.data import ALLOW_FOR_DATA, leading
+from jaxteg.report.text.data import ALLOW_FOR_DATA, given_the_data
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import readable_scale
 from jaxteg.report.text.wording import capitalised, joined_with_and, measure_title
@@ -58,7 +58,7 @@ class ComparisonResult(SimulationResult, Comparison):
 
     @cached_property
     def _led_differences(self) -> dict[str, Estimate]:
-        return leading(self.differences_with_data, self.differences)
+        return given_the_data(self.differences_with_data, self.differences)
 
     def _change(self, key: str, row: int) -> Change:
         before, after = (float(self.measures[key].mean[scenario]) for scenario in (self.baseline, row))

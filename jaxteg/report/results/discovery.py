@@ -17,6 +17,7 @@ from jaxteg.model.model import Model
 from jaxteg.report.text.layout import Block, Shown, Table
 
 _UNSAVED = Path("discovered.yaml")
+_FIRST_WORDS = "# Discovered from"
 
 
 def check_model_file(file: Path, inputs: Collection[Path]) -> None:
@@ -25,6 +26,9 @@ def check_model_file(file: Path, inputs: Collection[Path]) -> None:
     for written in (file, _times_file(file)):
         check_writable(written)
         check_not_input(written, inputs)
+    if _times_file(file).exists() and not (file.is_file() and file.read_bytes().startswith(_FIRST_WORDS.encode())):
+        cause = "the model's times would replace this file, which belongs to no discovered model"
+        raise InputError(f"{cause}. Choose another name, or remove it.", str(_times_file(file)))
 
 
 def _times_file(file: Path) -> Path:
@@ -65,7 +69,10 @@ class DiscoveryResult(Shown):
 
     def _text(self, file: Path) -> str:
         found = self._found
-        remarks = [f"Discovered from {found.log.where}. It assumes:", *(f"- {words}" for words in self.assumptions)]
+        remarks = [
+            f"{_FIRST_WORDS.removeprefix('# ')} {found.log.where}. It assumes:",
+            *(f"- {words}" for words in self.assumptions),
+        ]
         return found.text.model(found.keys, remarks, _times_file(file).name)
 
     def save(self, file: str | os.PathLike[str]) -> None:

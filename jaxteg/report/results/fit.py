@@ -22,7 +22,7 @@ _IN_A_LINE = 4
 _AS_GOOD = 2  # a difference in AIC that says nothing
 
 
-def _lines(pairs: list[list[str]]) -> list[str]:
+def _lines(pairs: list[list[str | int]]) -> list[str]:
     """A list of pairs in YAML, a few to a line."""
     texts = [f"[{length}, {rate}]" for length, rate in pairs]
     lines = [", ".join(texts[first : first + _IN_A_LINE]) for first in range(0, len(texts), _IN_A_LINE)]
@@ -58,7 +58,7 @@ class FitResult(Saved, Fits):
 
     def _call(self, name: str) -> str:
         """How a model names the same column."""
-        keys = ("column", "sheet", "unit", "decimal", *(("family", "censored") if name == "fitted" else ()))
+        keys = ("column", "sheet", "unit", "decimal", "skip", *(("family", "censored") if name == "fitted" else ()))
         given = {f"{key}=": value for key in keys if (value := getattr(self.options, key))}
         arguments = {"": self.file.as_posix() if self.file else "FILE"} | given
         return f"{name}({', '.join(key + json.dumps(value, ensure_ascii=False) for key, value in arguments.items())})"

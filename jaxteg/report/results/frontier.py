@@ -13,7 +13,7 @@ from jaxteg.report.pictures import curves
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.search import SearchResult
-from jaxteg.report.text.data import ALLOW_FOR_DATA, leading
+from jaxteg.report.text.data import ALLOW_FOR_DATA, given_the_data
 from jaxteg.report.text.layout import Block, Table, number, with_interval
 from jaxteg.report.text.quantities import Scale, scale_for
 from jaxteg.report.text.stations import station_keys
@@ -83,7 +83,7 @@ class FrontierResult(SearchResult):
         labels = f"cost: {self.cost_text}", scale.label("throughput")
         return curves.frontier(
             self.costs,
-            scale.of(leading(self.with_data, self.measures)["throughput"]),
+            scale.of(given_the_data(self.with_data, self.measures)["throughput"]),
             labels,
             is_complete=not self._is_local,
         )
@@ -113,13 +113,13 @@ class FrontierResult(SearchResult):
         """A row for each cost. Variables that outnumber the costs get a table of their own, with a row for each."""
         rows = spread_rows(len(self.designs), _ROWS).tolist()
         costs = [number(self.costs[row].item()) for row in rows]
-        variables, measures, led = [], [], leading(self.with_data, self.measures)
+        variables, measures, shown = [], [], given_the_data(self.with_data, self.measures)
         for name in self.designs.columns:
             title = variable_title(self.model, name) if in_words else name
             variables.append((title, [number(self.designs[row].get(name, "-")) for row in rows]))
         for name, scale in scales.items():
             title = scale.label(measure_title(self.model, name) if in_words else name)
-            measures.append((title, [with_interval(scale.of(led[name][row])) for row in rows]))
+            measures.append((title, [with_interval(scale.of(shown[name][row])) for row in rows]))
         if len(variables) <= max(len(rows), _COLUMNS):
             return [Table.of_columns([("cost", costs), *variables, *measures])]
         by_variable = Table(["at a cost of", *costs], [[title, *cells] for title, cells in variables])

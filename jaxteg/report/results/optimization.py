@@ -24,7 +24,7 @@ from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.rivals import Baseline, Rivals
 from jaxteg.report.results.search import SearchResult
 from jaxteg.report.text.changes import Change, setting_rows
-from jaxteg.report.text.data import data_paragraph, estimates_table, leading
+from jaxteg.report.text.data import data_paragraph, estimates_table, given_the_data
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import readable_scale
 from jaxteg.report.text.stations import states_table, station_keys
@@ -260,7 +260,7 @@ class OptimizationResult(SearchResult, DesignView):
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        best = None
+        best: dict[str, Any] | None = None
         if self.objective is not None:
             measures = {name: value.to_dict() for name, value in self.measures.items()}
             best = {"design": self.design, "objective": self.objective.to_dict(), "measures": measures}
@@ -282,7 +282,8 @@ class OptimizationResult(SearchResult, DesignView):
             row = self.design | self.objective.columns("objective")
             for name, value in self.measures.items():
                 row |= value.columns(name)
-            frames = [pandas.DataFrame([row | data_columns(self.with_data)])]
+            row |= data_columns(self.with_data) | ({} if self.chance is None else {"chance": self.chance})
+            frames = [pandas.DataFrame([row])]
         if self.seen and self.seen_objective:
             others = self.seen.to_frame().assign(**self.seen_objective.columns("objective"))
             is_pick = np.full(len(others), self.design is not None)
@@ -315,7 +316,7 @@ class OptimizationResult(SearchResult, DesignView):
             *self._chance_words,
             *self._data_blocks(),
             replace(table, rows=[["objective", *[""] * bool(self.with_data), objective], *table.rows]),
-            *states_table(self.model, leading(self.with_data, self.measures)),
+            *states_table(self.model, given_the_data(self.with_data, self.measures)),
             *self._focus.periods.tables(),
             *self._gain_blocks(),
             *self._ties(_TIES),
@@ -326,10 +327,10 @@ class OptimizationResult(SearchResult, DesignView):
         assert self.design is not None
         if (table := self._against_baseline("recommended")) is None:
             rows = [[cells[0], cells[2]] for cells in setting_rows(self.model, {}, self.design)]
-            led = leading(self.with_data, self.measures)
+            estimates = given_the_data(self.with_data, self.measures)
             for key in self._main_keys:
                 scale = readable_scale(self.model, key, self.measures[key].mean)
-                rows.append([capitalised(measure_title(self.model, key)), scale.interval(led[key])])
+                rows.append([capitalised(measure_title(self.model, key)), scale.interval(estimates[key])])
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
         targets = "; ".join(
             dict.fromkeys((constraint.each or constraint).text for constraint in self.model.constraints)

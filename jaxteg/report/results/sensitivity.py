@@ -14,7 +14,7 @@ from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_bl
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.results.help_text import with_inherited_attributes
-from jaxteg.report.text.data import leading
+from jaxteg.report.text.data import given_the_data
 from jaxteg.report.text.layout import Block, Table, with_interval
 from jaxteg.report.text.quantities import measured
 from jaxteg.report.text.stations import RankedPurchases, bottleneck_sentence, loads_table
@@ -53,10 +53,10 @@ class SensitivityResult(Saved, Sensitivity):
         run = self.simulation
         if run.status[row] == "deadlock":
             return f"Deadlock: {run.reason(row)}."
-        led = leading(run.with_data, run.measures)
+        shown = given_the_data(run.with_data, run.measures)
         if self.loads[row]:
             sentences = [
-                f"The throughput is {measured(run.model, 'throughput', led['throughput'][row])}.",
+                f"The throughput is {measured(run.model, 'throughput', shown['throughput'][row])}.",
                 bottleneck_sentence(run.model, self.loads[row]),
                 self._ranked(row).sentence(),
             ]
@@ -64,7 +64,7 @@ class SensitivityResult(Saved, Sensitivity):
         timed = {
             n: f["ipa"].mean[row] for n, f in self.transitions.items() if not run.model.transitions[n].delay.is_zero
         }
-        sentence = f"The cycle time is {measured(run.model, 'cycle_time', led['cycle_time'][row])}."
+        sentence = f"The cycle time is {measured(run.model, 'cycle_time', shown['cycle_time'][row])}."
         if timed:
             slowest = max(timed, key=timed.__getitem__)
             sentence += f" The bottleneck is {slowest}, on the critical path in {timed[slowest]:.0%} of cycles."

@@ -19,7 +19,7 @@ from jaxteg.report.pictures.curves import Curve, curves
 from jaxteg.report.pictures.heat import Heat, heat_maps
 from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
 from jaxteg.report.results.help_text import with_inherited_attributes
-from jaxteg.report.text.data import ALLOW_FOR_DATA, data_paragraph, estimates_table, leading, range_sentence
+from jaxteg.report.text.data import ALLOW_FOR_DATA, data_paragraph, estimates_table, given_the_data, range_sentence
 from jaxteg.report.text.layout import Block, Table, number, with_interval
 from jaxteg.report.text.notices import engine_note
 from jaxteg.report.text.quantities import Scale, readable_scale, scale_for, scale_of
@@ -82,9 +82,9 @@ class SimulationResult(Saved, DesignView, Simulation):
         return list(dict.fromkeys([*self._asked_keys, *(key for key in plain if key in self.measures)]))
 
     @cached_property
-    def _led(self) -> dict[str, Estimate]:
+    def _shown_estimates(self) -> dict[str, Estimate]:
         """The estimates as they are shown."""
-        return leading(self.with_data, self.measures)
+        return given_the_data(self.with_data, self.measures)
 
     def data_blocks(self, row: int = 0) -> list[Block]:
         """What the measured times leave open of the design in this `row`, and what to measure next."""
@@ -158,7 +158,7 @@ class SimulationResult(Saved, DesignView, Simulation):
                 blocks += [
                     *self.data_blocks(),
                     estimates_table(self.model, header, shown, with_data),
-                    *states_table(self.model, leading(with_data, estimates)),
+                    *states_table(self.model, given_the_data(with_data, estimates)),
                     *self._focus.periods.tables(),
                 ]
         else:
@@ -196,7 +196,7 @@ class SimulationResult(Saved, DesignView, Simulation):
         for name in self._columns:
             unit = variable_scale(self.model, name, listed[name])
             columns.append((unit.label(name), [_setting(design.get(name, "-"), unit) for design in listed]))
-        for name, estimate in self._led.items():
+        for name, estimate in self._shown_estimates.items():
             if name not in hidden:
                 scale = scale_for(self.model, name, estimate.mean)
                 columns.append((scale.label(name), [with_interval(scale.of(estimate[row])) for row in rows]))
@@ -253,7 +253,7 @@ class SimulationResult(Saved, DesignView, Simulation):
         panels = [
             Curve(
                 text,
-                scale.of(self._led[key]),
+                scale.of(self._shown_estimates[key]),
                 [limit / scale.size for limit in batches.limit_values(self.model, self.designs, key)],
             )
             for key, text, scale in self._labelled(measure)
@@ -296,7 +296,8 @@ class SimulationResult(Saved, DesignView, Simulation):
     def _plot_measures(self) -> Figure:
         shown = self._labelled(None)
         panels = [
-            Panel(label, scale.of(self._led[key]), [""], notes=["no steady state"]) for key, label, scale in shown
+            Panel(label, scale.of(self._shown_estimates[key]), [""], notes=["no steady state"])
+            for key, label, scale in shown
         ]
         return rows_of_intervals(self.model.name, [""], panels, {"": PLAIN})
 
@@ -316,13 +317,17 @@ class SimulationResult(Saved, DesignView, Simulation):
             columns[label] = [number(setting) for setting in values.tolist()]
         columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
         columns |= {
-            label: [with_interval(scale.of(self._led[key][row])) for row in rows] for key, label, scale in shown
+            label: [with_interval(scale.of(self._shown_estimates[key][row])) for row in rows]
+            for key, label, scale in shown
         }
         return Table.of_columns(columns.items(), int(bool(self.names)))
 
     def page(self) -> Page:
         if len(self) == 1 and not self._axes:
-            rows = [[label, with_interval(scale.of(self._led[key][0]))] for key, label, scale in self._labelled(None)]
+            rows = [
+                [label, with_interval(scale.of(self._shown_estimates[key][0]))]
+                for key, label, scale in self._labelled(None)
+            ]
             at = [f"This is with {design_words(self.model, self.designs[0])}."] if self.designs.columns else []
             summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at, *self.data_blocks()]
             return Page(summary if self.focus() else [], self._plant_sections(), [self._model_sections()])

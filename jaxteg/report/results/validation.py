@@ -58,25 +58,27 @@ class ValidationResult(Saved, Validation):
         in_runs = scale.number(check.simulated, 3) if np.isfinite(check.simulated) else "none"
         return f"the {title} is {scale.number(check.observed, 3)} in the log and {in_runs} in the model"
 
-    def _parting(self, *kinds: str) -> list[Check]:
+    def _differing(self, *kinds: str) -> list[Check]:
         """The checks of these kinds that do not agree. Stations come by how much time or load is at stake."""
-        parting = [check for check in self.figures if check.kind in kinds and not check.agrees]
+        differing = [check for check in self.figures if check.kind in kinds and not check.agrees]
         return sorted(
-            parting, key=lambda check: -np.nan_to_num(abs(check.observed - check.simulated)) * bool(check.station)
+            differing, key=lambda check: -np.nan_to_num(abs(check.observed - check.simulated)) * bool(check.station)
         )
 
     def headline(self) -> str:
         if self.agrees:
             return f"The model agrees with the log in all {len(self.figures)} checks."
-        parting = self._parting(*_TITLES)
-        first = (self._parting("throughput", "lead_time") or self._parting("time") or parting)[0]
-        return f"The model differs from the log in {len(parting)} of {len(self.figures)} checks: {self._words(first)}."
+        differing = self._differing(*_TITLES)
+        first = (self._differing("throughput", "lead_time") or self._differing("time") or differing)[0]
+        return (
+            f"The model differs from the log in {len(differing)} of {len(self.figures)} checks: {self._words(first)}."
+        )
 
     def _findings(self) -> list[Block]:
         """Where they part, from the causes to their effects."""
-        times = self._parting("time")
-        loads = [check for check in self._parting("load") if not times]
-        waits, whole = self._parting("wait"), self._parting("throughput", "lead_time", "wip")
+        times = self._differing("time")
+        loads = [check for check in self._differing("load") if not times]
+        waits, whole = self._differing("wait"), self._differing("throughput", "lead_time", "wip")
         if sum(check.observed - check.simulated for check in waits) > 0:
             causes = "set-ups, transport, shared people or larger buffers"
         else:
@@ -99,7 +101,7 @@ class ValidationResult(Saved, Validation):
         rows = []
         for check in self.figures:
             scale = self._scale(check)
-            observed, mean, low, high = (Scale().number(value / scale.size, 4) for value in check[2:])
+            observed, mean, low, high = (Scale().number(value / scale.size, 4) for value in check.numbers)
             rows.append(
                 [scale.label(check.measure), observed, mean, f"{low} to {high}", "" if check.agrees else "differs"]
             )

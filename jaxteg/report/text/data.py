@@ -17,15 +17,15 @@ _MORE = 3  # times as many as there are, which halves a sample's error
 _NAMED, _LEAST_NAMED = 3, 0.1  # of the further inputs, and the least share of one
 
 
-def leading(with_data: Mapping[str, Estimate], simulated: Mapping[str, Estimate]) -> dict[str, Estimate]:
+def given_the_data(with_data: Mapping[str, Estimate], simulated: Mapping[str, Estimate]) -> dict[str, Estimate]:
     """Each estimate with its interval with the data, wherever there is one."""
 
-    def led(key: str, plain: Estimate) -> Estimate:
+    def shown(key: str, plain: Estimate) -> Estimate:
         data = with_data.get(key, plain)
         ends = (np.where(np.isnan(data.low), getattr(plain, end), getattr(data, end))[()] for end in ("low", "high"))
         return Estimate(plain.mean, *ends)
 
-    return {key: led(key, plain) if with_data else plain for key, plain in simulated.items()}
+    return {key: shown(key, plain) if with_data else plain for key, plain in simulated.items()}
 
 
 def range_sentence(model: Model, key: str, with_data: Estimate) -> str:
@@ -70,7 +70,7 @@ def estimates_table(
     model: Model, header: list[str], simulated: Mapping[str, Estimate], with_data: Mapping[str, Estimate]
 ) -> Table:
     """A row for each measure of one design. With data, their intervals come first."""
-    columns = [leading(with_data, simulated), simulated] if with_data else [simulated]
+    columns = [given_the_data(with_data, simulated), simulated] if with_data else [simulated]
     rows = [[key, *(measured(model, key, column[key]) for column in columns)] for key in simulated]
     return Table(
         [header[0], "given the data", "for the times as measured"] if with_data else header, rows, text_columns=1

@@ -17,7 +17,7 @@ from jaxteg.stats.resampled import Resampled
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, compound_quantity
 from jaxteg.studies.estimation.estimator import FINITE_GROWTH, MOST_FINITE_RUNS, Effort, Estimator, first_cycles
-from jaxteg.studies.estimation.resamples import Resamples
+from jaxteg.studies.estimation.resampler import Resamples
 from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm
 from jaxteg.studies.estimation.scarcity import Allowance
 from jaxteg.studies.estimation.with_data import joined_rows

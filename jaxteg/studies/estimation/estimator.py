@@ -35,17 +35,17 @@ from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.sizes import power_of_two
 from jaxteg.stats import quantiles
+from jaxteg.stats.bootstrap import RESAMPLES
 from jaxteg.stats.intervals import Estimate, Moments, Sample
 from jaxteg.stats.memory import is_frozen
-from jaxteg.stats.resampling import RESAMPLES
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, added_measures, compound_quantity, within_range
 from jaxteg.studies.estimation.edges import edge_allowances
 from jaxteg.studies.estimation.lengthening import lengthen
-from jaxteg.studies.estimation.resamples import Resampler, Resamples
+from jaxteg.studies.estimation.resampler import Resampler, Resamples
 from jaxteg.studies.estimation.runs import MeasuredRun, Measurement, Warm, finite_totals
 from jaxteg.studies.estimation.scarcity import Allowance, unseen_allowances
-from jaxteg.studies.estimation.with_data import OF_DATA_ERROR, WithData
+from jaxteg.studies.estimation.with_data import OF_DATA_ERROR, DataIntervals
 
 _BATCH_NUMBERS = 2**23  # numbers held in memory at once for a batch of designs
 _KEPT_BATCH = 4  # times `_BATCH_NUMBERS`, for a run that is kept so that it can be lengthened
@@ -107,7 +107,7 @@ class Estimates:
     growing: dict[str, np.ndarray] = field(default_factory=dict)  # by place: whether it grows without limit
     deadlocks: dict[int, str] = field(default_factory=dict)  # the reason, by row
     solved: dict[int, Solved] = field(default_factory=dict)
-    with_data: WithData | None = None
+    with_data: DataIntervals | None = None
 
     @classmethod
     def blank(cls, setup: Setup, size: int) -> Estimates:
@@ -193,9 +193,9 @@ class Estimator:
         # Too few replications cannot tell memory from noise, so then a pilot run finds the warm-up.
         self.needs_pilot = simulator.is_random and self.replications < warmup.FEW_REPLICATIONS
         self.needs_pilot &= effort.warmup is None and not simulator.is_finite
-        self._fine_enough: dict[str, np.ndarray] = {}  # by measure and design: a half-width that the data make so
+        self._needless_below: dict[str, np.ndarray] = {}  # by measure and design: a half-width that the data make so
         if effort.with_data and inputs_of(simulator.setup.model):
-            self.results.with_data = self.results.with_data or WithData(
+            self.results.with_data = self.results.with_data or DataIntervals(
                 simulator.setup, len(designs), effort.confidence
             )
 
@@ -315,7 +315,7 @@ class Estimator:
         first, resamples = MeasuredRun.first(warm, cycles, self.batches), None
         if self.results.with_data:
             self.record(first)
-            self._allow_for(warm.rows, resamples := self.resampled(warm.rows))
+            self._limit_precision_to_data(warm.rows, resamples := self.resampled(warm.rows))
         last = lengthen(judged(first, {}), lambda last: not last[1].any(), longer, self.deadline.within(seconds))
         self.record(last[0])
         self.record_with_data(warm.rows, resamples)
@@ -334,9 +334,10 @@ class Estimator:
             if self.simulator.is_finite:
                 return self._resampler.finite(designs, options, effort.cycles, effort.warmup, made)
             return self._resampler.steady(designs, options, int(results.warmup[rows].max()), made, not effort.cycles)
+        results.with_data.was_cut_short = True
         return None
 
-    def _allow_for(self, rows: np.ndarray, resamples: Resamples | None) -> None:
+    def _limit_precision_to_data(self, rows: np.ndarray, resamples: Resamples | None) -> None:
         """Note how precise it is worth making these designs' estimates, unless the user has said so."""
         if resamples and self.results.with_data and self.effort.rtol is None:
             for name in self.stopping_measures:
@@ -344,7 +345,7 @@ class Estimator:
                 tail, finest = (1 - self.effort.confidence) / 2, np.zeros(len(self.designs))
                 with np.errstate(invalid="ignore"):
                     sides = [abs(resampled.bound(level) - resampled.value) for level in (tail, 1 - tail)]
-                self._fine_enough.setdefault(name, finest)[rows] = OF_DATA_ERROR * np.nan_to_num(np.min(sides, 0))
+                self._needless_below.setdefault(name, finest)[rows] = OF_DATA_ERROR * np.nan_to_num(np.min(sides, 0))
 
     def record_with_data(self, rows: np.ndarray, resamples: Resamples | None) -> None:
         if resamples and self.results.with_data:
@@ -415,7 +416,9 @@ class Estimator:
                 if wanted == np.inf or name in self.only_summed:
                     continue
                 allowed = (wanted + 2 * drift * results.unsettled[rows]) * sizes[name]
-                allowed = np.maximum(allowed, self._fine_enough[name][rows]) if name in self._fine_enough else allowed
+                allowed = (
+                    np.maximum(allowed, self._needless_below[name][rows]) if name in self._needless_below else allowed
+                )
                 is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)
                 is_wide &= ~np.any([frozen[part] for part in parts if part in frozen], 0)
                 is_imprecise |= is_wide | np.isinf(value.high - value.mean)

@@ -15,7 +15,7 @@ from jaxteg.model.measures import Measure
 from jaxteg.stats.intervals import Estimate, finite_or_none
 from jaxteg.stats.resampled import Resampled
 from jaxteg.studies.estimation.compound import Formula, within_range
-from jaxteg.studies.estimation.resamples import Resamples
+from jaxteg.studies.estimation.resampler import Resamples
 
 OF_DATA_ERROR = 0.1  # the share of the half-width with the data, below which no run need narrow its own
 
@@ -23,7 +23,7 @@ _MOST_KEPT = 1000  # designs whose resamples are kept, and whose intervals are s
 
 
 @dataclass
-class WithData:
+class DataIntervals:
     """Arrays have an entry for each design, which is NaN until its resamples have run."""
 
     setup: Setup
@@ -32,6 +32,7 @@ class WithData:
     measures: dict[str, Estimate] = field(default_factory=dict)
     shares: dict[str, np.ndarray] = field(default_factory=dict)  # by measure, of shape (designs, inputs)
     kept: list[tuple[np.ndarray, Resamples]] = field(default_factory=list)  # each with its designs' rows
+    was_cut_short: bool = False  # by the time limit
 
     def record(self, rows: np.ndarray, resamples: Resamples, simulated: Mapping[str, Estimate]) -> None:
         """Work out the intervals of these `rows`, about the `simulated` estimates of all designs."""
@@ -39,7 +40,7 @@ class WithData:
         self.kept += [(rows, resamples)] if is_small else []
         for key in self.setup.shown or simulated:
             interval, resampled = self.interval(key, rows, resamples, simulated)
-            whole = self.measures.setdefault(key, Estimate(*np.full((3, self.size), np.nan)))
+            whole = self.measures.setdefault(key, unknown(self.size))
             whole.mean[rows], whole.low[rows], whole.high[rows] = interval.mean, interval.low, interval.high
             if is_small and self.setup.unasked.get(key, 0) < np.inf:
                 shares = self.shares.setdefault(key, np.full((self.size, inputs), np.nan))
@@ -69,6 +70,10 @@ class WithData:
             for rows, resamples in self.kept
         ]
         return joined_rows(parts, self.size)
+
+
+def unknown(size: int) -> Estimate:
+    return Estimate(*np.full((3, size), np.nan))
 
 
 def joined_rows(parts: list[tuple[np.ndarray, Resampled]], size: int) -> Resampled:

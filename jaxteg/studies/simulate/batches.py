@@ -22,6 +22,7 @@ from jaxteg.model.space.designs import Designs, describe
 from jaxteg.runtime.cluster import Client
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.estimation.estimator import Effort, Estimates, estimate
+from jaxteg.studies.estimation.with_data import unknown
 from jaxteg.studies.reachability import latent_deadlocks, with_exact_deadlock
 from jaxteg.studies.simulate.cautions import cautions
 from jaxteg.studies.simulate.overview import overview
@@ -125,7 +126,7 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         names=cases.names,
         measures={key: joined_estimates([result.measures[key] for result in results]) for key in asked},
         with_data={
-            key: joined_estimates([result.with_data.get(key, _unknown(len(result))) for result in results])
+            key: joined_estimates([result.with_data.get(key, unknown(len(result))) for result in results])
             for key in (asked if any(result.with_data for result in results) else ())
         },
         data_shares={
@@ -133,7 +134,7 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
             for key, shares in first.data_shares.items()
             if key in asked and all(result.data_shares.get(key, {}).keys() == shares.keys() for result in results)
         },
-        _resamples=None,
+        _data_intervals=None,
         asked=asked,
         engine=slowest.engine,
         engine_reason=slowest.engine_reason,
@@ -142,10 +143,6 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         _deadlock=deadlock,
         **arrays,
     )
-
-
-def _unknown(size: int) -> Estimate:
-    return Estimate(*np.full((3, size), np.nan))
 
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
@@ -213,12 +210,14 @@ class BatchRun:
         data, inputs = estimates.with_data, [found.name for found in inputs_of(setup.model)]
         for interval in data.measures.values() if data else ():
             interval.low[dead] = interval.high[dead] = np.nan
+        shares = {key: dict(zip(inputs, parts.T, strict=True)) for key, parts in data.shares.items()} if data else {}
+        notes = [*(unused if self.unused else ()), *cautions(simulator, designs, effort, estimates, latent)]
+        if data and data.was_cut_short:
+            notes.append("the time limit left no time for resamples, so intervals may not allow for the data's error.")
         return Simulation(
             with_data=data.measures if data else {},
-            data_shares={key: dict(zip(inputs, shares.T, strict=True)) for key, shares in data.shares.items()}
-            if data
-            else {},
-            _resamples=data,
+            data_shares=shares,
+            _data_intervals=data,
             model=setup.model,
             designs=designs,
             measures=estimates.measures,
@@ -231,7 +230,7 @@ class BatchRun:
             engine_reason=self.reason,
             firings=setup.meter.firings - self.before,
             seed=setup.seed,
-            warnings=(*(unused if self.unused else ()), *cautions(simulator, designs, effort, estimates, latent)),
+            warnings=tuple(notes),
             settings=settings | {"until": setup.until} | ({"warmup_time": time} if (time := setup.warmup_time) else {}),
             unsettled=estimates.unsettled,
             may_deadlock=np.isin(np.arange(len(designs)), list(latent)),

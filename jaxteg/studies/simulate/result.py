@@ -15,7 +15,7 @@ from jaxteg.model.model import Model
 from jaxteg.model.space.batch import NAME
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
-from jaxteg.studies.estimation.with_data import WithData, data_columns, data_keys
+from jaxteg.studies.estimation.with_data import DataIntervals, data_columns, data_keys
 
 if TYPE_CHECKING:
     import pandas
@@ -85,13 +85,13 @@ class Simulation:
     timed_out: bool = field(default=False, kw_only=True)
     with_data: dict[str, Estimate] = field(default_factory=dict, kw_only=True)
     data_shares: dict[str, dict[str, np.ndarray]] = field(default_factory=dict, kw_only=True)
-    _resamples: WithData | None = field(default=None, kw_only=True, repr=False)
+    _data_intervals: DataIntervals | None = field(default=None, kw_only=True, repr=False)
 
     def __getstate__(self) -> dict[str, object]:
         """For pickle. The reasons for deadlocks are worked out now, since that takes a simulator."""
         reasons = {row: self._deadlock(row) for row in np.flatnonzero(self.status == "deadlock").tolist()}
         state = {part.name: getattr(self, part.name) for part in fields(self)}
-        return state | {"_deadlock": reasons.__getitem__, "_resamples": None}
+        return state | {"_deadlock": reasons.__getitem__, "_data_intervals": None}
 
     def __len__(self) -> int:
         return len(self.designs)
@@ -108,7 +108,7 @@ class Simulation:
 
     def resampled(self, formula: Formula) -> Resampled | None:
         """A formula of the measures on each resample of the data; None if there are none, or they were not kept."""
-        return self._resamples.of(formula, self.measures) if self._resamples else None
+        return self._data_intervals.of(formula, self.measures) if self._data_intervals else None
 
     def to_frame(self) -> pandas.DataFrame:
         """A row per design: its variables, its status, and each measure with `_low` and `_high`."""

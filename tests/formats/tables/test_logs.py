@@ -38,7 +38,9 @@ def one_row(start, end):
         ("03/04/2026 23:50", "04/04/2026 00:20", {"dates": "day_first"}),
         ("2026-03-29 01:45+01:00", "2026-03-29 03:15+02:00", {}),
         ("2026-03-29 01:45", "2026-03-29 03:15", {"zone": "Europe/Berlin"}),
-        ("2026-10-25 02:45", "2026-10-25 02:15", {"zone": "Europe/Berlin"}),
+        ("2026-10-25 02:45+02:00", "2026-10-25 02:15+01:00", {"zone": "Europe/Berlin"}),
+        ("Mar 13 2026 23:50", "Mar 14 2026 00:20", {}),
+        ("1,200.5", "1,230.5", {"unit": "min"}),
         ("0,25", "0,75", {"unit": "h"}),
     ],
 )
@@ -51,6 +53,8 @@ def test_half_an_hour_as_people_export_it(start, end, form, read):
     [
         ("03/04/2026 08:00", "03/04/2026 09:00", "--dates day_first"),
         ("2026-03-13 08:00+01:00", "2026-03-13 09:00", "only some time stamps have a zone"),
+        ("1,200", "1,230", "may mark decimals or thousands"),
+        ("08:00", "08:30", "no column has their dates"),
         ("2026-03-13 08:00", "soon", '"soon", which is no time stamp'),
         ("2026-03-13 08:00", "2026-03-13 07:00", "no row can be used. 1 row with an end before the start"),
     ],
@@ -83,6 +87,50 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, read):
         [0, 0, 1],
         (),
     )
+
+
+def test_dates_in_a_column_of_their_own(read):
+    log = read("part,station,Date,start,end\n1,saw,13.03.2026,08:00,08:30\n2,saw,14.03.2026,23:50,00:20\n")
+    assert minutes(log) == [30, 30] and np.ptp(log.start) == (39 * 60 + 50) * 60 and not log.notes
+
+
+def test_times_that_cannot_be_placed_are_left_out(read):
+    rows = [
+        f"{hour},saw,2026-10-24 {hour:02}:00,2026-10-24 {hour:02}:{minute}"
+        for hour in range(20)
+        for minute in range(10, 15)
+    ]
+    rows += [
+        "a,saw,2026-10-25 02:10,2026-10-25 02:20",
+        "b,saw,2026-10-24 08:00,9999-12-31 00:00",
+        "c,saw,2016-10-24 08:00,2026-10-24 08:00",
+    ]
+    log = read("\n".join(["part,station,start,end", *rows]), zone="Europe/Berlin")
+    faults = "came twice", "without a readable", "far from all others"
+    assert len(log.start) == 100 and all(fault in note for fault, note in zip(faults, log.notes, strict=True))
+
+
+def test_one_station_in_several_spellings(read):
+    log = read("part,station,start,end\n1,SAW  1,0,1\n2,Saw 1,1,2\n3,Saw 1,2,3\n3,'=a,3,4\n")
+    assert (log.station.names, log.station.codes.tolist()) == (("Saw 1", "=a"), [0, 0, 0, 1])
+
+
+@pytest.mark.parametrize(("second", "stations"), [("mill,M2", ("mill",)), ("drill,M1", ("M1",))])
+def test_the_machines_of_one_operation_are_one_station(second, stations, read):
+    assert read(f"part,operation,machine,start,end\n1,mill,M1,0,1\n2,{second},1,2\n").station.names == stations
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"zone": "Europe/Berlin"}, "plain numbers"),
+        ({"columns": {"part": "station", "station": "station"}}, "several columns are said to be the station"),
+        ({"columns": {"part": "cause"}}, 'cannot mean "cause" here'),
+    ],
+)
+def test_no_argument_is_ignored(arguments, words, read):
+    with pytest.raises(jaxteg.InputError, match=words):
+        read(CLEAN, **arguments)
 
 
 def test_a_workbook(tmp_path):

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse, special
 
 from jaxteg.model.fitting import Fit
-from jaxteg.model.observations import Observations, Source
+from jaxteg.model.observations import MeasuredSource, Observations
 
 RESAMPLES = 256  # a power of two, so that a replication's low bits number its resample
 TABLE_LENGTH = 128
@@ -78,39 +78,51 @@ def _row_weights(observed: Observations, seed: int) -> tuple[np.ndarray, np.ndar
     return np.interp(special.logit(chances), _LOGITS, _gamma_quantiles(shape)), blocks
 
 
+def _unseen_times(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each resample, a time below the sorted `times` and one above them. Each tail is taken as exponential."""
+    tail = min(int(np.ceil(len(times) ** 0.5)), len(times) - 1)
+    below, above = times[tail] - times[:tail].mean(), _UNSEEN_REACH * (times[-tail:].mean() - times[-tail - 1])
+    return (times[[0, -1], None] + np.c_[[-below, above]] * rng.standard_exponential((2, RESAMPLES))).clip(min=0)
+
+
 def _of_ended_times(observed: Observations, seed: int) -> Tables:
     (weights, blocks), order = _row_weights(observed, seed), observed.times.argsort()
-    times, count = observed.times[order], len(order)
-    cells = np.arange(count) * min(count, _BLOCKS) // count, blocks[order]
-    by_bin = [(sparse.csr_array((times**power, cells)) @ weights.T).T for power in range(3)]
-    rng, tail = _generator(seed, observed.digest), min(int(np.ceil(count**0.5)), count - 1)
-    unseen_weights = rng.standard_gamma(_UNSEEN_WEIGHT, (2, RESAMPLES))
-    excess = [times[:tail].mean() - times[tail], _UNSEEN_REACH * (times[-tail:].mean() - times[-tail - 1])]
-    unseen = (times[[0, -1], None] + np.c_[excess] * rng.standard_exponential((2, RESAMPLES))).clip(min=0)
-    ends = (unseen_weights * unseen**power for power in range(3))
-    tables = _tables(*(np.column_stack([low, seen, high]) for seen, (low, high) in zip(by_bin, ends, strict=True)))
+    times, count, rng = observed.times[order], len(order), _generator(seed, observed.digest)
+    bin_and_block = np.arange(count) * min(count, _BLOCKS) // count, blocks[order]
+    unseen_weights, unseen = rng.standard_gamma(_UNSEEN_WEIGHT, (2, RESAMPLES)), _unseen_times(times, rng)
+
+    def moment(power: int) -> np.ndarray:
+        """For each resample and bin, the weighted sum of the times to this power."""
+        shortest, longest = unseen_weights * unseen**power
+        return np.column_stack([shortest, (sparse.csr_array((times**power, bin_and_block)) @ weights.T).T, longest])
+
+    tables = _tables(moment(0), moment(1), moment(2))
     # The unseen times are to widen the resamples, and not to shift them: over many inputs, shifts would add up.
     return tables * times.mean() / tables.mean()
 
 
 def _of_censored_times(observed: Observations, fit: Fit, seed: int) -> Tables:
-    """Only the fit says how long censored times may be. So its hazard is fitted anew, by a factor and a power."""
+    """Only the fit says how long censored times may be. So its hazard is fitted anew, by a factor and a power.
+
+    Under the fit, the times' cumulative hazards are exponential. A Weibull is fitted to those: its shape is the power,
+    by one step of Newton's method from 1, and its rate gives the factor.
+    """
     (weights, blocks), has_ended = _row_weights(observed, seed), ~observed.is_censored
     hazards = -fit.distribution.logsf(observed.times - fit.shift)
-    logs = np.log(hazards.clip(min=np.finfo(float).tiny))
-    logs -= hazards @ logs / hazards.sum()  # about this centre, the factor and the power are uncorrelated
+    log_hazards = np.log(hazards.clip(min=np.finfo(float).tiny))
+    centre = hazards @ log_hazards / hazards.sum()  # about which the factor and the power are uncorrelated
+    centred = log_hazards - centre
 
     def weighted_sum(values: np.ndarray) -> np.ndarray:
         return (weights / weights.mean()) @ np.bincount(blocks, values)[:, None]
 
-    score, information = has_ended * (1 + logs) - hazards * logs, has_ended.sum() + hazards @ logs**2
+    score, information = has_ended * (1 + centred) - hazards * centred, has_ended.sum() + hazards @ centred**2
     power = np.exp((weighted_sum(score) - score.sum()) / information)
-    centre = np.exp(hazards @ np.log(hazards, where=hazards > 0, out=np.zeros(len(hazards))) / hazards.sum())
-    level = weighted_sum(1.0 * has_ended) / weighted_sum(hazards) * hazards.sum() / has_ended.sum()
-    return _tables_of_fit(fit, level * centre ** (1 - power), power)
+    rate = weighted_sum(1.0 * has_ended) / weighted_sum(hazards) * hazards.sum() / has_ended.sum()
+    return _tables_of_fit(fit, rate * np.exp(centre * (1 - power)), power)
 
 
-def resampled_tables(source: Source, seed: int) -> tuple[Tables, Tables]:
+def resampled_tables(source: MeasuredSource, seed: int) -> tuple[Tables, Tables]:
     """The table of the sample itself, and those of its resamples."""
     observed = source.observations
     if source.fit and observed.is_censored.any():

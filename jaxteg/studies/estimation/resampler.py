@@ -6,7 +6,7 @@ samples themselves. The two have nearly the same noise and the same bias from th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -20,10 +20,11 @@ from jaxteg.kernels.interface import Ratio, RunOptions, Simulator, samples_of
 from jaxteg.model.delays import ResampledTimes, Term, Variate
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.inputs import inputs_of, with_inputs
+from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
+from jaxteg.stats.bootstrap import RESAMPLES, resampled_tables
 from jaxteg.stats.resampled import ByResample, Resampled, paired
-from jaxteg.stats.resampling import RESAMPLES, resampled_tables
 from jaxteg.studies.estimation.compound import Formula
 from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.runs import MeasuredRun, Warm, finite_totals
@@ -52,20 +53,18 @@ class _Models(NamedTuple):
 
 @lru_cache(maxsize=4)
 def _models(model: Model, seed: int) -> _Models:
-    tables = {found.source: resampled_tables(found.source, seed) for found in inputs_of(model)}
-    names = {source: f"scale of input {position}" for position, source in enumerate(tables)}
-    samples = {source: Variate("empirical", data=tuple(sample[0].tolist())) for source, (sample, _) in tables.items()}
-
-    def drawing_from(side: int) -> Model:
-        times = {source: np.broadcast_to(pair[side], pair[1].shape) for source, pair in tables.items()}
-        variates = {source: replace(samples[source], resamples=ResampledTimes(times[source])) for source in tables}
-        return with_inputs(model, lambda source: Term(ONE, variates[source]))
-
-    scaled = with_inputs(model, lambda source: Term(Expr("name", value=names[source]), samples[source]))
-    scales = {names[source]: others.mean(1) / sample.mean() for source, (sample, others) in tables.items()}
-    features = np.array([[others.mean(1), others.std(1) / others.mean(1)] for _, others in tables.values()])
-    features = features.transpose(2, 0, 1)[..., : 2 if 2 * len(tables) <= _MOST_FEATURES else 1]
-    return _Models(drawing_from(1), drawing_from(0), Theory(scaled), scales, features)
+    resampled, reference, scaled, scales, features = {}, {}, {}, {}, []
+    for position, (_, source) in enumerate(inputs_of(model)):
+        (sample, resamples), name = resampled_tables(source, seed), f"scale of input {position}"
+        variate = Variate("empirical", data=tuple(sample[0].tolist()))
+        resampled[source] = Term(ONE, replace(variate, resamples=ResampledTimes(resamples)))
+        repeated = np.broadcast_to(sample, resamples.shape)
+        reference[source] = Term(ONE, replace(variate, resamples=ResampledTimes(repeated)))
+        scaled[source], scales[name] = Term(Expr("name", value=name), variate), resamples.mean(1) / sample.mean()
+        features.append([resamples.mean(1), resamples.std(1) / resamples.mean(1)])
+    models = [with_inputs(model, terms.__getitem__) for terms in (resampled, reference, scaled)]
+    by_resample = np.transpose(features, (2, 0, 1))[..., : 2 if 2 * len(features) <= _MOST_FEATURES else 1]
+    return _Models(models[0], models[1], Theory(models[2]), scales, by_resample)
 
 
 @dataclass(frozen=True)
@@ -96,11 +95,11 @@ def _moved(values: ByResample, centre: np.ndarray, mean: np.ndarray) -> ByResamp
     return np.where(np.isfinite(mean), moved, values)
 
 
-class _Look(NamedTuple):
+class _Runs(NamedTuple):
     """The ratios of the resampled batch and of its reference so far, and how to get better ones."""
 
     ratios: list[dict[str, Ratio]]
-    longer: Callable[[], _Look] | None
+    longer: Callable[[], _Runs] | None
     firings: int
 
 
@@ -130,13 +129,13 @@ class Resampler:
         options = replace(options, replications=RESAMPLES, expected_cycles=length, whole_periods=True, precise=False)
         rows, began = np.arange(len(designs)), self.setup.meter.firings
 
-        def look(runs: list[MeasuredRun]) -> _Look:
-            longer = (lambda: look([run.doubled() for run in runs])) if may_lengthen else None
-            return _Look([run.ratios for run in runs], longer, 2 * (self.setup.meter.firings - began))
+        def read(runs: list[MeasuredRun]) -> _Runs:
+            longer = (lambda: read([run.doubled() for run in runs])) if may_lengthen else None
+            return _Runs([run.ratios for run in runs], longer, 2 * (self.setup.meter.firings - began))
 
         blank = TimeScales.blank(len(rows)), np.zeros(len(rows))
         starts = (Warm(rows, simulator.start(designs, options), warmup, *blank) for simulator in self._simulators)
-        first = look([MeasuredRun.first(warm, (length - warmup) // 2 * 2, 2, may_lengthen) for warm in starts])
+        first = read([MeasuredRun.first(warm, (length - warmup) // 2 * 2, 2, may_lengthen) for warm in starts])
         resamples = self._lengthened(designs, first)
         self._mark_overloads(resamples)
         return resamples
@@ -146,37 +145,38 @@ class Resampler:
     ) -> Resamples:
         """Of runs that end, after about `made` cycles. Each resample has several replications if they are short."""
 
-        def look(each: int) -> _Look:
+        def run(each: int) -> _Runs:
             began, lanes = self.setup.meter.firings, replace(options, replications=each * RESAMPLES)
             ratios = [finite_totals(simulator, designs, lanes, cycles, warmup).ratios for simulator in self._simulators]
-            longer = (lambda: look(_FINITE_GROWTH * each)) if 1 < each < _MOST_FINITE_REPLICATIONS else None
-            return _Look(ratios, longer, _FINITE_GROWTH * (self.setup.meter.firings - began))
+            longer = (lambda: run(_FINITE_GROWTH * each)) if 1 < each < _MOST_FINITE_REPLICATIONS else None
+            return _Runs(ratios, longer, _FINITE_GROWTH * (self.setup.meter.firings - began))
 
-        return self._lengthened(designs, look(1 if made >= _LONG_FINITE_RUN else 2))
+        return self._lengthened(designs, run(1 if made >= _LONG_FINITE_RUN else 2))
 
-    def _lengthened(self, designs: Designs, first: _Look) -> Resamples:
+    def _lengthened(self, designs: Designs, first: _Runs) -> Resamples:
         budget = _SECONDS * self._simulators[0].speed * len(designs) / self.total_designs
 
-        def is_enough(look: _Look) -> bool:
-            names = look.ratios[0].keys() & self.judged
-            if look.longer is None or look.firings > budget:
+        def is_enough(runs: _Runs) -> bool:
+            names = runs.ratios[0].keys() & self.judged
+            if runs.longer is None or runs.firings > budget:
                 return True
-            return all((_sharpened(name, look.ratios).noise <= _MOST_NOISE).all() for name in names)
+            return all((_denoised(name, runs.ratios).noise <= _MOST_NOISE).all() for name in names)
 
-        ratios = lengthen(first, is_enough, lambda look: look.longer() if look.longer else look).ratios
-        sharpened = {name: _sharpened(name, ratios) for name in ratios[0]}
+        ratios = lengthen(first, is_enough, lambda runs: runs.longer() if runs.longer else runs).ratios
+        denoised = {name: _denoised(name, ratios) for name in ratios[0]}
         has_fits = any(found.source.fit for found in inputs_of(self.setup.model))
-        values, centres = ({name: parts[side] for name, parts in sharpened.items()} for side in (0, 1))
+        values = {name: measure.values for name, measure in denoised.items()}
+        centres = {name: measure.centre for name, measure in denoised.items()}
         return Resamples(designs, values, centres, self._models.features, has_fits)
 
     def _mark_overloads(self, resamples: Resamples) -> None:
         """Make a queue's measures infinite on the resamples that overload it. A short run would show a finite one.
 
-        Theory takes a while for each resample. So they are ranked by a queue, and the first that overloads is sought.
+        Theory takes a while for each resample. So they are ranked by a queue, and the first that overloads is bisected.
         """
         model, designs, scales = self.setup.model, resamples.designs, self._models.scales
         behind = {name: places for name in resamples.values if (places := model.places_behind(name))}
-        growing = [name for name in behind if not name.startswith(("within", "during(within"))]
+        growing = [name for name in behind if Measure.named(name).overall.kind != "within"]
         if not growing:
             return
         ranked = resamples.values[max(growing, key=lambda name: len(behind[name]))].argsort(0)
@@ -189,37 +189,41 @@ class Resampler:
         rows = np.arange(len(designs))
         low, high = np.zeros(len(rows), int), np.full(len(rows), RESAMPLES - 1)
         at_worst = overloads(rows, high)
-        rows = rows[np.any([np.zeros(len(rows), bool), *at_worst.values()], 0)]
+        rows = rows[_any(at_worst.values(), len(rows))]
         while len(open_rows := rows[low[rows] < high[rows]]):
             middle = (low[open_rows] + high[open_rows]) // 2
-            is_over = np.any([np.zeros(len(middle), bool), *overloads(open_rows, middle).values()], 0)
+            is_over = _any(overloads(open_rows, middle).values(), len(middle))
             high[open_rows[is_over]], low[open_rows[~is_over]] = middle[is_over], middle[~is_over] + 1
         for name in growing:
-            grows = np.any([np.zeros(len(designs), bool), *(at_worst[p] for p in behind[name] if p in at_worst)], 0)
+            grows = _any((at_worst[place] for place in behind[name] if place in at_worst), len(designs))
             resamples.values[name][grows & (ranked.argsort(0) >= high)] = np.inf
 
 
-class _Sharpened(NamedTuple):
+def _any(flags: Iterable[np.ndarray], size: int) -> np.ndarray:
+    return np.asarray(np.any([np.zeros(size, bool), *flags], 0))
+
+
+class _Denoised(NamedTuple):
     values: ByResample
     centre: np.ndarray
     noise: np.ndarray  # the share of the variance over the resamples that was due to the shortness of their runs
 
 
-def _sharpened(name: str, ratios: list[dict[str, Ratio]]) -> _Sharpened:
+def _denoised(name: str, ratios: list[dict[str, Ratio]]) -> _Denoised:
     """A measure on each resample, with the noise taken out that the reference and the two halves of the runs show."""
     resampled, reference = (_by_resample(ratio[name]) for ratio in ratios)
     pieces = resampled[0].shape[1]
 
-    def sharp(part: slice) -> tuple[ByResample, np.ndarray]:
+    def controlled(part: slice) -> tuple[ByResample, np.ndarray]:
         values, control = (_values(name, [side[:, part] for side in ratio]) for ratio in (resampled, reference))
         with np.errstate(invalid="ignore"):
             centre = np.nansum(control, 0) / np.isfinite(control).sum(0)
         return paired(*(np.where(np.isfinite(part), part, centre) for part in (values, control))), centre
 
-    values, centre = sharp(slice(None))
+    values, centre = controlled(slice(None))
     if pieces == 1:
-        return _Sharpened(values, centre, np.zeros(len(centre)))
-    first, second = (sharp(half)[0] for half in (slice(pieces // 2), slice(pieces // 2, None)))
+        return _Denoised(values, centre, np.zeros(len(centre)))
+    first, second = (controlled(half)[0] for half in (slice(pieces // 2), slice(pieces // 2, None)))
     is_positive = (np.minimum(first, second) > 0).all(0) & (values > 0).all(0)
     with np.errstate(all="ignore"):
         whole, first, second = (
@@ -228,7 +232,7 @@ def _sharpened(name: str, ratios: list[dict[str, Ratio]]) -> _Sharpened:
         noise = np.nan_to_num((first - second).var(0) / (first + second).var(0)).clip(max=1 - _LEAST_SIGNAL)
         shrunk = whole * np.sqrt(1 - noise)
         values = np.where(centre > 0, centre * np.where(is_positive, np.exp(shrunk), 1 + shrunk), values)
-        return _Sharpened(values, centre, np.where(whole.std(0) > _NEGLIGIBLE, noise, 0))
+        return _Denoised(values, centre, np.where(whole.std(0) > _NEGLIGIBLE, noise, 0))
 
 
 def _by_resample(ratio: Ratio) -> list[np.ndarray]:
