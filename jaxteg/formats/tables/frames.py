@@ -26,6 +26,7 @@ TableSource: TypeAlias = str | os.PathLike[str] | pandas.DataFrame
 
 _HEADER_WITHIN = 50  # lines
 _NAMED_LINES = 6
+_NO_VALUE = "n/a", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "#REF!", "#VALUE!", "#DIV/0!"
 _WORDS = re.compile(r"(?!.*[0-9]:[0-9])[^\W\d].*", re.DOTALL)  # that are no time stamp
 
 
@@ -39,7 +40,9 @@ class Frame:
     notes: list[str] = field(default_factory=list)
 
     def texts(self, position: int) -> pandas.Series:
-        return self.cells[position].str.strip()
+        """Without spaces around them. A cell that only says that it has no value is empty."""
+        texts = self.cells[position].str.strip()
+        return texts.mask(texts.isin(_NO_VALUE), "")
 
     def has(self, heading: str) -> bool:
         return folded(parse_heading(heading).title) in (folded(parse_heading(text).title) for text in self.headings)

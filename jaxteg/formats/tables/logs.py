@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
+from unicodedata import normalize
 
 import numpy as np
 import pandas
@@ -134,8 +135,9 @@ def _labels(texts: pandas.Series) -> Labels:
     codes, spellings = texts.factorize()
     # A leading quote is how a CSV file keeps a spreadsheet from reading a formula.
     names = [re.sub(r"^'(?=[-=+@])", "", " ".join(text.split())) for text in spellings]
-    usual = {folded(names[code]): names[code] for code in np.bincount(codes).argsort(kind="stable")}
-    merged, distinct = pandas.Series([usual[folded(name)] for name in names]).factorize()
+    keys = [folded(normalize("NFKC", name)) for name in names]
+    usual = {keys[code]: names[code] for code in np.bincount(codes).argsort(kind="stable")}
+    merged, distinct = pandas.Series([usual[key] for key in keys]).factorize()
     return Labels(merged[codes], tuple(distinct))
 
 

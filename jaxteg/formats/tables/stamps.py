@@ -24,6 +24,7 @@ _OFFSET = r"(?<=[0-9M]) ?(Z|UTC|GMT|(?:UTC|GMT)?[+-][0-9]{2}:?(?:[0-9]{2})?)$"
 _DATE = r"[0-9]{1,4}[-/. ]\w{1,9}[-/.,] ?[0-9]{2,4}\b|\b20[0-9]{2}\b.*:"
 _TIME_OF_DAY = r"[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?(?: ?[aApP][mM])?"
 _NUMBER = r"[-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?"
+_SERIAL_DAYS = 40_000, 50_000  # from 2009 to 2036, as a spreadsheet counts
 _YEARS = 1971, 2199  # a date outside them stands for none, as does 9999-12-31
 _SLIP = HOUR  # an end that is no further before its start is a mistake, and not on the next day
 _LOOKED_AT = 100  # cells, to see what a column holds
@@ -126,6 +127,10 @@ def _of_numbers(texts: pandas.Series, frame: Frame, positions: list[int], form: 
     values = pandas.to_numeric(texts, errors="coerce").to_numpy(float)
     sizes = [_seconds_in_unit(frame.headings[position], form) for position in positions]
     values = np.where(np.isfinite(values), values, np.nan).reshape(len(positions), -1)
+    known = values[np.isfinite(values)]
+    if not any(sizes) and ((_SERIAL_DAYS[0] < known) & (known < _SERIAL_DAYS[1])).all() and (known % 1).any():
+        cause = "the time stamps look like a spreadsheet's numbers for dates"
+        raise InputError(f"{cause}. Format them as dates with times, or else give their --unit.", frame.where)
     instants = values * np.c_[[size or max(filter(None, sizes), default=1) for size in sizes]]
     return Stamps(instants, np.zeros(instants.shape), any(sizes))
 

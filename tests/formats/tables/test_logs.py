@@ -54,6 +54,7 @@ def test_half_an_hour_as_people_export_it(start, end, form, read):
         ("03/04/2026 08:00", "03/04/2026 09:00", "--dates day_first"),
         ("2026-03-13 08:00+01:00", "2026-03-13 09:00", "only some time stamps have a zone"),
         ("1,200", "1,230", "may mark decimals or thousands"),
+        ("46098.25", "46098.5", "numbers for dates"),
         ("08:00", "08:30", "no column has their dates"),
         ("2026-03-13 08:00", "soon", '"soon", which is no time stamp'),
         ("2026-03-13 08:00", "2026-03-13 07:00", "no row can be used. 1 row with an end before the start"),
@@ -142,7 +143,7 @@ def test_a_workbook(tmp_path):
 
 
 def test_faulty_rows_are_counted_and_named(read):
-    log = read(CLEAN + "3,mill,9,8\n1,mill,2,5\n4,mill,,7\n5,mill,n/a,7\n,mill,1,2\n")
+    log = read(CLEAN + "3,mill,9,8\n1,mill,2,5\n4,mill,,7\n5,mill,soon,7\n#N/A,mill,1,2\n")
     assert len(log.start) == 3 and np.size(log.damaged) == 4
     assert [note.partition(": ")[2] for note in log.notes] == [
         "1 row without a part was left out (line 9).",
