@@ -116,7 +116,7 @@ class ValidationResult(Saved, Validation):
         )
         return (
             f"The log was measured over {scale.number(self.span, 3)}, in which {self.parts:,} parts left, against "
-            f"{self.runs} runs {runs}. The true model lies within all ranges together in "
+            f"{self.runs} runs {runs}. The true model lies within all ranges together in at least "
             f"{100 * self.confidence:g}% of its logs. Seed {self.seed}."
         )
 
