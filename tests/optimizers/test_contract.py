@@ -12,22 +12,26 @@ from optimizers.shared import driver
 from tests.nets import covers, ring
 
 
-def problem(method, target=1.45):
+def problem(method, target=1.45, added=None):
     """A model for the method, and its best design. With n tokens and rate r the cycle time is (n + 2) / (n r)."""
+
+    def net(delays, *tokens, **keys):
+        return ring([*delays, added] if added else delays, *tokens, **keys)
+
     keys = {"constraints": [f"cycle_time <= {target}"]}
     if method == "gradient":
         variables = {"r": {"min": 0.5, "max": 1.5, "real": True}}
-        return ring(["exponential(rate=r)"] * 3, 4, variables=variables, minimize="r", **keys), {"r": 1.5 / target}
+        return net(["exponential(rate=r)"] * 3, 4, variables=variables, minimize="r", **keys), {"r": 1.5 / target}
     if method == "single-run":
-        return ring(["uniform(0.99, 1.01)"] * 2, variables={"n": {"min": 1, "max": 2}}, **keys), {"n": 2}
+        return net(["uniform(0.99, 1.01)"] * 2, variables={"n": {"min": 1, "max": 2}}, **keys), {"n": 2}
     if method == "roster":
         crew = {"period": 100, "shifts": {"all": {"hours": [[0, 100]], "count": "r"}}}
         keys |= {"variables": {"r": {"min": 1, "max": 3 if target > 1 else 1}}, "calendars": {"crew": crew}}
         keys["variables"]["spare"] = {"min": 0, "max": 1}
-        return ring(["exponential(rate=crew)"] * 3, 4, minimize="r + spare", **keys), {"r": 2, "spare": 0}
+        return net(["exponential(rate=crew)"] * 3, 4, minimize="r + spare", **keys), {"r": 2, "spare": 0}
     if method == "milp":
-        return ring([1, 1], minimize="n", **keys), {"n": 2}
-    return ring(["exponential(rate=1)"] * 3, minimize="n", **keys), {"n": 5}
+        return net([1, 1], minimize="n", **keys), {"n": 2}
+    return net(["exponential(rate=1)"] * 3, minimize="n", **keys), {"n": 5}
 
 
 def interrupt_after(firings):

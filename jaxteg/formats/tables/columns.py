@@ -63,8 +63,8 @@ def _numbers(table: InputTable, column: Reading, request: ColumnRequest) -> Time
             raise table.error(f"{called(column)} is {kind}, but must hold times.")
         _warn_if_no_durations(table, column, cells, quantities)
     gaps, place = _empty_lines(table, column), called(column)
-    if request.holds == "times":  # one station may have been timed less often than another
-        gaps = [line for line in gaps if line < cells[-1][0]]
+    if request.holds == "times" and gaps and gaps[0] > cells[-1][0]:  # it was just timed less often than another
+        gaps = []
     table.warn_of_skipped(gaps, f"empty cell of {place}", f"empty cells of {place}", "Write 0 where no time was taken.")
     values = [
         q.value * q.unit.size("s") / unit.size("s") if q.unit and unit and q.unit != unit else q.value

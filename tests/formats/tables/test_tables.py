@@ -119,7 +119,7 @@ def test_what_is_ambiguous_or_wrong_names_the_cell(tmp_path, content, message):
 
 def test_a_formula_with_its_value_is_a_number(tmp_path):
     content = with_results(workbook([["mill"], [1], ["=A2*2"]]), b"<v>2</v>")
-    assert read_times(saved(tmp_path, content), "mill") == ([1, 2], None, (), (), False)
+    assert read_times(saved(tmp_path, content), "mill")[:5] == ([1, 2], None, (), (), False)
 
 
 @pytest.mark.parametrize(
@@ -138,6 +138,10 @@ def test_what_is_skipped_is_counted_beside_the_result(tmp_path, content, note):
     model = jaxteg.load({"transitions": {"t": f"trace('{saved(tmp_path, content)}', column='mill')"}})
     with pytest.warns(jaxteg.JaxtegWarning, match=note):
         assert jaxteg.simulate(model)["cycle_time"].mean[0] == 1.5
+
+
+def test_a_column_may_be_shorter_than_another(tmp_path):
+    assert read_times(saved(tmp_path, "a,mill\n1,1\n2,3\n3,\n4,\n"), "mill")[:3] == ([1, 3], None, ())
 
 
 def test_columns_in_different_units_get_a_warning(tmp_path):

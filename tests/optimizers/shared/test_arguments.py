@@ -35,9 +35,10 @@ TURNED_DOWN = {
 
 @functools.cache
 class Optimizer:
-    def __init__(self, method, choices):
+    def __init__(self, method, choices, added=None):
         # A real variable ends on its limit, where a test takes long, so that limit is put out of the way.
-        self.method, self.model = method, problem(method, 4 if method == "gradient" else 1.45)[0]
+        self.method, self.model = method, problem(method, 4 if method == "gradient" else 1.45, added)[0]
+        self.choices = choices
         self.variable = next(iter(self.model.variables))
         if choices:
             self.model = jaxteg.combine({"only": self.model})
@@ -45,6 +46,10 @@ class Optimizer:
     @functools.cached_property
     def usual(self):
         return self()
+
+    @property
+    def with_measured_times(self):
+        return Optimizer(self.method, self.choices, "empirical([0.01, 0.02, 0.04, 0.03, 0.02, 0.05, 0.01, 0.02])")
 
     def __call__(self, word=None, **arguments):
         """The result; or None if the argument was turned down with a message that has this `word` in it."""
@@ -91,6 +96,11 @@ def confidence(optimizer):
     return wary.confidence == 0.9999 and (widths[1] > 1.5 * widths[0] or widths[0] < 1e-9)
 
 
+def with_data(optimizer):
+    given, plain = (optimizer.with_measured_times(with_data=flag) for flag in (True, False))
+    return "cycle_time" in given.with_data and not plain.with_data
+
+
 def tolerance(optimizer):
     result = optimizer.unless_turned_down("tolerance", tolerance=2.5)
     return result is None or "2.5" in result.statement
@@ -99,6 +109,10 @@ def tolerance(optimizer):
 def margin(optimizer):
     result = optimizer.unless_turned_down("margin", margin="3%")
     return result is None or result.margin == 0.03
+
+
+def robust(optimizer):
+    return optimizer("robust", robust=True) is None and optimizer.with_measured_times(robust=True).chance >= 0.95
 
 
 def budget(optimizer):
@@ -174,8 +188,8 @@ def settings(optimizer):
     return optimizer("no_such_setting", no_such_setting=1) is None
 
 
-CHECKS = [designs, minimize, maximize, measures, confidence, tolerance, margin, budget, time_limit, checkpoint, prune,
-          rtol, until, seed, device, engine, client, progress, settings]  # fmt: skip
+CHECKS = [designs, minimize, maximize, measures, confidence, with_data, tolerance, margin, robust, budget, time_limit,
+          checkpoint, prune, rtol, until, seed, device, engine, client, progress, settings]  # fmt: skip
 
 
 def test_every_argument_has_a_check():
