@@ -16,7 +16,9 @@ def problem(method, target=1.45, added=None):
     """A model for the method, and its best design. With n tokens and rate r the cycle time is (n + 2) / (n r)."""
 
     def net(delays, *tokens, **keys):
-        return ring([*delays, added] if added else delays, *tokens, **keys)
+        if added:  # a delay that reads a calendar cannot be part of a sum
+            delays = [*delays, added] if method == "roster" else [f"{delays[0]} + {added}", *delays[1:]]
+        return ring(delays, *tokens, **keys)
 
     keys = {"constraints": [f"cycle_time <= {target}"]}
     if method == "gradient":
