@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxteg.kernels.choice import WHY_EXACT, engine_used
 from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.model.aims import question_measures
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.rounding import without_rounding_error
@@ -100,7 +101,10 @@ def _with_gap(problem: Problem, outcome: Outcome, proved: Proved, objective: flo
 
 def _reported_measures(problem: Problem, final: Simulation | None) -> dict[str, Estimate]:
     """The measures that the user named and a line's overview, without the ones that only serve them."""
-    keys = (*problem.model.asked_measures(problem.reported), *overview(problem.model))
+    keys = (
+        *problem.model.asked_measures([*problem.reported, *question_measures(problem.model)]),
+        *overview(problem.model),
+    )
     return {key: final.measures[key] for key in keys if key in final.measures} if final else {}
 
 

@@ -70,7 +70,10 @@ def _stricter(model: Model, margins: Mapping[tuple[str, int], float]) -> Model:
             return (small, large - number(margin)) if small.leaves("measure") else (small + number(margin), large)
 
         each = target.each and target.each._replace(sides=apart(*target.each.sides))
-        return replace(target, comparison=Expr("<=", apart(*target.sides)), each=each)
+        judged = target.target and target.target._replace(
+            limit=target.target.limit + number(target.target.sense * margin)
+        )
+        return replace(target, comparison=Expr("<=", apart(*target.sides)), each=each, target=judged)
 
     alternatives = tuple(one._replace(model=_stricter(one.model, margins)) for one in model.alternatives)
     return replace(model, constraints=tuple(map(changed, model.constraints)), alternatives=alternatives)

@@ -21,11 +21,12 @@ from jaxteg.kernels.maxplus.measures import measure_obstacle
 from jaxteg.kernels.maxplus.simulator import MaxPlusSimulator
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.tree import measures_in
-from jaxteg.model.measures import OF_DURATION, Measure
+from jaxteg.model.measures import OF_DURATION, OF_MEASURE, Measure
 from jaxteg.model.model import Model, measure_texts
+from jaxteg.model.naming import design_words
 from jaxteg.model.products.in_order import PartOrder, part_order
 from jaxteg.model.settings import real_setting, whole_setting
-from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.space.designs import Designs
 from jaxteg.model.units import TIME
 from jaxteg.runtime.devices import find_hardware
 
@@ -71,6 +72,12 @@ def make_simulator(
     carried = {key: expr for key, expr in model.asked_measures(unasked).items() if key not in asked}
     if engine == "maxplus":
         carried = {key: expr for key, expr in carried.items() if not _obstacle(model, expr.leaves("measure"), end)}
+    if engine == "exact":  # it gives only means
+        carried = {
+            key: expr
+            for key, expr in carried.items()
+            if not any(Measure.named(name).kind in OF_MEASURE for name in expr.leaves("measure"))
+        }
     asked |= carried
     names = measures_in(asked.values())
     setup = Setup(
@@ -168,7 +175,7 @@ def engine_used(simulator: Simulator, designs: Designs) -> tuple[str, str | None
     if count == len(designs):
         return EventSimulator.name, cause
     some = f"{count:,} of {len(designs):,} designs need the event-driven kernel"
-    return simulator.name, f"{some}: at {describe(designs[int(rows[0])])}, {cause}"
+    return simulator.name, f"{some}: with {design_words(simulator.setup.model, designs[int(rows[0])])}, {cause}"
 
 
 def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:

@@ -61,6 +61,13 @@ def is_lone(model: Model, text: str) -> bool:
         return False
 
 
+def cost_of(model: Model) -> Expr | None:
+    """The objective, if it is a cost: one to be minimised that has no measures."""
+    objective = model.objective
+    formula = objective.expression if objective and not objective.maximize else None
+    return None if formula is None or formula.leaves("measure") else formula
+
+
 def total_of_shifts(model: Model) -> str | None:
     """The number of all shifts as an expression, if some counts vary. A roster without prices costs that."""
     varying = (name for name, c in model.calendars.items() if any(shift.count.leaves("name") for shift in c.shifts))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from jaxteg.model import limits
 from jaxteg.model.document import Entry
@@ -9,10 +10,12 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.dimensions import require_power
 from jaxteg.model.expressions.scope import Scope, parsed, with_measures
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
-from jaxteg.model.measures import EACH, WITHOUT_SUBJECT, Measure
-from jaxteg.model.net import Constraint, InStretch
+from jaxteg.model.measures import EACH, OF_DURATION, WITHOUT_SUBJECT, Measure
+from jaxteg.model.net import Constraint, InStretch, Target
+from jaxteg.model.units import PERCENT, RATE, TIME, Unit
 
 SHOWN_LETTERS = 120  # of a constraint or an objective
+_MIRRORED = str.maketrans("<>", "><")
 
 
 def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
@@ -59,11 +62,9 @@ def _by_stretch(link: Expr, entry: Entry, scope: Scope) -> Iterator[Constraint]:
         raise InputError(f'calendar "{calendar}" has {count}, but `each` takes 1 to {limits.SPLIT_STRETCHES:,}.')
     for stretch, flag in in_use.items():
         during = {name: f"during({inner}, {calendar}, {stretch})" for name, (inner, _) in repeated.items()}
-        spelled_out = text
-        for name, measure in during.items():
-            spelled_out = spelled_out.replace(name, measure)
-        comparison = with_measures(link, during)
-        constraint = _constraint(comparison, spelled_out, entry, scope)
+        written = link.value and tuple(_with_names(side, during) for side in link.value)
+        comparison = replace(with_measures(link, during), value=written)
+        constraint = _constraint(comparison, _with_names(text, during), entry, scope)
         sides = tuple(side * flag for side in constraint.comparison.args)  # it holds in designs without the stretch
         yield Constraint(
             Expr(link.op, sides),
@@ -71,7 +72,15 @@ def _by_stretch(link: Expr, entry: Entry, scope: Scope) -> Iterator[Constraint]:
             entry.where,
             tuple(scope.spoken_in(comparison)),
             InStretch(shorten(text, SHOWN_LETTERS), calendar, stretch, constraint.sides),
+            constraint.target and constraint.target._replace(applies=flag),
         )
+
+
+def _with_names(text: str, renamed: dict[str, str]) -> str:
+    """The text with other measures in it, however the old ones are spaced."""
+    for old, new in renamed.items():
+        text = new.join(re.split(r"\s*".join(map(re.escape, "".join(old.split()))), text))
+    return text
 
 
 def _constraint(link: Expr, text: str, entry: Entry, scope: Scope) -> Constraint:
@@ -80,7 +89,36 @@ def _constraint(link: Expr, text: str, entry: Entry, scope: Scope) -> Constraint
     constraint = Constraint(Expr(link.op, sides), shorten(text, SHOWN_LETTERS), entry.where, tuple(scope.spoken(text)))
     if constraint.measures and (link.op == "!=" or sides[0].op == "or"):
         raise InputError("an estimate can never show != or `or`. Give a range with <= and >=.")
-    return constraint
+    if link.value is None:  # an `or` or a `not`, which has no two sides
+        measure = text if constraint.measures else ""
+        holds = constraint.comparison
+        return replace(constraint, target=Target(constraint.text, holds, "==", ONE, measure, {}))
+    return replace(constraint, target=_target(link, sides, scope))
+
+
+def _target(link: Expr, sides: tuple[Expr, ...], scope: Scope) -> Target:
+    """`link` is the comparison as it was parsed, and `sides` are its sides with their names resolved."""
+    text, are_measured = f" {link.op} ".join(link.value), [bool(side.leaves("measure")) for side in sides]
+    if all(are_measured):
+        return Target(text, sides[0] - sides[1], link.op, ZERO, "{} - ({})".format(*link.value), {})
+    subject, limit = (1, 0) if are_measured[1] else (0, 1)
+    op, measure = link.op.translate(_MIRRORED) if subject else link.op, link.value[subject] if any(are_measured) else ""
+    units = dict(_units(link.args[subject], measure, link.value[limit], scope)) if measure else {}
+    return Target(text, sides[subject], op, sides[limit], measure, units)
+
+
+def _units(subject: Expr, text: str, limit_text: str, scope: Scope) -> Iterator[tuple[str, Unit | None]]:
+    """The unit of the limit, for the `subject`; and for the time that a percentile or a `within` is of."""
+    is_lone, limit = subject.op in ("name", "measure"), parsed(limit_text)
+    measure, written = Measure.named(text).overall if is_lone else Measure(text), scope.dimension(limit)
+    power = (measure.power if is_lone else 0) or written.power
+    if scope.time_unit and power in (TIME, RATE):
+        yield str(measure), Unit(written.unit or scope.time_unit, power)
+    elif "%" in limit_text or limit.is_number:
+        yield str(measure), PERCENT if "%" in limit_text else None
+    if scope.time_unit and measure.kind in OF_DURATION:
+        time = scope.dimension(parsed(measure.arguments[1])) if measure.kind == "within" else written
+        yield str(measure.base), Unit(time.unit or scope.time_unit)
 
 
 def _check_units(comparison: Expr, scope: Scope) -> None:

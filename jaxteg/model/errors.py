@@ -1,6 +1,6 @@
 """The one error that bad input raises, and the pieces of its messages."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import SequenceMatcher, get_close_matches
 from itertools import islice
@@ -74,6 +74,10 @@ def first_few(texts: list[str], most: int = 20) -> list[str]:
 
 def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(first_few([shorten(name) for name in islice(names, most + 1)], most))
+
+
+def joined_with_and(texts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -32,7 +32,7 @@ from jaxteg.model.measures import (
     Measure,
 )
 from jaxteg.model.moments import cause_shares
-from jaxteg.model.net import Constraint, Objective, Place, Scenario, Transition, Variable
+from jaxteg.model.net import Constraint, Objective, Place, Scenario, Target, Transition, Variable
 from jaxteg.model.pitfalls import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 from jaxteg.model.plant import Plant
 from jaxteg.model.products.handling import Product
@@ -41,6 +41,7 @@ from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.templates.line.plant import Variant, asks_of_blocking, asks_of_identity, names_a_copy
+from jaxteg.model.units import Unit
 
 
 class Alternative(NamedTuple):
@@ -192,6 +193,21 @@ class Model:
     def structures(self) -> list[Model]:
         """The model of each alternative, or a list of this model alone if it has no choices."""
         return [alternative.model for alternative in self.alternatives] or [self]
+
+    @cached_property
+    def targets(self) -> dict[str, list[Target]]:
+        """By the key of a measure in a result: the targets that any of the `structures` has on it."""
+        by_key: dict[str, list[Target]] = {}
+        for constraint in (constraint for structure in self.structures for constraint in structure.constraints):
+            if constraint.target and constraint.target.measure:
+                by_key.setdefault(self.measure_key(constraint.target.measure), []).append(constraint.target)
+        return by_key
+
+    @cached_property
+    def target_units(self) -> dict[str, Unit | None]:
+        """By a measure without its spaces: the unit of the first target on it, which is None for a plain number."""
+        pairs = [pair for targets in self.targets.values() for target in targets for pair in target.units.items()]
+        return {"".join(measure.split()): unit for measure, unit in reversed(pairs)}
 
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
         """Each of the `structures` that occurs among the designs, with the row numbers of its designs."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.products.handling import PLAIN_HANDLING, Handling
+from jaxteg.model.units import Unit
 
 Arcs = tuple[tuple[str, Expr], ...]  # (transition, arc weight)
 # A user's function of the design and the measures. It is given numbers, or whole columns of them.
@@ -81,6 +82,23 @@ class InStretch(NamedTuple):
     sides: tuple[Expr, Expr]  # as `Constraint.sides`, for a design that has the stretch
 
 
+class Target(NamedTuple):
+    """A constraint as it is judged: `subject`, `op` and `limit`, in that order. Only the subject has measures."""
+
+    text: str  # of this one comparison, which may be a link of a chain or one stretch of an `each`
+    subject: Expr
+    op: str
+    limit: Expr
+    measure: str  # the subject as it was written; empty if it has no measure
+    units: Mapping[str, Unit | None]  # by measure, as they were written here; None for a plain number
+    applies: Expr = ONE  # 0 for a design that lacks the stretch
+
+    @property
+    def sense(self) -> int:
+        """1 for a lower limit, -1 for an upper one, and 0 for any other comparison."""
+        return {">": 1, "<": -1}.get(self.op[0], 0)
+
+
 @dataclass(frozen=True)
 class Constraint:
     """One comparison. With a measure in it, it must hold with confidence; without, it limits the designs."""
@@ -90,6 +108,7 @@ class Constraint:
     where: str = field(default="", compare=False, repr=False)
     spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as they were written
     each: InStretch | None = field(default=None, compare=False, repr=False)
+    target: Target | None = field(default=None, compare=False, repr=False)  # None unless a user wrote it
 
     @property
     def measures(self) -> tuple[str, ...]:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 from jaxteg.model.draft import named
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Conveyor, Needs, Purchase, Station, Variant
 from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS, station_names
 from jaxteg.model.templates.line.slow_keys import slow_keys
-from jaxteg.model.templates.line.staff import servers_of
+from jaxteg.model.templates.line.staff import on_duty, servers_of
 from jaxteg.model.templates.line.stops import Machine, stop_names
+from jaxteg.model.templates.line.supply import CUSTOMERS, STORE, waiting_place
 from jaxteg.model.templates.line.values import SAVING
 
 __all__ = [
@@ -25,6 +27,15 @@ __all__ = [
     "Variant",
     "station_names",
 ]
+
+
+class Surroundings(NamedTuple):
+    """Where in the net a station's parts are while it does not work on them."""
+
+    entrances: list[str]  # the places in which parts for it are put
+    belts: list[str]  # the transitions that carry them from there
+    queues: list[str]
+    finished: list[str]  # the places of those that wait to move on
 
 
 class Plant:
@@ -42,11 +53,13 @@ class Plant:
         self.has_pace = any(stream is not None for stream in streams)  # unlike a line that works off its orders
         self.sources, self.makes_to_stock = plan.sources, line.demand is not None  # the transitions that bring parts
         self.machine_counts = [float(count) for count in plan.machine_counts.values()]
+        self.declarations = line.declarations
         self.variant, self.purchases, self.unfolded = line.variant, line.purchases, plan.unfolded
         # The names in the net as the line wrote it. A model may add to them, and an option may remove some.
         self.places, self.transitions = frozenset(plan.draft.stores), frozenset(plan.draft.steps)
-        # The ways in which a part can fail to leave finished, by the names of their measures.
-        self.losses = {loss for loss, steps in plan.losses.items() if steps} | ({"lost"} if line.loses else set())
+        # The ways in which a part can fail to leave finished, by the names of their measures; and their transitions.
+        self.losing = plan.losing_steps()
+        self.losses = {loss for loss, steps in self.losing.items() if steps}
 
     def work_of(self, station: Station) -> list[str]:
         """The transitions of the station's work: one with its name, or one for each machine."""
@@ -83,6 +96,24 @@ class Plant:
     def servers_of(self, station: Station) -> str:
         """Its machines or its people on duty, as an expression of measures."""
         return servers_of(self._plan, station)
+
+    def units_of(self, resource: str) -> str:
+        """A resource's size or its people on duty, as an expression of measures."""
+        return on_duty(resource) if resource in self.staffed else self.resources[resource]
+
+    def surroundings(self, station: Station) -> Surroundings:
+        plan, queues = self._plan, self._plan.station_queues(station)
+        belts = [plan.name_at("belt", queue) for queue in queues if station.conveyor]
+        return Surroundings(
+            list(map(plan.entrance, queues)), belts, list(map(plan.queue_place, queues)), plan.waiting_after[station]
+        )
+
+    @cached_property
+    def outside_places(self) -> dict[str, str]:
+        """By each place of parts or customers that belongs to no station: what it holds, in words."""
+        words = {waiting_place(self._plan, head): "waiting to enter" for head in self.routes.heads}
+        words |= {STORE: "in stock", CUSTOMERS: "customers waiting"} if self.makes_to_stock else {}
+        return {place: text for place, text in words.items() if place in self.places}
 
     def needs_vary(self, station: Station) -> bool:
         """Whether its parts differ in the resources that they take, by their step or by which skill is free."""

@@ -18,8 +18,9 @@ from jaxteg.kernels.choice import known_deadlocks
 from jaxteg.model.expressions.ranges import linear_form, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure
+from jaxteg.model.naming import design_words
 from jaxteg.model.products.in_order import overtakes
-from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers, describe, row_labels
+from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers, row_labels
 from optimizers.problem import Problem, parts_without_measures
 from optimizers.selection.unreachable import unreachable_target, value_ranges
 
@@ -49,7 +50,8 @@ def candidates(problem: Problem) -> Candidates:
     dead = known_deadlocks(simulator, designs)
     rows, removed = np.flatnonzero(~dead), dict.fromkeys(RULES, 0) | {"dead": int(dead.sum())}
     if not len(rows):
-        reason = f"Every design deadlocks. At {describe(designs[0])}, {simulator.deadlock(designs[:1])}."
+        first = design_words(simulator.setup.model, designs[0])
+        reason = f"Every design deadlocks. With {first}, {simulator.deadlock(designs[:1])}."
         return Candidates(rows, np.zeros(0), removed, reason)
     if (unreachable := unreachable_target(problem, designs[rows])) is not None:
         return Candidates(rows[:0], np.zeros(0), removed | {"bounds": len(rows)}, unreachable)

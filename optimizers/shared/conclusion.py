@@ -15,11 +15,13 @@ import numpy as np
 from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import OutOfBudgetError
+from jaxteg.model.aims import question_measures
 from jaxteg.model.errors import listing
 from jaxteg.model.model import Alternative
+from jaxteg.model.naming import design_words
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.batch import model_and_designs
-from jaxteg.model.space.designs import Designs, as_points, describe
+from jaxteg.model.space.designs import Designs, as_points
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.estimation.warmup import FEW_REPLICATIONS
@@ -132,7 +134,13 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, substream: in
     meter.share, meter.deadline.was_reached = None, False  # its warnings speak of this estimate alone
     effort = replace(effort, confidence=problem.confidence, substream=problem.draws(substream))
     setup, unasked = problem.simulator.setup, overview(problem.model)
-    if not (unasked and with_overview) or problem.price is not None or problem.searches > 1:
+    if problem.price is not None:  # a frontier has put the model's own objective aside, but shows its measures
+        unasked = {
+            key: np.inf
+            for key in problem.model.asked_measures(question_measures(problem.model))
+            if key not in setup.shown
+        }
+    if not (unasked and with_overview) or problem.searches > 1:
         return run_simulation(problem.simulator, designs, effort)
     simulator = make_simulator(
         setup.model,
@@ -209,7 +217,7 @@ def _objection(problem: Problem, ended: EndedSearch, final: Simulation) -> _Obje
         # A near miss may be chance, so the design is tested once more before it is ruled out.
         refuted = infeasible and (certain or any(earlier["design"] == point for earlier in problem.overruled))
         overruling = Overruling(design=point, refuted=bool(refuted), warmup=int(final.warmup[row]))
-        return _Objection(f"{describe(final.designs[row]) or 'the design'} {what}", overruling, infeasible)
+        return _Objection(f"{design_words(problem.model, final.designs[row])} {what}", overruling, infeasible)
 
     if (stuck := final.status == "deadlock").any():
         return objection(stuck, f"deadlocks: {final.reason(int(stuck.argmax()))}", infeasible=True, certain=True)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxteg.formats.atomic import check_writable
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import OutOfBudgetError, ShowsBest
-from jaxteg.model.space.designs import describe
+from jaxteg.model.naming import design_words
 from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Method, Outcome, State
 from optimizers.problem import Overruling, Problem
@@ -25,7 +25,6 @@ Arguments = TypeVarTuple("Arguments")
 
 _CHORES_EVERY = 1.0  # seconds
 _CHORE_SHARE = 0.05  # of the time, at most
-_SHOWN_VARIABLES = 6
 _SEARCHING_SHARE = 0.7  # of a time limit; the rest is for checking and estimating the pick
 _PROBES = 0.1, 3.0, 1e3  # values of the measures, by which a checkpoint recognises a Python objective
 
@@ -120,7 +119,7 @@ def _first_state(
 
 def _show_best(problem: Problem, method: Method, state: State, display: ShowsBest) -> None:
     if len(picks := method.outcome(problem, copy.copy(state)).picks):
-        display.show_best(describe(picks[-1 if problem.price else 0], _SHOWN_VARIABLES))
+        display.show_best(design_words(problem.model, picks[-1 if problem.price else 0]))
 
 
 def _copied(state: State) -> State:

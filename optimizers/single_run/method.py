@@ -17,6 +17,7 @@ from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
+from jaxteg.model.naming import design_words
 from jaxteg.model.net import Constraint
 from jaxteg.model.settings import real_setting
 from jaxteg.model.space.batch import checked_designs
@@ -188,7 +189,7 @@ class SingleRun(Method[SingleRunState]):
             details["nearest"] = nearest
             state.failure = (
                 f"No design was shown to meet the targets in {state.intervals:,} intervals. The nearest was "
-                f"{describe(nearest['design'])}, with {describe(nearest['measures'])}."
+                f"{design_words(problem.model, nearest['design'])}, with {describe(nearest['measures'])}."
             )
         claim = (
             f"Fresh runs show with {100 * problem.confidence:g}% confidence" if self.verify else "One interval suggests"

@@ -1,7 +1,7 @@
 import pytest
 
 import jaxteg
-from jaxteg.report.text.wording import design_words, variable_title
+from jaxteg.model.naming import design_words, variable_title
 
 
 @pytest.mark.parametrize(

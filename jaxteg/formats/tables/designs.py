@@ -23,6 +23,7 @@ _RESULT_COLUMNS = (
     "objective",
     "overloaded",
     "verdict",
+    "targets",
     *INVENTORY_MEASURES,
     *PROVENANCE,
     *WITHOUT_SUBJECT,

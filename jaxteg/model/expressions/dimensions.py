@@ -16,6 +16,7 @@ class Dimension(NamedTuple):
 
     power: int | None = None  # of time; None where no unit is written
     is_certain: bool = True  # False where a name without a unit takes part
+    unit: str | None = None  # the first one that is written
 
 
 UNKNOWN = Dimension(None, False)
@@ -24,7 +25,7 @@ UNKNOWN = Dimension(None, False)
 def dimension(tree: Expr, of_name: Callable[[str], Dimension]) -> Dimension:
     """The dimension of a tree as it was parsed, before its units are folded into numbers."""
     if tree.op in ("unit", "number"):
-        return Dimension(TIME if tree.op == "unit" else None)
+        return Dimension(TIME, unit=tree.value) if tree.op == "unit" else Dimension()
     if tree.op == "name":
         return of_name(tree.value)
     parts = [dimension(arg, of_name) for arg in tree.args]
@@ -32,7 +33,8 @@ def dimension(tree: Expr, of_name: Callable[[str], Dimension]) -> Dimension:
     if tree.op in ("*", "/"):
         left, right = (part.power or 0 for part in parts)
         power = left + right if tree.op == "*" else left - right
-        return Dimension(power if written else None, all(part.is_certain for part in parts))
+        is_certain = all(part.is_certain for part in parts)
+        return Dimension(power, is_certain, written[0].unit) if written else Dimension(None, is_certain)
     if tree.op == "call" and tree.value not in FUNCTIONS:  # a distribution, whose own reader checks its parameters
         return Dimension(TIME) if written else Dimension()
     if tree.op in ("+", "neg", "list", "keyword") or (tree.op == "call" and tree.value in ("min", "max", "abs")):

@@ -98,11 +98,17 @@ class _Parser:
         return Expr("==", (self.comparison(), ZERO))
 
     def comparison(self) -> Expr:
-        left, links = self.sum(), []
+        """A comparison's `value` is the text of its two sides."""
+
+        def side() -> tuple[Expr, str]:
+            start = self.start
+            return self.sum(), self.text[start : self.start].strip()
+
+        (left, left_text), links = side(), []
         while self.token in COMPARISONS:
-            sign, right = self.advance(), self.sum()
-            links.append(Expr(sign, (left, right)))
-            left = right
+            sign, (right, right_text) = self.advance(), side()
+            links.append(Expr(sign, (left, right), (left_text, right_text)))
+            left, left_text = right, right_text
         if len(links) > 1:  # a chain, such as 1 <= n <= 8
             return Expr("and", tuple(links))
         return links[0] if links else left

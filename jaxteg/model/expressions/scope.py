@@ -93,7 +93,7 @@ class Scope:
 
     def dimension(self, tree: Expr) -> Dimension:
         def of_name(name: str) -> Dimension:
-            return Dimension(TIME) if self._is_unit(name) else self.dimensions.get(name, UNKNOWN)
+            return Dimension(TIME, unit=unit_named(name)) if self._is_unit(name) else self.dimensions.get(name, UNKNOWN)
 
         return dimension(tree, of_name)
 

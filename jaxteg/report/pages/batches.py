@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,21 +10,26 @@ import numpy as np
 from jaxteg.model.aims import limits_on, price_of
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
-from jaxteg.model.space.cases import cases_of
+from jaxteg.model.naming import variable_title
 from jaxteg.model.space.designs import Designs, varying_names
 from jaxteg.report.pictures import curves
 from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.curves import Curve
 from jaxteg.report.pictures.heat import Side
+from jaxteg.report.pictures.intervals import BAD, GOOD, OUT, Panel, rows_of_intervals
 from jaxteg.report.text.quantities import scale_for
-from jaxteg.report.text.wording import value_text, variable_scale, variable_title
+from jaxteg.report.text.targets import VERDICT_WORDS, Standings
+from jaxteg.report.text.wording import variable_scale
 from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.simulate.targets import MET, MISSED, UNDECIDED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RANKED = 15  # designs in a ranking
 
-_NAMED_IN_LABEL = 3  # the most variables that a design's label names
+_PANELS = 6
+_TARGET_MARKS = {VERDICT_WORDS[MET]: GOOD, VERDICT_WORDS[MISSED]: BAD, VERDICT_WORDS[UNDECIDED]: OUT}
 _SAMPLED = 10_000  # designs whose values are counted
 
 
@@ -49,29 +54,41 @@ def heat_sides(model: Model, designs: Designs, x: str | None, y: str | None) -> 
     )
 
 
-def design_labels(model: Model, designs: Designs) -> tuple[list[str], str]:
-    """A label for each design, made of the variables that vary, and a key to the labels.
+def least_throughput(model: Model) -> float | None:
+    """The throughput that the model's targets ask for, if they set a number on it or on the cycle time."""
+    least = [limit.value for sign, limit in limits_on(model, "throughput") if sign > 0 and limit.is_number]
+    most = [limit.value for sign, limit in limits_on(model, "cycle_time") if sign < 0 and limit.is_number]
+    return max([*least, *(1 / time for time in most if time)], default=None)
 
-    The key is empty unless many vary. A label then has the values alone, and the key gives their order.
-    """
-    names = varying_names(designs)
-    values = [
-        {name: value_text(model, name, design[name]) if name in design else "-" for name in names} for design in designs
+
+def target_curves(standings: Standings, curves_by_key: Mapping[str, Curve]) -> list[Curve]:
+    """These curves with their targets' limits. A target by period gets a curve of its own, for the worst period."""
+    panels = dict(curves_by_key)
+    for standing in standings:
+        key = standing.text if standing.is_by_period else standing.key
+        if standing.is_by_period:
+            panels[key] = Curve(standing.label, standing.scale.of(standing.value))
+        if key in panels:
+            panels[key] = panels[key]._replace(limits=[*panels[key].limits, standing.limits / standing.scale.size])
+    return list(panels.values())
+
+
+def plot_targets(standings: Standings, rows: np.ndarray, labels: Sequence[str]) -> Figure:
+    """A panel for each target on a measure, in which the designs in these `rows` stand against its limit."""
+    panels = [
+        Panel(
+            standing.label,
+            standing.scale.of(standing.value[rows]),
+            [VERDICT_WORDS[verdict] for verdict in standing.verdicts[rows]],
+            notes=["no value"] * len(rows),
+            limits=standing.limits[rows] / standing.scale.size,
+        )
+        for standing in standings
+        if standing.key
     ]
-    if len(names) <= _NAMED_IN_LABEL:
-        return [", ".join(f"{name}={text}" for name, text in texts.items()) for texts in values], ""
-    key = "Each row gives, in this order: " + ", ".join(variable_title(model, name) for name in names) + "."
-    return [", ".join(texts.values()) for texts in values], key
-
-
-def limit_values(model: Model, designs: Designs, key: str) -> list[np.ndarray]:
-    """For each constraint on the measure `key`, its limit in each design. A constant may differ between designs."""
-    parts = cases_of(model, designs).parts
-    limits = [np.empty(len(designs)) for _ in limits_on(parts[0].model, key)]
-    for part_model, batch, rows in parts:
-        for values, (_, limit) in zip(limits, limits_on(part_model, key), strict=True):
-            values[rows] = evaluate(limit, batch.columns)
-    return limits
+    if not panels:
+        raise NothingToDrawError("this picture needs a constraint on a measure.")
+    return rows_of_intervals("Against the targets", labels, panels[:_PANELS], _TARGET_MARKS)
 
 
 def plot_frontier(
@@ -80,16 +97,9 @@ def plot_frontier(
     """Throughput against cost, with the model's target. `stars_first` marks the first design as recommended."""
     (price, words), scale = price_of(model, cost), scale_for(model, "throughput", throughput.mean)
     costs, shown = np.broadcast_to(evaluate(price, designs.columns), len(designs)), scale.of(throughput)
-    least = [limit.value for sign, limit in limits_on(model, "throughput") if sign > 0 and limit.is_number]
-    least += [
-        1 / limit.value
-        for sign, limit in limits_on(model, "cycle_time")
-        if sign < 0 and limit.is_number and limit.value
-    ]
-    star = (costs[0], shown.mean[0]) if stars_first else None
-    return curves.frontier(
-        costs, shown, (f"cost: {words}", scale.label("throughput")), star, max(least) / scale.size if least else None
-    )
+    star, least = (costs[0], shown.mean[0]) if stars_first else None, least_throughput(model)
+    labels = f"cost: {words}", scale.label("throughput")
+    return curves.frontier(costs, shown, labels, star, least and least / scale.size)
 
 
 def first_rows(flags: Sequence[bool] | np.ndarray) -> np.ndarray:

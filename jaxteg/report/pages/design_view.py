@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,15 +19,17 @@ from jaxteg.report.pages.durations import Durations, durations_of
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Section
 from jaxteg.report.pages.period_view import PeriodView
+from jaxteg.report.pages.replay import DRAWN_EVENTS, Run, replay_section
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import warm_up
-from jaxteg.report.pictures.gantt import DRAWN_EVENTS, gantt_chart
+from jaxteg.report.pictures.gantt import gantt_chart
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.text.quantities import scale_of
 from jaxteg.report.text.stations import RankedPurchases
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
-from jaxteg.studies.sample_path.log import EventLog, event_log
+from jaxteg.studies.sample_path.log import event_log
+from jaxteg.studies.sample_path.timeline import Timeline
 from jaxteg.studies.sensitivity.purchases import line_purchases
 from jaxteg.studies.sensitivity.study import Wanted, sensitivity
 from jaxteg.studies.simulate.batches import Running, run_simulation
@@ -42,7 +44,7 @@ NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, w
 
 _SEGMENTS = 48  # in the picture of the warm-up
 _HEAT_CYCLES, _HEAT_REPLICATIONS = 500, 64  # of the run that colours a net
-_GANTT_EVENTS, _EVENTS_TO_REPAIR = 40, 2000  # logged per transition: without failures, and with them
+_LOGGED_CYCLES = 1500
 _LARGEST = 150  # transitions in a net for which further runs are made
 _DURATION_CYCLES, _DURATION_REPLICATIONS = 4000, 64
 _PURCHASES = Effort(rtol=0.003, seconds=1)
@@ -58,6 +60,7 @@ class Focus:
     until: float | None
     warmup: int
     measures: Mapping[str, Estimate]
+    verdicts: Mapping[str, str] = field(default_factory=dict)  # by the key of a measure, if it was judged
 
     @cached_property
     def structure(self) -> tuple[Model, dict[str, Any]]:
@@ -84,7 +87,8 @@ class Focus:
 
     @cached_property
     def periods(self) -> PeriodView:
-        return PeriodView(*((self.whole, self.design) if self.whole.inventory else self.structure), self.measures)
+        model, design = (self.whole, self.design) if self.whole.inventory else self.structure
+        return PeriodView(model, design, self.measures, self.verdicts)
 
     def _measured(self, measures: Sequence[str]) -> Simulation:
         model, designs = model_and_designs(*self.small_structure)
@@ -139,14 +143,15 @@ class Focus:
         return ends, series, self.warmup, final / scale.size, scale.label("cycle time")
 
     @cached_property
-    def log(self) -> EventLog:
-        """The events of one replication, on a net that has the places which show blocking."""
-        _, design = self.small_structure
+    def run(self) -> Run:
+        """The start of one replication, on a net that has the places which show blocking."""
+        _, design = self.structure
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
         model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
-        fails = any(transition.delay.fails for transition in model.transitions.values())
-        events = min((_EVENTS_TO_REPAIR if fails else _GANTT_EVENTS) * len(model.transitions), DRAWN_EVENTS)
-        return event_log(model, design, events=events, seed=self.seed, until=self.until)
+        cycles = max(_LOGGED_CYCLES, 2 * self.warmup) if model.line else _LOGGED_CYCLES
+        events = min(cycles * len(model.transitions), DRAWN_EVENTS)
+        log = event_log(model, design, events=events, seed=self.seed, until=self.until)
+        return Run(self.line, Timeline(log), log.iterations < events)
 
 
 class DesignView:
@@ -201,21 +206,36 @@ class DesignView:
 
     def plot_gantt(self) -> Figure:
         """A stretch of one replication: its start, or the first repair."""
-        return gantt_chart(self._focus.log, seeks_repair=True)
+        return gantt_chart(self._focus.run.timeline, seeks_repair=True)
+
+    def _period_sections(self, of: str = "") -> list[Section]:
+        return self._focus.periods.sections(of) if self.focus() else []
+
+    def _compared_runs(self) -> dict[str, Focus]:
+        """The designs that the replay shows, by their titles."""
+        return {"": self._focus}
+
+    def _replay_sections(self, of: str = "") -> list[Section]:
+        if self.focus() is None or not any(model.line for model in self._focus.whole.structures):
+            return []
+        compared = self._compared_runs()
+        return [replay_section(lambda: {title: one.run for title, one in compared.items()}, of * (len(compared) == 1))]
 
     def _plant_sections(self, of: str = "") -> list[Section]:
-        """The sections on periods, the line, its states, times and purchases. `of` is appended to each title."""
+        """The sections on periods, the line, its replay, states, times and purchases. `of` ends each title."""
         if self.focus() is None or (focus := self._focus).whole.inventory:
             return []
         purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(focus.purchases))
         times = [durations.section(of) for durations in focus.durations]
-        line = focus.line
-        return [*focus.periods.sections(of), line.line_section(of), line.states_section(of), *times, purchases]
+        line = [focus.line.line_section(of), *self._replay_sections(of), focus.line.states_section(of)]
+        return [*focus.periods.sections(of), *line, *times, purchases]
 
     def _model_sections(self, of: str = "") -> tuple[str, list[Section]]:
         """The title and the sections of the folded part on the net and its run. `of` is appended to the title."""
+        net = Section("The Petri net", self.plot_net, lambda: [f"{NET_KEY} {self._focus.heat[1]}."], reflows=False)
+        is_hidden = self.focus() is None or any(model.line for model in self._focus.whole.structures)
         return f"Inside the simulation{of}", [
             Section("A stretch of one run", self.plot_gantt),
-            Section("The Petri net", self.plot_net, lambda: [f"{NET_KEY} {self._focus.heat[1]}."], reflows=False),
+            *([] if is_hidden else [net]),
             Section("The warm-up: the cycle time as the run goes on", self.plot_warmup),
         ]

@@ -17,7 +17,7 @@ from jaxteg.report.pages.page import Section
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import distribution
 from jaxteg.report.text.layout import Block
-from jaxteg.report.text.quantities import scale_of
+from jaxteg.report.text.quantities import scale_for
 from jaxteg.report.text.wording import capitalised, measure_title
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.simulate.result import Simulation
@@ -109,7 +109,7 @@ class Durations:
 
     def plot(self) -> Figure:
         spread, title = self._spread, measure_title(self.model, self.measure)
-        scale = scale_of(self.model, 1, spread.edges[-1] / 2)
+        scale = scale_for(self.model, self.measure, spread.edges[-1] / 2)
         limit = self._limit.time / scale.size if self._limit and self._limit.time <= spread.edges[-1] else None
         is_of_each = limit is not None and self._limit is not None and not self._limit.is_on_mean
         return distribution(
@@ -119,7 +119,7 @@ class Durations:
 
     def _blocks(self) -> list[Block]:
         def time(value: float) -> str:
-            return scale_of(self.model, 1, value).number(value, 3)
+            return scale_for(self.model, self.measure, value).number(value, 3)
 
         spread, limit = self._spread, self._limit
         mean = f"The mean is about {time(spread.mean)}"

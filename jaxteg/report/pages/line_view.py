@@ -91,18 +91,21 @@ class LineView:
         room = f"{value(size):g}" if size else "∞"
         return pictures.DrawnStation(name, room if has_queue else None, notes, is_bottleneck, bool(station.conveyor))
 
-    def plot_line(self) -> Figure:
-        plant = self._plant
-        positions = {name: position for position, name in enumerate(plant.stations)}
-        stations = [
-            self._drawn(station, load) for station, load in zip(plant.stations.values(), self.loads, strict=False)
-        ]
-        routes = []
+    @cached_property
+    def stations(self) -> list[pictures.DrawnStation]:
+        return list(map(self._drawn, self._plant.stations.values(), self.loads))
+
+    @cached_property
+    def routes(self) -> list[pictures.Route]:
+        positions, routes = {name: position for position, name in enumerate(self._plant.stations)}, []
         for (source, target), share in self._route_shares.items():
             # Without a label of its own, a way back would be drawn on top of the way there.
             label = f"{share:.0%}" if round(share, 9) != 1 or positions[target] < positions[source] else ""
             routes += [(positions[source], positions[target], label)] if source != target else []
-        return pictures.flow(stations, routes)
+        return routes
+
+    def plot_line(self) -> Figure:
+        return pictures.flow(self.stations, self.routes)
 
     def _line_blocks(self) -> list[Block]:
         line = self._plant

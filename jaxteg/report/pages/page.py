@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 _WARNINGS = 3  # on the first screen; the rest are folded away
 
 
+class TooCostlyError(NothingToDrawError):
+    """A picture needs runs that would hold the report up. The message says so, and how to get it."""
+
+
 @dataclass(frozen=True)
 class Section:
     """A title, a picture and text. If `draw` raises `InputError`, the section is left out and `blocks` is not run."""
@@ -33,6 +37,7 @@ class Section:
     draw: Callable[[], Figure] | None = None
     blocks: Callable[[], Sequence[Block]] = tuple
     reflows: bool = True  # whether the picture is drawn again for a phone
+    markup: Callable[[], str] | None = None  # HTML in place of a picture, which may likewise raise `InputError`
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,9 @@ def _section(section: Section, heading: str) -> str:
     widths = {"wide": WIDE, "narrow": NARROW} if section.reflows else {"any": WIDE}
     try:
         figures = [_figure(section.draw, *layout, section.title) for layout in widths.items()] if section.draw else []
+        figures += [section.markup()] if section.markup else []
+    except TooCostlyError as reason:
+        return f"<{heading}>{html.escape(section.title)}</{heading}>{as_html([str(reason)])}"
     except InputError:  # the picture does not apply
         return ""
     blocks = list(section.blocks())

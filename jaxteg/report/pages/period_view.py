@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from jaxteg.report.pictures import periods as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.text.layout import Table, number, with_interval
 from jaxteg.report.text.quantities import readable_scale, scale_for, scale_of
+from jaxteg.report.text.targets import VERDICT_WORDS
 from jaxteg.report.text.wording import capitalised, measure_title, stretch_spans
 from jaxteg.stats.intervals import Estimate
 
@@ -31,6 +32,7 @@ class PeriodView:
     model: Model
     design: Mapping[str, Any]
     measures: Mapping[str, Estimate]
+    verdicts: Mapping[str, str] = field(default_factory=dict)  # by the key of a measure, if it was judged
 
     @cached_property
     def _keys_by_stretch(self) -> dict[str, dict[str, dict[int, str]]]:
@@ -60,8 +62,9 @@ class PeriodView:
         return {list(keys.values())[np.nan_to_num(self._spare(keys)[1], nan=np.inf).argmin()] for keys in by_period}
 
     def _spare(self, keys: dict[int, str]) -> tuple[np.ndarray, np.ndarray]:
-        """Each period's limit, and by how much its estimate is within that. NaN where it has none."""
-        limits = (next(iter(limits_on(self.model, key)), None) for key in keys.values())
+        """Each period's limit, or else that on all periods together; and by how much it is kept. NaN if none."""
+        texts = ((key, str(Measure.named(key).overall)) for key in keys.values())
+        limits = (next((at for text in pair for at in limits_on(self.model, text)), None) for pair in texts)
         sides, limit = np.array([(at[0], evaluate(at[1], self.design)) if at else (0, np.nan) for at in limits]).T
         return limit, sides * (self._estimates(keys).mean - limit)
 
@@ -103,6 +106,8 @@ class PeriodView:
             scale = scale_for(self.model, text, typical.mean)
             cells = [with_interval(scale.of(self.measures[keys[k]])) if k in keys else "" for k in stretches]
             columns.append((scale.label(text), cells))
+            if any(verdicts := [self.verdicts.get(keys.get(k, ""), "") for k in stretches]):
+                columns.append(("target", [VERDICT_WORDS[verdict] for verdict in verdicts]))
         return Table.of_columns(columns, 1)
 
     def tables(self) -> list[Table]:

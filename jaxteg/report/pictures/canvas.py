@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 INK, GREY, FAINT, PALE = "#1f2933", "#52606d", "#aab4be", "#eef1f4"
 BLUE, ORANGE, GREEN, RED = "#2166ac", "#d95f02", "#1b7837", "#b2182b"
+LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1}  # the style of a target's line
 STATE_COLOURS = {
     "working": BLUE,
     "setup": "#b8a1d9",

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
-from jaxteg.report.pictures.canvas import BLUE, FAINT, INK, ORANGE, RED, NothingToDrawError
+from jaxteg.report.pictures.canvas import BLUE, FAINT, INK, LIMIT, ORANGE, RED, NothingToDrawError
+from jaxteg.report.text.layout import number
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -59,14 +60,14 @@ def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], fau
                 )
                 axes.xaxis.get_major_locator().set_params(integer=bool((at % 1 == 0).all()))
             for limit in limits:
-                axes.plot([edges[0], *at, edges[-1]], np.pad(limit[rows], 1, "edge"), "--", color=RED, linewidth=1)
+                axes.plot([edges[0], *at, edges[-1]], np.pad(limit[rows], 1, "edge"), **LIMIT)
             axes.set_title(art.wrapped(label, art.page_width() / columns - 0.9, 10.5))
             axes.set_xlabel(art.wrapped(x_label, art.page_width() / columns - 0.9))
             axes.set_xlim(edges[0], edges[-1])
             axes.grid(axis="y", color=art.PALE)
         handles = [Patch(color=BLUE, alpha=0.22, linewidth=0, label="interval")] if not is_named else []
         if any(panel.limits for panel in panels):
-            handles.append(Line2D([], [], linestyle="--", color=RED, label="limit"))
+            handles.append(Line2D([], [], label="limit", **LIMIT))
         if handles := handles + [Patch(color=colour, label=name) for name, colour in shades.items()]:
             art.legend_below(figure, handles)
         return figure
@@ -106,11 +107,14 @@ def frontier(
             label="best, with its interval" if is_complete else "found, with its interval",
         )
         if target is not None:
-            axes.axhline(target, linestyle="--", color=RED, linewidth=1, label="target")
+            axes.axhline(target, label="target", **LIMIT)
         if pick is not None:
             axes.plot(*pick, "*", color=ORANGE, markersize=14, zorder=4, label="recommended")
         art.label_x(axes, labels[0], 0.75)
-        axes.xaxis.get_major_locator().set_params(integer=bool((costs % 1 == 0).all()), nbins="auto")
+        axes.xaxis.get_major_locator().set_params(
+            integer=bool((costs % 1 == 0).all()), nbins=3 if art.is_narrow() else "auto"
+        )
+        axes.xaxis.set_major_formatter(lambda cost, _: number(float(cost)))
         axes.set_ylabel(labels[1])
         art.legend_below(axes.figure)
         return axes.figure

@@ -12,13 +12,10 @@ from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import STATE_WORDS, NothingToDrawError
 from jaxteg.report.text.quantities import scale_of
-from jaxteg.studies.sample_path.log import EventLog
-from jaxteg.studies.sample_path.timeline import StateSpan, Track, timeline
+from jaxteg.studies.sample_path.timeline import StateSpan, Timeline, Track
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-DRAWN_EVENTS = 30_000  # the most in a Gantt chart
 
 _ROWS, _TRACKS = 40, 12
 _FIRINGS, _MOST_FIRINGS = 25, 100  # on the busiest track: as a rule, and to make room for a repair
@@ -42,17 +39,17 @@ def _window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[fl
     return start, min(start + length, end)
 
 
-def gantt_chart(log: EventLog, seeks_repair: bool = False, until: float = math.inf) -> Figure:
+def gantt_chart(timeline: Timeline, seeks_repair: bool = False, until: float = math.inf) -> Figure:
     """The start of a log, or with `seeks_repair` its first repair, up to the time `until` at the latest.
 
     Each row's height is split among its tracks.
     """
     from matplotlib.patches import Patch
 
-    rows = timeline(log)
+    rows, model = timeline.rows, timeline.model
     start, end = _window(rows, seeks_repair)
     end = min(end, until)
-    scale = scale_of(log.model, 1, end / 2)
+    scale = scale_of(model, 1, end / 2)
 
     def inside(track: Track) -> list[StateSpan]:
         return [
@@ -82,7 +79,7 @@ def gantt_chart(log: EventLog, seeks_repair: bool = False, until: float = math.i
         art.label_rows(axes, names, 0.3)
         axes.set_xlim(start / scale.size, end / scale.size)
         art.label_x(axes, scale.label("time") + (f"; up to {_ROWS} rows of {_TRACKS} at once" if cut else ""))
-        renamed = {STATE_WORDS["off"]: "paused"} if log.model.line is None else {}
+        renamed = {STATE_WORDS["off"]: "paused"} if model.line is None else {}
         handles = [
             Patch(color=colour, label=renamed.get(words, words)) for words, colour in dict(styles.values()).items()
         ]

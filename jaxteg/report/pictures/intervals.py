@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxteg.report.pictures import canvas as art
-from jaxteg.report.pictures.canvas import BLUE, GREEN, GREY, ORANGE, RED
+from jaxteg.report.pictures.canvas import BLUE, GREEN, GREY, LIMIT, ORANGE, RED
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ class Panel(NamedTuple):
     band: tuple[float, float] | None = None  # shaded
     has_zero: bool = False  # whether to draw a line at zero
     notes: Sequence[str] = ()  # for each row, what to write if it has no value
+    limits: np.ndarray | None = None  # for each row
 
 
 def rows_of_intervals(
@@ -52,7 +53,8 @@ def rows_of_intervals(
     columns = 1 if art.is_narrow() else min(len(panels), widest)
     rows, share = math.ceil(len(panels) / columns), 0.38 if columns == 1 else 0.22
     used = [kind for kind in marks if kind and any(kind in panel.kinds for panel in panels)]
-    entries = len(used) + bool(band)
+    has_limits = any(panel.limits is not None for panel in panels)
+    entries = len(used) + bool(band) + has_limits
     height = rows * (art.rows_height(labels, share) + (0.95 if art.is_narrow() else 0.8))
     with art.sheet(title, height + 0.22 * (entries if art.is_narrow() else min(entries, 1))) as figure:
         grid = art.panel_grid(figure, len(panels), columns)
@@ -66,6 +68,8 @@ def rows_of_intervals(
             Line2D([], [], linestyle="", label=art.wrapped(kind, art.page_width() - 0.7, 9), **_style(marks[kind]))
             for kind in used
         ]
+        if has_limits:
+            handles.append(Line2D([], [], label="limit", **LIMIT))
         if band:
             handles.append(Patch(color=_BAND, label=art.wrapped(band, art.page_width() - 0.7, 9)))
         if handles:
@@ -83,6 +87,10 @@ def _draw_panel(axes: Axes, panel: Panel, marks: Mapping[str, Mark]) -> None:
         axes.axvspan(*panel.band, color=_BAND, linewidth=0, zorder=0)
     if panel.has_zero:
         axes.axvline(0, color=art.INK, linewidth=0.8)
+    if panel.limits is not None:
+        axes.stairs(
+            panel.limits, np.arange(len(panel.limits) + 1) - 0.5, orientation="horizontal", baseline=None, **LIMIT
+        )
     for kind, mark in marks.items():
         if len(rows := np.flatnonzero((np.array(panel.kinds) == kind) & np.isfinite(panel.value.mean))):
             marked = panel.value[rows]

@@ -18,10 +18,13 @@ if TYPE_CHECKING:
 
 _MOST_STATIONS = 60
 _NAME, _NOTE, _LINE = 9.5, 8.5, 0.16  # points, points and inches
-_WIDEST_NAME, _BUFFER, _GAP = 1.15, 0.4, 0.2  # inches
+WIDEST_NAME, BUFFER, _GAP = 1.15, 0.4, 0.2  # inches
 _SHRINKING = 1.12  # times the page's width: the widest drawing, which the page then scales down
 _DARK = 1.7  # the sum of red, green and blue, below which a colour takes white text
 _LEAST_LABELLED = 0.6  # inches of a bar
+
+
+Route = tuple[int, int, str]  # the positions of two stations, and a label that may be empty
 
 
 class DrawnStation(NamedTuple):
@@ -35,7 +38,7 @@ class DrawnStation(NamedTuple):
 
 
 def _size(station: DrawnStation) -> np.ndarray:
-    name = art.wrapped(station.name, _WIDEST_NAME, _NAME)
+    name = art.wrapped(station.name, WIDEST_NAME, _NAME)
     width = max(1.15 * art.text_width(name, _NAME), *(art.text_width(note, _NOTE) for note in ["", *station.notes]))
     return np.array([width + 0.14, _LINE * (len(name.splitlines()) + len(station.notes)) + 0.16])
 
@@ -57,14 +60,9 @@ def _in_rows(count: int, box: Box) -> Layers:
     return Layers(size, centres, curves, [None] * len(curves))
 
 
-def flow(stations: Sequence[DrawnStation], routes: Sequence[tuple[int, int, str]]) -> Figure:
-    """Draw a line's stations. Each route is the positions of two stations and a label, which may be empty."""
-    from matplotlib.patches import FancyBboxPatch, Polygon
-
-    if len(stations) > _MOST_STATIONS:
-        raise NothingToDrawError(f"only a line of up to {_MOST_STATIONS} stations can be drawn.")
-    width, height = np.max([_size(station) for station in stations], 0)
-    box = Box(width + _BUFFER, height)
+def laid_out(stations: Sequence[DrawnStation], routes: Sequence[Route], width: float, height: float) -> Layers:
+    """The layout of stations whose boxes have this size. Each centre is that of a box and its queue together."""
+    box = Box(width + BUFFER, height)
     if list(routes) == [(index, index + 1, "") for index in range(len(stations) - 1)]:
         layers = _in_rows(len(stations), box)
     else:
@@ -72,20 +70,30 @@ def flow(stations: Sequence[DrawnStation], routes: Sequence[tuple[int, int, str]
             Link(source, target, Box(art.text_width(label, _NOTE), _LINE) if label else None)
             for source, target, label in routes
         ]
-        boxes = [Box(width if station.buffer is None else width + _BUFFER, height) for station in stations]
+        boxes = [Box(width if station.buffer is None else width + BUFFER, height) for station in stations]
         layers = layered(boxes, links, across=True, gap=0.3)
         if layers.size[0] > _SHRINKING * art.page_width():
             layers = layered(boxes, links, across=False, gap=0.3)
-        layers.centres[[station.buffer is None for station in stations], 0] -= _BUFFER / 2
+        layers.centres[[station.buffer is None for station in stations], 0] -= BUFFER / 2
+    return layers
+
+
+def flow(stations: Sequence[DrawnStation], routes: Sequence[Route]) -> Figure:
+    from matplotlib.patches import FancyBboxPatch, Polygon
+
+    if len(stations) > _MOST_STATIONS:
+        raise NothingToDrawError(f"only a line of up to {_MOST_STATIONS} stations can be drawn.")
+    width, height = np.max([_size(station) for station in stations], 0)
+    layers = laid_out(stations, routes, width, height)
     with art.drawing("The line", *layers.size) as axes:
         for station, (x, y) in zip(stations, layers.centres, strict=True):
-            left, name = x - box.width / 2, art.wrapped(station.name, _WIDEST_NAME, _NAME)
+            left, name = x - (width + BUFFER) / 2, art.wrapped(station.name, WIDEST_NAME, _NAME)
             face, edge = ("#fdebd9", ORANGE) if station.is_bottleneck else ("white", INK)
-            corner, line = (left + _BUFFER, y - height / 2), 2 if station.is_bottleneck else 1
+            corner, line = (left + BUFFER, y - height / 2), 2 if station.is_bottleneck else 1
             axes.add_patch(
                 FancyBboxPatch(corner, width, height, "round,pad=0,rounding_size=0.05", fc=face, ec=edge, lw=line)
             )
-            middle, top = x + _BUFFER / 2, y + _LINE * (len(name.splitlines()) + len(station.notes)) / 2
+            middle, top = x + BUFFER / 2, y + _LINE * (len(name.splitlines()) + len(station.notes)) / 2
             axes.text(middle, top, name, ha="center", va="top", fontsize=_NAME, weight="bold", color=INK)
             below = top - _LINE * len(name.splitlines()) - 0.02
             axes.text(
@@ -99,14 +107,14 @@ def flow(stations: Sequence[DrawnStation], routes: Sequence[tuple[int, int, str]
                 linespacing=1.35,
             )
             if station.buffer is not None:
-                corners = [(left + 0.02, y - 0.15), (left + _BUFFER - 0.03, y - 0.15), (left + _BUFFER / 2, y + 0.15)]
+                corners = [(left + 0.02, y - 0.15), (left + BUFFER - 0.03, y - 0.15), (left + BUFFER / 2, y + 0.15)]
                 if station.has_belt:
-                    ends = (left + 0.02, left + _BUFFER - 0.03)
+                    ends = (left + 0.02, left + BUFFER - 0.03)
                     corners = [(ends[0], y - 0.06), (ends[1], y - 0.06), (ends[1], y + 0.06), (ends[0], y + 0.06)]
                     axes.plot(np.linspace(*ends, 6)[1:-1], [y] * 4, "o", color=GREY, markersize=2)
                 axes.add_patch(Polygon(corners, facecolor=art.PALE, edgecolor=GREY, linewidth=0.8))
                 axes.text(
-                    left + _BUFFER / 2,
+                    left + BUFFER / 2,
                     y + 0.17,
                     station.buffer,
                     ha="center",

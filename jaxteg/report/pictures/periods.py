@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
-from jaxteg.report.pictures.canvas import BLUE, INK, ORANGE, RED
+from jaxteg.report.pictures.canvas import BLUE, INK, LIMIT, ORANGE
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -65,14 +65,14 @@ def by_period(panels: Sequence[ByPeriod], label: str) -> Figure:
             axes.use_sticky_edges = False
             axes.bar(panel.begins, high - low, panel.ends - panel.begins, low, align="edge", color=colours, alpha=0.25)
             axes.hlines(mean, panel.begins, panel.ends, colours, linewidth=2)
-            axes.hlines(panel.limits, panel.begins, panel.ends, RED, "dashed", linewidth=1)
+            axes.hlines(panel.limits, panel.begins, panel.ends, **LIMIT)
             axes.set_title(art.wrapped(panel.label, art.page_width() - 0.9, 10.5))
             _along_time(axes, panel.begins[0], panel.ends[-1], label)
         handles = [Line2D([], [], color=BLUE, linewidth=2, label="estimate, with its interval")]
         if any(panel.is_missed.any() for panel in panels):
             handles.append(Line2D([], [], color=ORANGE, linewidth=2, label="beyond the limit"))
         if any(np.isfinite(panel.limits).any() for panel in panels):
-            handles.append(Line2D([], [], linestyle="--", color=RED, label="limit"))
+            handles.append(Line2D([], [], label="limit", **LIMIT))
         art.legend_below(figure, handles)
         return figure
 

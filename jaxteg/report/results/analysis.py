@@ -12,6 +12,7 @@ from jaxteg.analysis.general_nets.deadlock import describe_marking
 from jaxteg.analysis.structure import Analysis
 from jaxteg.formats.results import provenance
 from jaxteg.model.errors import counted, first_few, listing
+from jaxteg.model.naming import place_words
 from jaxteg.model.rounding import CLOSE
 from jaxteg.report.pages.design_view import NET_KEY
 from jaxteg.report.pages.line_view import LineView
@@ -19,7 +20,7 @@ from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table
-from jaxteg.report.text.quantities import scale_of
+from jaxteg.report.text.quantities import scale_for, scale_of
 from jaxteg.report.text.stations import as_read_table, bottleneck_sentence, loads_table
 from jaxteg.report.text.wording import titled
 
@@ -107,7 +108,7 @@ class AnalysisResult(Saved, Analysis):
             return Page([*self._cycle_time(), "\n".join(self._states()), *self._deadlocks()], [net])
         loads = Section("The load on each station", blocks=lambda: loads_table(self.model, self.loads))
         sections = [LineView(self.model, self.design).line_section(), loads]
-        return Page(list(self._flow())[1:], sections, [("Inside the model", [net])])
+        return Page(list(self._flow())[1:], sections)
 
     def blocks(self) -> list[Block]:
         title = titled(self.model, self.design)
@@ -123,12 +124,13 @@ class AnalysisResult(Saved, Analysis):
         if self.deadlock:
             yield f"The line can stop for good: {self.deadlock}."
         elif (low := self.bounds["low"]) and low * min(station.capacity for station in self.loads) > 1 + CLOSE:
-            most = scale_of(self.model, -1, 1 / low).number(1 / low)
+            most = scale_for(self.model, "throughput", 1 / low).number(1 / low)
             has_arrivals = self.model.line and self.model.line.has_arrivals
             cause = "arrivals, cards and buffers" if has_arrivals else "cards and buffers"
             yield f"With its present {cause}, it cannot pass {most}."
         if self.growing_places:
-            yield f"These queues grow without limit: {listing(self.growing_places)}."
+            growing = dict.fromkeys(place_words(self.model, place) for place in self.growing_places)
+            yield f"These grow without limit: {listing(growing)}."
 
     def _net(self) -> list[Block]:
         model, parts = self.model, len(self.components)

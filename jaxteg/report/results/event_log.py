@@ -6,13 +6,16 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from jaxteg.formats.results import provenance
+from jaxteg.report.pages.line_view import LineView
 from jaxteg.report.pages.page import Page, Saved, Section
-from jaxteg.report.pictures.gantt import DRAWN_EVENTS, gantt_chart
+from jaxteg.report.pages.replay import DRAWN_EVENTS, Run, replay_section
+from jaxteg.report.pictures.gantt import gantt_chart
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.wording import cut_short, titled
 from jaxteg.studies.sample_path.log import EventLog, event_log
 from jaxteg.studies.sample_path.milp import PathMilp
+from jaxteg.studies.sample_path.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +35,7 @@ class MilpResult(PathMilp):
 
     def plot(self) -> Figure:
         """The simulated path that the programme stands for."""
-        return gantt_chart(self.simulated)
+        return gantt_chart(Timeline(self.simulated))
 
 
 @with_inherited_attributes
@@ -52,26 +55,27 @@ class EventLogResult(Saved, EventLog):
         return provenance(self.model, self.seed, {"events": self.iterations, "design": self.design})
 
     @cached_property
-    def _drawn_log(self) -> EventLog:
-        """The log for the chart: this one, or the same run again if it is too long or lacks places to show blocking."""
+    def _timeline(self) -> Timeline:
+        """That of this log, or of the same run again if the log is too long or lacks places to show blocking."""
         model = self.model.measuring(["blocked("])
         if model is self.model and self.iterations <= DRAWN_EVENTS:
-            return self
+            return Timeline(self)
         settings: dict[str, Any] = {"replication": self.replication, "seed": self.seed, "until": self.until}
         design = {name: self.design[name] for name in model.variables}
         # With further places the same run has more events.
-        return event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings)
+        return Timeline(event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings))
 
     def plot_gantt(self) -> Figure:
         """Work, repairs, set-ups and blocking, from the start of the run."""
-        return gantt_chart(self._drawn_log, until=self.end)
+        return gantt_chart(self._timeline, until=self.end)
 
     def plot(self) -> Figure:
         """The Gantt chart."""
         return self.plot_gantt()
 
     def page(self) -> Page:
-        return Page(sections=[Section("The start of the run", self.plot_gantt)])
+        replay = replay_section(lambda: {"": Run(LineView(self.model, self.design), self._timeline, True)})
+        return Page(sections=[Section("The start of the run", self.plot_gantt), replay])
 
     def blocks(self) -> list[Block]:
         rows, places = self.rows(), list(self.model.places)

@@ -12,10 +12,12 @@ import numpy as np
 from jaxteg.kernels.choice import make_simulator
 from jaxteg.model.aims import OBJECTIVE, question_measures
 from jaxteg.model.measures import OF_OUTPUT, key_of
+from jaxteg.model.naming import change_words, design_words
 from jaxteg.model.space.batch import model_and_designs
-from jaxteg.model.space.designs import Designs, as_points, describe, joined
+from jaxteg.model.space.designs import Designs, as_points, joined
 from jaxteg.report.pages import batches
 from jaxteg.report.pages.design_view import DesignView, Focus
+from jaxteg.report.pages.long_design import design_sections
 from jaxteg.report.pages.page import Page, Section, first_that_applies
 from jaxteg.report.pictures import search as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
@@ -23,29 +25,30 @@ from jaxteg.report.pictures.intervals import BAD, CHOSEN, GOOD, OUT, PLAIN, Pane
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.rivals import Baseline, Rivals
 from jaxteg.report.results.search import SearchResult
-from jaxteg.report.text.changes import Change, setting_rows
-from jaxteg.report.text.data import data_paragraph, estimates_table, given_the_data
+from jaxteg.report.text.changes import Change
+from jaxteg.report.text.data import data_paragraph, estimates_table
+from jaxteg.report.text.designs import design_labels, design_tables, setting_rows
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import readable_scale
 from jaxteg.report.text.stations import states_table, station_keys
-from jaxteg.report.text.wording import capitalised, design_words, measure_title
+from jaxteg.report.text.targets import VERDICT_WORDS
+from jaxteg.report.text.wording import capitalised, measure_title
 from jaxteg.stats.intervals import Estimate
-from jaxteg.studies.compare.verdicts import MET, MISSED, UNDECIDED
 from jaxteg.studies.estimation.estimator import Effort
-from jaxteg.studies.estimation.with_data import data_columns, data_keys
+from jaxteg.studies.estimation.with_data import data_columns, data_keys, given_the_data
 from jaxteg.studies.simulate.batches import run_simulation
 from jaxteg.studies.simulate.overview import summary_measures
+from jaxteg.studies.simulate.targets import MET
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_TIES = 5  # in text
+_TIES, _NAMED_CHANGES = 5, 3  # in text, and for each of them
 _ALMOST_SURE = 0.99
 _PLOTTED, _PLOTTED_IF_SLOW = 300, 40  # designs in the frontier: on the max-plus kernel, and on any other
 _PLOTTED_CYCLES, _PLOTTED_REPLICATIONS = 2000, 64
 _MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
-_TARGETS = {MET: "met", MISSED: "missed", UNDECIDED: "too close to call"}
 
 
 @with_inherited_attributes
@@ -164,7 +167,7 @@ class OptimizationResult(SearchResult, DesignView):
     def _against_baseline(self, pick: str) -> Table | None:
         if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
             return None
-        rows = setting_rows(self.model, self.baseline.design, self.baseline.pick)
+        rows = [[*cells, ""] for cells in setting_rows(self.model, self.baseline.design, self.baseline.pick)]
         rows += [change.row() for change in self._changes().values()]
         return Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True)
 
@@ -177,19 +180,18 @@ class OptimizationResult(SearchResult, DesignView):
         caveat = ["These changes are for the times as measured. compare gives them with the data's error."]
         return [table, *caveat * bool(self.with_data), *self.baseline.faults] if table else [*self.baseline.faults]
 
-    def _apart_from_pick(self, design: dict[str, Any]) -> str:
-        return describe({name: value for name, value in design.items() if (self.design or {}).get(name) != value})
-
     def _ties(self, most: int | None = None) -> list[Block]:
         if self.rivals is None or self.objective is None or not (rows := self.rivals.near_rows):
             return []
         rivals, scale, shown = self.rivals, self._objective_scale(self.objective), rows[:most]
         columns = {
-            "near-ties, as they differ from the pick": [self._apart_from_pick(rivals.designs[row]) for row in shown],
+            "near-ties, as they differ from the pick": [
+                change_words(self.model, rivals.designs[0], rivals.designs[row], _NAMED_CHANGES) for row in shown
+            ],
             f"change in {self._objective_title}": [scale.interval(rivals.change[row], signed=True) for row in shown],
         }
         if rivals.targets:
-            columns["targets"] = [_TARGETS[rivals.targets[row]] for row in shown]
+            columns["targets"] = [VERDICT_WORDS[rivals.targets[row]] for row in shown]
         blocks: list[Block] = [Table.of_columns(columns.items(), 1)]
         if len(rows) > len(shown):
             blocks.append(f"… and {len(rows) - len(shown)} more near-ties.")
@@ -205,6 +207,12 @@ class OptimizationResult(SearchResult, DesignView):
             return None
         return Focus(self.model, self.design, self.seed, self.settings["until"], self.final_warmup, self.measures)
 
+    def _compared_runs(self) -> dict[str, Focus]:
+        if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
+            return super()._compared_runs()
+        before = replace(self._focus, design=self.baseline.design, measures={})
+        return {capitalised(self.baseline.name or "defaults"): before, "Recommended": self._focus}
+
     def _pick_row(self) -> int | None:
         if self.design is None or not self.seen or self.seen.columns.keys() != self.model.variables.keys():
             return None
@@ -217,7 +225,7 @@ class OptimizationResult(SearchResult, DesignView):
             return super().plot_ranking()
         rivals, scale = self.rivals, self._objective_scale(self.objective)
         flags = [np.arange(len(rivals.designs)) == 0, rivals.is_tie, rivals.is_ahead, ~rivals.is_out, rivals.is_out]
-        (labels, key), size = batches.design_labels(self.model, rivals.designs), rivals.tolerance / scale.size
+        (labels, key), size = design_labels(self.model, rivals.designs), rivals.tolerance / scale.size
         panel = Panel(
             scale.label(f"{self._objective_title} against the recommended design"), scale.of(rivals.change),
             np.select(flags, list(_MARKS), "").tolist(), (-size, size), True, ["no steady state"] * len(labels),
@@ -312,10 +320,17 @@ class OptimizationResult(SearchResult, DesignView):
         )
         return [
             head,
-            f"{best}: {describe(self.design, len(self.design))}\n{self._early_end}{self.statement}",
+            f"{best}: {design_words(self.model, self.design)}\n{self._early_end}{self.statement}",
+            *design_tables(self.model, self.design),
             *self._chance_words,
             *self._data_blocks(),
-            replace(table, rows=[["objective", *[""] * bool(self.with_data), objective], *table.rows]),
+            replace(
+                table,
+                rows=[
+                    ["cost" if self._is_price else "objective", *[""] * bool(self.with_data), objective],
+                    *table.rows,
+                ],
+            ),
             *states_table(self.model, given_the_data(self.with_data, self.measures)),
             *self._focus.periods.tables(),
             *self._gain_blocks(),
@@ -342,7 +357,7 @@ class OptimizationResult(SearchResult, DesignView):
 
     def page(self) -> Page:
         def rivals() -> list[Block]:
-            key = batches.design_labels(self.model, self.rivals.designs)[1] if self.rivals else ""
+            key = design_labels(self.model, self.rivals.designs)[1] if self.rivals else ""
             return [key, *self._ties()] if key else self._ties()
 
         asked = {*question_measures(self.model), self._objective_text}
@@ -363,4 +378,6 @@ class OptimizationResult(SearchResult, DesignView):
         if self.design is None:
             return Page(folded=[("How the search went", search)])
         folded = [("How the search went", search), self._model_sections()]
-        return Page(self._summary(), [*self._plant_sections(), *leading], folded)
+        before = {self.baseline.name or "defaults": self.baseline.design} if self.baseline else {}
+        values = design_sections(self.model, before | {"recommended": self.design})
+        return Page(self._summary(), [*values, *self._plant_sections(), *leading], folded)

@@ -11,7 +11,7 @@ from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.compare.comparison import Comparison
-from jaxteg.studies.compare.verdicts import MISSED
+from jaxteg.studies.simulate.targets import MISSED
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,14 @@ from jaxteg.formats.results import provenance
 from jaxteg.model.aims import is_lone
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import Designs, describe
-from jaxteg.report.pages.batches import design_labels, first_rows, heat_sides
+from jaxteg.model.naming import change_words, design_words
+from jaxteg.model.space.designs import Designs
+from jaxteg.report.pages.batches import first_rows, heat_sides
 from jaxteg.report.pages.page import Saved
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.heat import Heat, heat_maps
 from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
+from jaxteg.report.text.designs import design_labels, is_long
 from jaxteg.report.text.layout import Block
 from jaxteg.report.text.notices import engine_note
 from jaxteg.report.text.quantities import Scale, scale_for
@@ -165,7 +167,11 @@ class SearchResult(Saved):
         blocks: list[Block] = []
         if self.contenders:
             more = f"\n… and {len(self.contenders) - _SHOWN:,} more" if len(self.contenders) > _SHOWN else ""
-            blocks.append("Still in the running:\n" + "\n".join(map(describe, self.contenders[:_SHOWN])) + more)
+            shown = self.contenders[:_SHOWN]
+            labels = [design_words(self.model, design) for design in shown]
+            if is_long(shown[0]):
+                labels[1:] = (f"that, with {change_words(self.model, shown[0], design)}" for design in shown[1:])
+            blocks.append("Still in the running:\n" + "\n".join(labels) + more)
         lines = [f"Method: {self.method}" + (f", because {self.why}." if self.why else ".")]
         if removed := [f"{count:,} that {self.pruned_text[rule]}" for rule, count in self.pruned.items() if count]:
             lines.append(f"Of {self.candidates or 0:,} designs, removed without simulating: {'; '.join(removed)}.")

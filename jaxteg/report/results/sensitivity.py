@@ -8,17 +8,18 @@ import numpy as np
 
 from jaxteg.formats.results import provenance
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import describe
-from jaxteg.report.pages.design_view import CRITICAL_SHARE, NET_KEY
+from jaxteg.model.naming import design_words
+from jaxteg.report.pages.design_view import CRITICAL_SHARE, NET_KEY, Focus
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
+from jaxteg.report.pages.replay import replay_section
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.results.help_text import with_inherited_attributes
-from jaxteg.report.text.data import given_the_data
 from jaxteg.report.text.layout import Block, Table, with_interval
 from jaxteg.report.text.quantities import measured
 from jaxteg.report.text.stations import RankedPurchases, bottleneck_sentence, loads_table
 from jaxteg.report.text.wording import cut_short, titled
+from jaxteg.studies.estimation.with_data import given_the_data
 from jaxteg.studies.sensitivity.study import Figures, Sensitivity
 
 if TYPE_CHECKING:
@@ -105,16 +106,21 @@ class SensitivityResult(Saved, Sensitivity):
     def page(self) -> Page:
         run = self.simulation
         key = NET_KEY + (f" {CRITICAL_SHARE}." if self.transitions else "")
-        net, at = Section("The Petri net", self.plot_net, lambda: [key], reflows=False), describe(run.designs[0])
+        net, at = (
+            Section("The Petri net", self.plot_net, lambda: [key], reflows=False),
+            design_words(run.model, run.designs[0]),
+        )
         summary = [f"This is the first of {len(run):,} designs, with {at}."] if len(run) > 1 else []
         if not self.loads[0]:
             return Page(summary, [net, Section("The figures", blocks=lambda: self.blocks()[2:])])
+        focus = Focus(run.model, run.designs[0], run.seed, None, int(run.warmup[0]), {})
         sections = [
             LineView(run.model, run.designs[0]).line_section(),
+            replay_section(lambda: {"": focus.run}),
             Section("What to buy next", self.plot_purchases, lambda: purchases_blocks(self._ranked(0))),
             Section("The load on each station", blocks=lambda: loads_table(run.model, self.loads[0])),
         ]
-        return Page(summary, sections, [("Inside the model", [net])])
+        return Page(summary, sections)
 
     def blocks(self) -> list[Block]:
         run = self.simulation

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from jaxteg.model.naming import design_words
 from jaxteg.model.space.designs import varying_names
 from jaxteg.report.pages.page import Page
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.simulation import SimulationResult
 from jaxteg.report.text.layout import Block
-from jaxteg.report.text.wording import design_words
 
 
 @with_inherited_attributes
@@ -44,6 +44,9 @@ class SweepResult(SimulationResult):
     def _setting_words(self) -> str:
         others = {name: value for name, value in self.designs[0].items() if name not in self.over}
         return design_words(self.model, others) if others else ""
+
+    def _closing_sentences(self) -> list[str]:
+        return []  # the headline has them
 
     def blocks(self) -> list[Block]:
         title, *rest = super().blocks()

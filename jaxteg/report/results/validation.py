@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxteg.formats.results import provenance
+from jaxteg.model.errors import joined_with_and
 from jaxteg.model.units import PERCENT, RATE, TIME
 from jaxteg.report.pages.page import Page, Saved, Section
 from jaxteg.report.pictures.checks import checks_picture
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import Scale, scale_of
-from jaxteg.report.text.wording import capitalised, joined_with_and, titled
+from jaxteg.report.text.wording import capitalised, titled
 from jaxteg.studies.validation import Check, Validation
 
 if TYPE_CHECKING:

@@ -1,18 +1,16 @@
 """One design against another: the table, and the change in words."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.model import Model
 from jaxteg.report.text.quantities import Scale, readable_scale
-from jaxteg.report.text.wording import capitalised, measure_title, value_text, variable_title
+from jaxteg.report.text.wording import capitalised, measure_title
 from jaxteg.stats.intervals import Estimate
 
-_MOST_SETTINGS = 24
 _DIGITS = 3, 6  # of a value: the fewest, and the most that a small change asks for
 _MOST_PLACES = 8
 _FINEST = 1e-3  # as a share of the value: a smaller change of unknown sign is shown as 0 ± a power of ten
@@ -99,16 +97,3 @@ class Change(NamedTuple):
         verb = "rises" if self.by.mean > 0 else "falls"
         about = "about " if self._is_rough else ""
         return f"the {self.title} {verb} from {about}{before} to {after}{self.share}"
-
-
-def setting_rows(model: Model, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[list[str]]:
-    """Rows like those of `Change.row`, for the variables and constants that differ."""
-    names = [name for name in {**after, **before} if before.get(name) != after.get(name)]
-    rows = []
-    for name in names[:_MOST_SETTINGS]:
-        title = variable_title(model, name)
-        values = [value_text(model, name, design[name]) if name in design else "-" for design in (before, after)]
-        rows.append([name if title == name else capitalised(title), *values, ""])
-    if len(names) > len(rows):
-        rows.append([f"… and {len(names) - len(rows):,} more", "", "", ""])
-    return rows

@@ -4,28 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxteg.model.errors import joined_with_and
 from jaxteg.model.inputs import inputs_of
 from jaxteg.model.model import Model
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import measured, readable_scale
-from jaxteg.report.text.wording import joined_with_and, measure_title
+from jaxteg.report.text.wording import measure_title
 from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.estimation.with_data import given_the_data
 
 ALLOW_FOR_DATA = "The intervals allow for the size of the samples of measured times."
 
 _MORE = 3  # times as many as there are, which halves a sample's error
 _NAMED, _LEAST_NAMED = 3, 0.1  # of the further inputs, and the least share of one
-
-
-def given_the_data(with_data: Mapping[str, Estimate], simulated: Mapping[str, Estimate]) -> dict[str, Estimate]:
-    """Each estimate with its interval with the data, wherever there is one."""
-
-    def shown(key: str, plain: Estimate) -> Estimate:
-        data = with_data.get(key, plain)
-        ends = (np.where(np.isnan(data.low), getattr(plain, end), getattr(data, end))[()] for end in ("low", "high"))
-        return Estimate(plain.mean, *ends)
-
-    return {key: shown(key, plain) if with_data else plain for key, plain in simulated.items()}
 
 
 def range_sentence(model: Model, key: str, with_data: Estimate) -> str:

@@ -14,9 +14,10 @@ _ROUNDED_DIGITS, _SOLVED_DIGITS = 10, 7  # of a value that only rounding blurs, 
 _ROUNDED, _SOLVED = 1e-12, 1e-9  # the half-width of each of those two kinds, as a share of the value
 _LOPSIDED = 0.2  # of the half-width: how far the mean may be off the middle of an interval that is given with ±
 _PLAIN_SIZES, _PLAIN_PLACES = (1e-4, 1e9), 12  # of a number that is written without an exponent
+_GROUPED = 1e4
 WIDTH = 100  # of the terminal's lines
 
-_SORTED_ROWS = 6  # from which a page lets a table be sorted
+_SORTED_ROWS, _SCROLLED_ROWS = 6, 26  # from which a page lets a table be sorted, and scrolls it in a box of its own
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,12 @@ class Table:
 Block = str | Table
 
 
-def number(value: object) -> str:
-    return f"{value:.8g}" if isinstance(value, float) else str(value)
+def number(value: object, digits: int = 8) -> str:
+    """A number in up to so many `digits`. From five places on, it has commas between its thousands."""
+    if not isinstance(value, float):
+        return str(value)
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:{',' * (abs(rounded) >= _GROUPED)}.12g}"
 
 
 def with_interval(estimate: Estimate) -> str:
@@ -55,7 +60,7 @@ def with_interval(estimate: Estimate) -> str:
     if not math.isfinite(half):
         return f"{mean:.6g} ± ?"
     if half <= _SOLVED * abs(mean):
-        return f"{mean:.{_ROUNDED_DIGITS if half <= _ROUNDED * abs(mean) else _SOLVED_DIGITS}g}"
+        return number(float(mean), _ROUNDED_DIGITS if half <= _ROUNDED * abs(mean) else _SOLVED_DIGITS)
     if mean == low == 0:
         return f"0 [0, {high:.2g}]"
     places = 1 - math.floor(math.log10(half))
@@ -113,7 +118,7 @@ def _table_html(table: Table, sorts: bool) -> str:
 
     head = line(table.header, "th", "<button>{}</button>" if has_buttons else "{}")
     body = "".join(line(row, "td") for row in table.rows)
-    kind = "table brief" if table.is_ordered else "table"
+    kind = "table" + " brief" * table.is_ordered + " long" * (len(table.rows) >= _SCROLLED_ROWS)
     return f'<div class="{kind}"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 

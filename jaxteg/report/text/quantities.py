@@ -8,7 +8,7 @@ from jaxteg.model.aims import is_lone
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.units import PERCENT, Unit, readable_unit
-from jaxteg.report.text.layout import with_interval
+from jaxteg.report.text.layout import number, with_interval
 from jaxteg.stats.intervals import Estimate
 
 
@@ -44,7 +44,7 @@ class Scale(NamedTuple):
         return self.with_unit(("+" if signed and estimate.mean > 0 else "") + with_interval(self.of(estimate)))
 
     def number(self, value: float, digits: int = 4) -> str:
-        return self.with_unit(f"{float(f'{value / self.size:.{digits}g}'):.12g}" if np.isfinite(value) else "-")
+        return self.with_unit(number(float(value / self.size), digits) if np.isfinite(value) else "-")
 
 
 def scale_of(model: Model, power: int, values: float | np.ndarray) -> Scale:
@@ -57,15 +57,28 @@ def scale_of(model: Model, power: int, values: float | np.ndarray) -> Scale:
     return Scale(unit, unit.size(model.time_unit))
 
 
+def _as_in_target(model: Model, text: str) -> Scale | None:
+    """The scale in which a target on this measure was written; or else one on the measure that it is a part of."""
+    measure = Measure.named(text).overall
+    akin = [other for other in (measure.base, Measure(measure.base.kind)) if other.power == measure.power != 0]
+    for key in ("".join(str(candidate).split()) for candidate in (measure, *akin)):
+        if key in model.target_units:
+            return Scale(unit, unit.size(model.time_unit)) if (unit := model.target_units[key]) else Scale()
+    return None
+
+
 def scale_for(model: Model, text: str, values: float | np.ndarray) -> Scale:
-    """The scale of a measure. An expression of measures may be anything, and is shown as it comes."""
+    """The scale of a measure. An expression of measures may be anything: without a target it is shown as it comes."""
+    if (scale := _as_in_target(model, text)) is not None:
+        return scale
     return scale_of(model, Measure.named(text).power, values) if model.time_unit and is_lone(model, text) else Scale()
 
 
 def readable_scale(model: Model, text: str, values: float | np.ndarray) -> Scale:
-    """As `scale_for`, with a share in percent."""
+    """As `scale_for`, with a share in percent unless its target is a plain number."""
     is_share = Measure.named(text).is_share and is_lone(model, text) and not np.any(np.asarray(values) > 1 + 1e-6)
-    return Scale(PERCENT, PERCENT.size(None)) if is_share else scale_for(model, text, values)
+    is_percent = is_share and _as_in_target(model, text) is None
+    return Scale(PERCENT, PERCENT.size(None)) if is_percent else scale_for(model, text, values)
 
 
 def measured(model: Model, text: str, estimate: Estimate) -> str:
@@ -75,6 +88,8 @@ def measured(model: Model, text: str, estimate: Estimate) -> str:
 def difference(model: Model, text: str, value: float) -> str:
     """A small change in a measure, as text. A change in a rate is given per hour, as the rate itself mostly is."""
     scale = scale_for(model, text, value)
-    if scale.unit and scale.unit.power < 0:
+    if scale.is_percent:
+        return scale.amount(value)
+    if scale.unit and scale.unit.power < 0 and _as_in_target(model, text) is None:
         scale = scale_of(model, -1, 0)
     return scale.number(value, 6) if scale.unit else f"{value:g}"

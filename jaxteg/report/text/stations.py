@@ -63,7 +63,7 @@ def _causes_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]
 def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
     if (tightest := bottleneck(loads)) is None:
         return "No station limits the flow."
-    rate = scale_of(model, -1, tightest.capacity).number(tightest.capacity)
+    rate = scale_for(model, "throughput", tightest.capacity).number(tightest.capacity)
     others = [
         station.label
         for station in loads
@@ -81,7 +81,7 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
 
 def loads_table(model: Model, loads: list[Load]) -> list[Block]:
     times = scale_of(model, 1, np.array([station.time for station in loads]))
-    rates = scale_of(model, -1, min(station.capacity for station in loads))
+    rates = scale_for(model, "throughput", min(station.capacity for station in loads))
     rows = [
         [
             station.name + ("" if station.kind == "station" else f" ({station.kind})"),

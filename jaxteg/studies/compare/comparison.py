@@ -16,15 +16,15 @@ from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model, measure_texts, require_model
 from jaxteg.model.settings import share_setting
 from jaxteg.model.space.cases import Cases, cases_of, named_cases
-from jaxteg.model.space.designs import DesignsLike, describe, varying_names
+from jaxteg.model.space.designs import Designs, DesignsLike, describe, varying_names
 from jaxteg.stats.intervals import Estimate, finite_or_none
 from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.compare.lockstep import Lockstep
-from jaxteg.studies.compare.verdicts import Difference, deciding_measure, difference, target_verdicts
+from jaxteg.studies.compare.verdicts import Difference, deciding_measure, difference
 from jaxteg.studies.estimation.compound import Formula
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.estimation.lengthening import lengthen
-from jaxteg.studies.estimation.with_data import data_columns
+from jaxteg.studies.estimation.with_data import data_columns, given_the_data
 from jaxteg.studies.simulate.batches import Running, batch_runs_of, gathered
 from jaxteg.studies.simulate.overview import summary_measures
 from jaxteg.studies.simulate.result import Simulation
@@ -53,7 +53,6 @@ class Comparison(Simulation):
         verdicts: For each measure, the most important first: each scenario's verdict on it.
         negligible: For each of those measures, the size of change that "no difference" rules out.
         deciding: For each scenario, the measure that gives its overall `verdict`.
-        targets: For each scenario, whether the model's constraints are "met", "missed" or "undecided".
         unknown: The measures whose differences did not reach the precision.
     """
 
@@ -64,7 +63,6 @@ class Comparison(Simulation):
     verdicts: dict[str, list[str]]
     negligible: dict[str, np.ndarray]
     deciding: tuple[str, ...]
-    targets: tuple[str, ...] | None
     unknown: tuple[str, ...]
 
     @property
@@ -72,8 +70,25 @@ class Comparison(Simulation):
         """For each design: baseline, better, worse, higher, lower, no difference, undecided or deadlock."""
         return [self.verdicts[measure][row] for row, measure in enumerate(self.deciding)]
 
+    @property
+    def gain_per_cost(self) -> dict[str, Estimate]:
+        """For each measure with a verdict: its difference for each unit spent; NaN where no more is spent."""
+        if self.costs is None:
+            return {}
+        spent = self.costs - self.costs[self.baseline]
+        spent, changes = (
+            np.where(spent > 0, spent, np.nan),
+            given_the_data(self.differences_with_data, self.differences),
+        )
+        return {
+            key: Estimate(changes[key].mean / spent, changes[key].low / spent, changes[key].high / spent)
+            for key in self.verdicts
+            if key != OBJECTIVE
+        }
+
     def rows(self) -> Iterator[dict[str, Any]]:
         """Each scenario's entry under `results` in `to_dict()`."""
+        gains = self.gain_per_cost
         for row, simulated in enumerate(super().rows()):
             with_data = {name: change[row].to_dict() for name, change in self.differences_with_data.items()}
             yield simulated | {
@@ -82,12 +97,13 @@ class Comparison(Simulation):
                 "verdict": self.verdicts[self.deciding[row]][row],
                 "verdicts": {name: verdicts[row] for name, verdicts in self.verdicts.items()},
                 "negligible": {name: finite_or_none(sizes[row]) for name, sizes in self.negligible.items()},
-                **({"targets": self.targets[row]} if self.targets else {}),
+                **({"gain_per_cost": {name: gain[row].to_dict() for name, gain in gains.items()}} if gains else {}),
             }
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {"baseline": self.names[self.baseline], **super().to_dict()}
+        cheapest = None if self.cheapest is None else self.names[self.cheapest]
+        return {"baseline": self.names[self.baseline], "cheapest": cheapest, **super().to_dict()}
 
     def to_frame(self) -> pandas.DataFrame:
         """As that of `simulate`, with the verdict, and `change in …` for each measure that has one."""
@@ -115,6 +131,7 @@ def compare(
     seconds = _SECONDS / len(cases.designs) if asked.rtol is None else None
     # The precision is asked of the differences, and so not of the designs' own estimates.
     effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
+    effort = replace(effort, judges_targets=True)
     precision = asked.rtol or _PRECISION
     goal = ComparisonGoal(
         measure_texts(measures),
@@ -204,13 +221,13 @@ def _cases(model: Model, designs: DesignsLike) -> Cases:
             f"a comparison takes 2 to {limits.SCENARIOS:,} designs, but {len(cases.designs):,} were given. For "
             "other numbers use simulate."
         )
-    return cases if cases.names else replace(cases, names=_described(cases))
+    return cases if cases.names else replace(cases, names=described(cases.designs))
 
 
-def _described(cases: Cases) -> tuple[str, ...]:
-    """Names for the cases: what differs between them, or else their rows."""
-    varying = varying_names(cases.designs)
-    names = tuple(describe({n: value for n, value in design.items() if n in varying}) for design in cases.designs)
+def described(designs: Designs) -> tuple[str, ...]:
+    """Names for designs that were given none: what differs between them, or else their rows."""
+    varying = varying_names(designs)
+    names = tuple(describe({n: value for n, value in design.items() if n in varying}) for design in designs)
     return names if len(set(names)) == len(names) else tuple(f"row {row + 1}" for row in range(len(names)))
 
 
@@ -260,22 +277,12 @@ class _Study:
             for key, gap in self.differences.items()
             if not gap.is_known(self.goal.precision, self.goal.is_asked).all()
         ]
-        return not (self.unknown and runs.can_grow()) and not runs.needs_rare_events()
+        return not ((self.unknown or runs.has_close_call()) and runs.can_grow()) and not runs.needs_rare_events()
 
     def _sense(self, key: str) -> int:
         if key == OBJECTIVE and self.objective:
             return 1 if self.objective.maximize else -1
         return sense(self.model, key)
-
-    def _targets(self) -> tuple[str, ...] | None:
-        def excess(index: int) -> Callable[[Model], Formula]:
-            return lambda model: Formula.of(
-                [constraint.excess for constraint in model.constraints if constraint.measures][index]
-            )
-
-        count = sum(bool(constraint.measures) for constraint in self.model.constraints)
-        excesses = [(self.runs.quantity(excess(index)), self.runs.resampled(excess(index))) for index in range(count)]
-        return target_verdicts(excesses, (1 - self.confidence) / 2) if excesses else None
 
     def result(self, run: Simulation) -> Comparison:
         """The finished `run`, with each scenario's differences from the baseline and the verdicts on them."""
@@ -300,6 +307,5 @@ class _Study:
             verdicts=verdicts,
             negligible={key: gap.negligible for key, gap in differences.items()},
             deciding=tuple(deciding_measure(telling, row) for row in range(len(run))),
-            targets=self._targets(),
             unknown=tuple(self.unknown),
         )

@@ -121,6 +121,9 @@ class Lockstep:
         runs = self._steady_runs if self.effort.cycles is None else ()
         return any(estimator.needs_rare_events(run).any() for estimator, run in runs)
 
+    def has_close_call(self) -> bool:
+        return any(group.estimator.is_close_call(group.run.rows).any() for group in self.groups)
+
     def can_grow(self) -> bool:
         if self.is_finite:
             simulators = [estimator.simulator for estimator in self.estimators]

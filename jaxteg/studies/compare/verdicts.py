@@ -11,10 +11,10 @@ from jaxteg.stats.intervals import Estimate
 from jaxteg.stats.quantity import Quantity
 from jaxteg.stats.resampled import Resampled
 from jaxteg.studies.estimation.with_data import OF_DATA_ERROR
+from jaxteg.studies.simulate.targets import UNDECIDED
 
-BASELINE, NO_DIFFERENCE, UNDECIDED, DEADLOCK = "baseline", "no difference", "undecided", "deadlock"
+BASELINE, NO_DIFFERENCE, DEADLOCK = "baseline", "no difference", "deadlock"
 BETTER, WORSE = "better", "worse"
-MET, MISSED = "met", "missed"
 
 _NEGLIGIBLE, _NEGLIGIBLE_IN_QUEUES = 0.005, 0.02  # of the baseline's value
 _NEGLIGIBLE_SHARE = 0.01  # a smaller share counts as this, or no change in a rare event would ever be negligible
@@ -106,12 +106,3 @@ def deciding_measure(verdicts: Mapping[str, Sequence[str]], row: int) -> str:
     """The first measure whose verdict for this row is not "no difference", or the objective if that comes first."""
     telling = (key for key, words in verdicts.items() if words[row] != NO_DIFFERENCE or key == OBJECTIVE)
     return next(telling, next(iter(verdicts)))
-
-
-def target_verdicts(excesses: Sequence[tuple[Quantity, Resampled | None]], tail: float) -> tuple[str, ...]:
-    """Whether each design meets the constraints, from by how much it misses each, as simulated and on resamples."""
-    bounds = [Estimate(excess.value, excess.low(tail), excess.high(tail)) for excess, _ in excesses]
-    bounds = [data.estimate(bound, tail) if data else bound for bound, (_, data) in zip(bounds, excesses, strict=True)]
-    met = np.all([bound.high <= 0 for bound in bounds], 0)
-    missed = np.any([(bound.low > 0) | np.isnan(bound.mean) for bound in bounds], 0)
-    return tuple(np.select([missed, met], [MISSED, MET], UNDECIDED).tolist())

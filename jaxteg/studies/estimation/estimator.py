@@ -30,8 +30,10 @@ from jaxteg.kernels.interface import (
     samples_of,
 )
 from jaxteg.model import limits
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.inputs import inputs_of
 from jaxteg.model.measures import OF_OUTPUT, Measure
+from jaxteg.model.net import Target
 from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.sizes import power_of_two
 from jaxteg.stats import quantiles
@@ -63,6 +65,8 @@ _LEAST_SHARING = 16  # the most cycles are divided among at least this many repl
 _USUAL_CYCLES = 10_000  # a guess at a run's length, by which the kernel decides how much compiling is worth
 _SINGLE_RTOL, _SINGLE_CYCLES = 5e-5, 2**30  # past either, the rounding of float32 would show
 _ROUNDING = 1e-13  # of a cycle time that theory knows exactly
+_CLEAR_OF_LIMIT = 2  # half-widths. Chance hardly ever puts an estimate so far off, however often it is looked at.
+_JUDGING_SECONDS = 1  # at the kernel's nominal speed: a design's run is not made longer past it to judge its targets
 _SOLVED_TO = 1e-10  # of a value: the half-width of an exact answer, which is ten times the solver's residual
 _NONE_FROZEN: Mapping[str, np.ndarray] = MappingProxyType({})
 
@@ -82,6 +86,7 @@ class Effort:
     warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
     whole_periods: bool = False  # run whole periods of calendars even if `warmup` and `cycles` are both set
     with_data: bool = False  # also run resamples of any measured times
+    judges_targets: bool = False  # also run on while a measure is close to its limit
 
     def rtol_of(self, name: str) -> float:
         measure = Measure.named(name)
@@ -215,10 +220,10 @@ class Estimator:
 
         def is_enough(replications: int) -> bool:
             may_grow = self.effort.replications is None and FINITE_GROWTH * replications <= MOST_FINITE_RUNS
-            return not (may_grow and imprecise[rows].any())
+            return not (may_grow and (imprecise[rows] | self.is_close_call(rows)).any())
 
         def longer(replications: int) -> int:
-            self._finish(rows[imprecise[rows]], FINITE_GROWTH * replications)
+            self._finish(rows[imprecise[rows] | self.is_close_call(rows)], FINITE_GROWTH * replications)
             return FINITE_GROWTH * replications
 
         self._finish(rows, self.replications)
@@ -300,7 +305,8 @@ class Estimator:
             is_imprecise = self.results.imprecise[run.rows] = self.record(run, self.stopping_measures, frozen)
             if self.effort.rtol and any(map(np.any, frozen.values())):  # the user is told what was not reached
                 self.results.imprecise[run.rows] = self.record(run, self.stopping_measures)
-            return run, (is_imprecise & (run.cycles < most)) | self.needs_rare_events(run)
+            goes_on = (is_imprecise | self.is_close_call(run.rows)) & (run.cycles < most)
+            return run, goes_on | self.needs_rare_events(run)
 
         def longer(last: tuple[MeasuredRun, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
             run, goes_on = last
@@ -314,7 +320,7 @@ class Estimator:
         cycles = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, warm.time_scales.period[0])
         first, resamples = MeasuredRun.first(warm, cycles, self.batches), None
         if self.results.with_data:
-            self.record(first)
+            self.record(first, self.stopping_measures)
             self._limit_precision_to_data(warm.rows, resamples := self.resampled(warm.rows))
         last = lengthen(judged(first, {}), lambda last: not last[1].any(), longer, self.deadline.within(seconds))
         self.record(last[0])
@@ -358,7 +364,7 @@ class Estimator:
         A long line has thousands of other measures, which are worked out only at the end.
         """
         setup = self.simulator.setup
-        names = {name for name in self.results.measures if setup.unasked.get(name, 0) < np.inf}
+        names = {name for name in self.results.measures if setup.unasked.get(name, 0) < np.inf}.union(self._targets)
         return names.union(*(setup.compounds[name].leaves("measure") for name in names & setup.compounds.keys()))
 
     @cached_property
@@ -366,6 +372,26 @@ class Estimator:
         """The measures that are only added up, as each machine's downtime is. The sum is sharp long before they are."""
         setup = self.simulator.setup
         return {name for expr in setup.compounds.values() for name in added_measures(expr)}.difference(setup.shown)
+
+    @cached_property
+    def _targets(self) -> dict[str, list[Target]]:
+        targets = self.simulator.setup.model.targets if self.effort.judges_targets else {}
+        return {key: on_key for key, on_key in targets.items() if key in self.results.measures}
+
+    def is_close_call(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each design has a measure so near its limit that a longer run is wanted, and is worth its time."""
+        results, is_close = self.results, np.zeros(len(rows), bool)
+        for key, targets in self._targets.items():
+            value = results.measures[key][rows]
+            half_width, needless = (value.high - value.low) / 2, (self.effort.rtol or warmup.RTOL) * abs(value.mean)
+            if key in self._needless_below:
+                needless = np.maximum(needless, self._needless_below[key][rows])
+            for target in targets:
+                distance = abs(value.mean - evaluate(target.limit, self.designs[rows].columns))
+                is_close |= half_width > np.maximum(needless, distance / _CLEAR_OF_LIMIT)
+        cycles = results.cycles[rows] * results.replications[rows].astype(float)
+        seconds = cycles * len(self.simulator.setup.model.transitions) / self.simulator.speed
+        return is_close & ((seconds < _JUDGING_SECONDS) | (self.effort.rtol is not None)) & self.simulator.is_random
 
     def needs_rare_events(self, run: MeasuredRun) -> np.ndarray:
         """Whether each design has seen too few of its rarest events for an interval to be believed."""

@@ -72,6 +72,17 @@ class DataIntervals:
         return joined_rows(parts, self.size)
 
 
+def given_the_data(with_data: Mapping[str, Estimate], simulated: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """Each estimate with its interval with the data, wherever there is one."""
+
+    def shown(key: str, plain: Estimate) -> Estimate:
+        data = with_data.get(key, plain)
+        ends = (np.where(np.isnan(data.low), getattr(plain, end), getattr(data, end))[()] for end in ("low", "high"))
+        return Estimate(plain.mean, *ends)
+
+    return {key: shown(key, plain) if with_data else plain for key, plain in simulated.items()}
+
+
 def unknown(size: int) -> Estimate:
     return Estimate(*np.full((3, size), np.nan))
 

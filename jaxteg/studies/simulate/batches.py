@@ -17,16 +17,18 @@ from jaxteg.kernels.remote import on_cluster
 from jaxteg.model.errors import listing
 from jaxteg.model.inputs import inputs_of
 from jaxteg.model.model import Model
+from jaxteg.model.naming import design_words
 from jaxteg.model.space.cases import Cases
-from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.cluster import Client
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.estimation.estimator import Effort, Estimates, estimate
-from jaxteg.studies.estimation.with_data import unknown
+from jaxteg.studies.estimation.with_data import given_the_data, unknown
 from jaxteg.studies.reachability import latent_deadlocks, with_exact_deadlock
 from jaxteg.studies.simulate.cautions import cautions
 from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import NOT_RUN, Simulation
+from jaxteg.studies.simulate.targets import costs_of, judged, overall_verdicts
 
 _RUN = "cycles", "warmup", "replications"
 _PER_DESIGN = "status", *_RUN, "unsettled", "may_deadlock", "overloaded", "states", "residual"
@@ -70,7 +72,7 @@ class Running(NamedTuple):
 
 
 def simulate_cases(cases: Cases, measures: Sequence[str] | str, running: Running) -> Simulation:
-    batch_runs = batch_runs_of(cases, measures, running.asked, running)
+    batch_runs = batch_runs_of(cases, measures, replace(running.asked, judges_targets=True), running)
     results = [batch_run.run(sharing=len(batch_runs) - index) for index, batch_run in enumerate(batch_runs)]
     return _answered(gathered(cases, results))
 
@@ -86,10 +88,12 @@ def batch_runs_of(
         running.progress(sum(meter.firings for meter in meters), share if len(meters) == 1 else None)
 
     reporting = running._replace(progress=progress) if running.progress else running
-    simulators = [
-        reporting.simulator(part.model, measures, overview(part.model, len(cases.designs)) if with_overview else {})
-        for part in cases.parts
-    ]
+    simulators = []
+    for part in cases.parts:
+        unasked = overview(part.model, len(cases.designs)) if with_overview else {}
+        simulators.append(
+            reporting.simulator(part.model, measures, dict.fromkeys(part.model.targets, np.inf) | unasked)
+        )
     meters += [simulator.setup.meter for simulator in simulators]
     if running.engine == "auto" and running.client is None and not running.run_settings:
         batches = [(simulator, part.designs) for simulator, part in zip(simulators, cases.parts, strict=True)]
@@ -119,7 +123,7 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
     asked = tuple(key for key in first.asked if all(key in result.asked for result in results))
     arrays: dict[str, Any] = {name: joined(getattr(result, name) for result in results) for name in _PER_DESIGN}
     slowest = next((result for result in results if result.engine_reason), first)
-    return replace(
+    result = replace(
         first,
         model=cases.model,
         designs=cases.designs,
@@ -143,13 +147,29 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         _deadlock=deadlock,
         **arrays,
     )
+    return _judged(cases, result)
+
+
+def _judged(cases: Cases, result: Simulation) -> Simulation:
+    """The result with its designs' costs, and the verdicts on their constraints."""
+    has_failed = np.isin(result.status, ("deadlock", "finished")) | result.overloaded
+    judgements = judged(cases.parts, given_the_data(result.with_data, result.measures), has_failed)
+    left_out = [one.text for one in judgements if one.key and one.key not in result.measures]
+    notes = [f"the engine {result.engine} cannot judge {listing(left_out, 3)}. Use --engine event."] if left_out else []
+    return replace(
+        result,
+        judgements=judgements,
+        targets=overall_verdicts([one for one in judgements if one.key]),
+        costs=costs_of(cases.parts),
+        warnings=(*result.warnings, *notes),
+    )
 
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
     """The parts' warnings. A warning from a part with one design names that design, unless all parts gave it."""
     for part, result in zip(cases.parts, results, strict=True):
         row = int(part.rows[0])
-        which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
+        which = f'in "{cases.names[row]}"' if cases.names else f"with {design_words(cases.model, cases.designs[row])}"
         for warning in result.warnings:
             is_plain = len(part.rows) > 1 or all(warning in other.warnings for other in results)
             yield warning if is_plain else f"{which}: {warning}"

@@ -10,8 +10,9 @@ from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.naming import design_words, place_words
 from jaxteg.model.part_flow import part_flow
-from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.space.designs import Designs
 from jaxteg.studies.estimation.estimator import Effort, Estimates
 
 
@@ -24,7 +25,7 @@ def cautions(
     def among(flags: np.ndarray) -> str:
         """Names the flagged designs, if there is more than one design to tell apart."""
         others = f" and {flags.sum() - 1:,} other designs" if flags.sum() > 1 else ""
-        return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
+        return f" with {design_words(model, designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
 
     yield from model.cautions(designs)
     yield from simulator.cautions()
@@ -33,8 +34,8 @@ def cautions(
         is_read = any(name in reads(rule, "tokens") for t in transitions for rule in (t.guard, t.speed))
         late = " Rules read it, so the rates shown may hold only until it is long."
         yield (
-            f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
-            "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
+            f"{model.places[name].where}: {place_words(model, name)} grows without limit{among(flags)}, so it has no "
+            "steady state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
             f"{late if is_read else ''}"
         )
     is_long_run = not (simulator.is_finite or simulator.is_exact)

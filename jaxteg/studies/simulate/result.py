@@ -14,8 +14,9 @@ from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import NAME
 from jaxteg.model.space.designs import Designs
-from jaxteg.stats.intervals import Estimate
+from jaxteg.stats.intervals import Estimate, finite_or_none
 from jaxteg.studies.estimation.with_data import DataIntervals, data_columns, data_keys
+from jaxteg.studies.simulate.targets import MET, Judgement, overall_verdicts, verdict_keys
 
 if TYPE_CHECKING:
     import pandas
@@ -40,6 +41,10 @@ class Simulation:
         data_shares: For the main measures, by the name of each such sample: its share of that interval's variance.
         status: "ok", "deadlock", "finished" for a run that ends, or "not run" if the time limit came first.
         overloaded: Whether some queue grows without limit.
+        targets: Whether the constraints on measures are all "met", one is "missed", or else "undecided". It is None
+            for a model that has none.
+        judgements: For each constraint, its limits and its verdicts. `constraints` has just the verdicts.
+        costs: The objective, if that is to be minimised and has no measures; or else None.
         unsettled: Whether the run still depended on its start after the longest warm-up.
         may_deadlock: Whether the structure allows a deadlock that no replication met.
         cycles: The cycles that were measured in each replication.
@@ -83,6 +88,9 @@ class Simulation:
     residual: np.ndarray
     _deadlock: Callable[[int], str] = field(repr=False)
     timed_out: bool = field(default=False, kw_only=True)
+    targets: tuple[str, ...] | None = field(default=None, kw_only=True)
+    judgements: tuple[Judgement, ...] = field(default=(), kw_only=True)
+    costs: np.ndarray | None = field(default=None, kw_only=True)
     with_data: dict[str, Estimate] = field(default_factory=dict, kw_only=True)
     data_shares: dict[str, dict[str, np.ndarray]] = field(default_factory=dict, kw_only=True)
     _data_intervals: DataIntervals | None = field(default=None, kw_only=True, repr=False)
@@ -102,6 +110,19 @@ class Simulation:
             raise KeyError(f'"{measure}" was not estimated; pass it in `measures`. {suggest(name, self.measures)}')
         return self.measures[name]
 
+    @property
+    def constraints(self) -> dict[str, np.ndarray]:
+        """By its text, each constraint's verdict on each design. That is empty for a design which does not have it."""
+        return {judgement.text: judgement.verdicts for judgement in self.judgements}
+
+    @property
+    def cheapest(self) -> int | None:
+        """The row of the cheapest design that meets all constraints. None without one, or without costs or targets."""
+        if self.costs is None or self.targets is None:
+            return None
+        rows = np.flatnonzero(np.array(overall_verdicts(self.judgements)) == MET)
+        return int(rows[self.costs[rows].argmin()]) if len(rows) else None
+
     def reason(self, design: int) -> str | None:
         """Why the design in this row deadlocks, or None if it does not."""
         return self._deadlock(range(len(self))[design]) if self.status[design] == "deadlock" else None
@@ -120,6 +141,7 @@ class Simulation:
         for name, value in self.measures.items():
             table |= value.columns(name)
         table |= data_columns(self.with_data)
+        table |= {"targets": np.array(self.targets)} if self.targets and "targets" not in table else {}
         return pandas.DataFrame(table)
 
     def rows(self) -> Iterator[dict[str, Any]]:
@@ -133,6 +155,9 @@ class Simulation:
                 **({"reason": self.reason(row)} if self.status[row] == "deadlock" else {}),
                 "measures": {name: value[row].to_dict() for name, value in self.measures.items()},
                 **data_keys(self.with_data, self.data_shares, row),
+                **({"targets": self.targets[row]} if self.targets else {}),
+                **verdict_keys(self.judgements, row),
+                **({} if self.costs is None else {"cost": finite_or_none(float(self.costs[row]))}),
                 **{key: int(getattr(self, key)[row]) for key in ("cycles", "warmup", "replications")},
                 **self._of_chain(slice(row, row + 1)),
             }

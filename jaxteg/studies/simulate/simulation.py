@@ -10,7 +10,7 @@ from jaxteg.model import limits
 from jaxteg.model.aims import question_measures
 from jaxteg.model.errors import InputError, located, shorten, suggest
 from jaxteg.model.expressions.scope import parsed
-from jaxteg.model.model import Model
+from jaxteg.model.model import Model, measure_texts
 from jaxteg.model.settings import real_setting, share_setting, whole_setting
 from jaxteg.model.space.cases import Cases, cases_of
 from jaxteg.model.space.designs import DesignsLike, spread_rows
@@ -94,11 +94,16 @@ def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> l
     if calendar not in model.calendars:
         hint = suggest(str(calendar), model.calendars) if model.calendars else "Add it under `calendars`."
         raise InputError(f'results are split by "{shorten(calendar)}", which is not a calendar. {hint}')
-    asked, count = list(model.asked_measures(measures)), len(model.calendars[calendar].lengths)
+    asked, count = (
+        list(model.asked_measures([*measure_texts(measures), *model.targets])),
+        len(model.calendars[calendar].lengths),
+    )
     if count > limits.SPLIT_STRETCHES:
         raise InputError(
             f'calendar "{calendar}" has {count:,} stretches, and results can be split by at most '
             f"{limits.SPLIT_STRETCHES:,}. Add a coarser calendar, and split by that."
         )
     split = [text for text in asked if text != "cycle_time" and "during(" not in text]
-    return asked + [f"during({text}, {calendar}, {stretch + 1})" for text in split for stretch in range(count)]
+    return measure_texts(measures) + [
+        f"during({text}, {calendar}, {stretch + 1})" for text in split for stretch in range(count)
+    ]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxteg
-from jaxteg.studies.sample_path.timeline import timeline
+from jaxteg.studies.sample_path.timeline import Timeline
 
 FAILING = {"mtbf": 9, "mttr": 2}
 LINES = {
@@ -44,7 +44,7 @@ def test_the_chart_of_a_long_run_has_the_shares_that_simulate_gives(name):
     calendars = {"calendars": {"day": [[8, 1], [4, 0]]}} if name == "shifts" else {}
     model = jaxteg.load(calendars | {"line": LINES[name]}).measuring(["blocked(a)"])
     log, expected = jaxteg.event_log(model, events=30_000), jaxteg.simulate(model, rtol=0.02)
-    rows, servers = timeline(log), LINES[name]["stations"]["a"].get("servers", 1)
+    rows, servers = Timeline(log).rows, LINES[name]["stations"]["a"].get("servers", 1)
     actual = shares(rows, "a", log.end, servers)
     for state in ("working", "down", "setup", "blocked"):
         assert actual.get(state, 0) == pytest.approx(expected[f"{state}(a)"].mean[0], abs=0.02), state
@@ -57,7 +57,7 @@ def test_the_chart_of_a_long_run_has_the_shares_that_simulate_gives(name):
 def test_a_firing_less_its_repairs_is_exactly_its_work(settings):
     delay = "failing(failing(2, uptime=uniform(3, 9), repair=0.5), uptime=exponential(mean=7), repair=uniform(1, 2))"
     log = jaxteg.event_log(jaxteg.load({"transitions": {"a": delay}}), events=300, **settings)
-    (track,) = timeline(log)["a"]
+    (track,) = Timeline(log).rows["a"]
     worked = np.cumsum([(span.end - span.start) * (span.state == "working") for span in track])
     ends = [firing.due for firing in log.firings if firing.finished_in is not None]
     assert np.interp(ends, [span.end for span in track], worked) == pytest.approx(2 * np.arange(1, 301), rel=1e-5)
@@ -65,5 +65,5 @@ def test_a_firing_less_its_repairs_is_exactly_its_work(settings):
 
 def test_a_paused_firing_is_not_drawn_as_work():
     model = jaxteg.load({"calendars": {"day": [[2, 1], [5, 0]]}, "transitions": {"a": {"delay": 3, "speed": "day"}}})
-    (track,) = timeline(jaxteg.event_log(model, events=4))["a"]
+    (track,) = Timeline(jaxteg.event_log(model, events=4)).rows["a"]
     assert [span[:3] for span in track[:3]] == [("working", 0, 2), ("off", 2, 7), ("working", 7, 8)]

@@ -168,9 +168,7 @@ def _loss_shares(plan: Plan) -> dict[str, str]:
         step for losses in plan.losses.values() for step, whose in losses if first not in plan.routes.origins[whose]
     )
     total = " + ".join([*released, *(spelled("throughput", step) for step in aside)])
-    steps = {"lost": [name for name, step in plan.draft.steps.items() if "waiting" in step.takes and not step.gives]}
-    steps |= {outcome: [step for step, _ in losses] for outcome, losses in plan.losses.items()}
     return {
         outcome: f"{_total('throughput', names)} / ({total})" if names else _nothing(first)
-        for outcome, names in steps.items()
+        for outcome, names in plan.losing_steps().items()
     }

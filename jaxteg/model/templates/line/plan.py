@@ -210,6 +210,11 @@ class Plan:
         """What a part gives back that is scrapped or gives up. For a stock, another is ordered in its place."""
         return self.carriers(station) | each([REORDERS] if self.line.demand else [])
 
+    def losing_steps(self) -> dict[str, list[str]]:
+        """By the name of a loss's measure: the steps that take the parts which are lost so."""
+        lost = [name for name, step in self.draft.steps.items() if "waiting" in step.takes and not step.gives]
+        return {"lost": lost} | {outcome: [step for step, _ in losses] for outcome, losses in self.losses.items()}
+
     def card(self, head: Station) -> str:
         """The place of the CONWIP cards for the branch that begins at `head`."""
         return "cards" if head is self.line.first else f"conwip_{head.name}"

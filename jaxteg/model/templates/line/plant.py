@@ -236,6 +236,14 @@ class VariedKeys(dict[str, object]):
     variant: Variant
 
 
+class Declaration(NamedTuple):
+    """Where the range stood that declared a variable."""
+
+    key: str
+    station: str  # empty for a key of the line or of a product
+    details: tuple[str, ...]  # such as a product, or a cause of downtime
+
+
 class Number(NamedTuple):
     """A value to be checked once the model's names are known."""
 
@@ -270,6 +278,7 @@ class Line:
     loses_demand: bool = False  # whether a customer who finds no part is lost
     first_name: str = ""  # of the first station, or with routes of the first that some product begins at
     names: Sections = field(default_factory=lambda: {"variables": {}, "constants": {}})  # its declarations
+    declarations: dict[str, Declaration] = field(default_factory=dict)  # by variable
     numbers: list[Number] = field(default_factory=list)
     purchases: dict[str, Purchase] = field(default_factory=dict)  # by variable
     notes: list[str] = field(default_factory=list)

@@ -9,7 +9,7 @@ from jaxteg.model.document import Entry, variable_name
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import FUNCTIONS
-from jaxteg.model.templates.line.plant import Line, Number, Purchase, ValueKind
+from jaxteg.model.templates.line.plant import Declaration, Line, Number, Purchase, ValueKind
 
 SAVING = 0.1  # of a time that is bought shorter, or of an interval or a belt that is changed
 
@@ -77,6 +77,7 @@ class Values:
             raise entry.error(f"{self.owner} has a `delay` for each product. Call that key `delays`.")
         if isinstance(entry.value, Mapping):
             text = self._declared(entry, variable_name(key, self.station, *suffixes))
+            self.line.declarations[text] = Declaration(key, self.station, suffixes)
         else:
             with entry.about(f"{key} of {self.owner}"):
                 parsed(entry.value)
