@@ -143,7 +143,8 @@ class Output:
             if self.output is not None:
                 result.save(self.output)
             if self.report is not None:
-                result.report(self.report)
+                with closing(ProgressBar("drawing the report", math.inf)) as progress:
+                    result.report(self.report, progress)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

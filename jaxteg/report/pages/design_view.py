@@ -11,15 +11,16 @@ import numpy as np
 
 from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
 from jaxteg.kernels.choice import make_simulator
-from jaxteg.kernels.interface import REPLICATIONS, RunOptions
+from jaxteg.kernels.interface import RunOptions
 from jaxteg.model.measures import measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
+from jaxteg.report.pages.allowance import REPLICATIONS, Allowance, require_room
 from jaxteg.report.pages.durations import Durations, durations_of
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Section
 from jaxteg.report.pages.period_view import PeriodView
-from jaxteg.report.pages.replay import DRAWN_EVENTS, Run, replay_section
+from jaxteg.report.pages.replay import Run, most_drawn_events, replay_section
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import warm_up
 from jaxteg.report.pictures.gantt import gantt_chart
@@ -30,7 +31,8 @@ from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sample_path.log import event_log
 from jaxteg.studies.sample_path.timeline import Timeline
-from jaxteg.studies.sensitivity.purchases import line_purchases
+from jaxteg.studies.sensitivity.increments import BaseRun, CycleCounts
+from jaxteg.studies.sensitivity.purchases import LinePurchases
 from jaxteg.studies.sensitivity.study import Wanted, sensitivity
 from jaxteg.studies.simulate.batches import Running, run_simulation
 from jaxteg.studies.simulate.result import Simulation
@@ -44,10 +46,10 @@ NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, w
 
 _SEGMENTS = 48  # in the picture of the warm-up
 _HEAT_CYCLES, _HEAT_REPLICATIONS = 500, 64  # of the run that colours a net
-_LOGGED_CYCLES = 1500
+_LOGGED_CYCLES = 1000
 _LARGEST = 150  # transitions in a net for which further runs are made
-_DURATION_CYCLES, _DURATION_REPLICATIONS = 4000, 64
-_PURCHASES = Effort(rtol=0.003, seconds=1)
+_CYCLES, _PURCHASE_CYCLES = 4000, 16_000  # in a replication: for a distribution, and for a purchase
+_PURCHASE_RUNS = 5  # their share of the allowance
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Focus:
     design: Mapping[str, Any]
     seed: int
     until: float | None
-    warmup: int
+    allowance: Allowance
     measures: Mapping[str, Estimate]
     verdicts: Mapping[str, str] = field(default_factory=dict)  # by the key of a measure, if it was judged
 
@@ -78,6 +80,10 @@ class Focus:
         return self.structure
 
     @property
+    def warmup(self) -> int:
+        return self.allowance.warmup
+
+    @property
     def is_finite(self) -> bool:
         return self.until is not None or self.whole.runs_out
 
@@ -92,9 +98,8 @@ class Focus:
 
     def _measured(self, measures: Sequence[str]) -> Simulation:
         model, designs = model_and_designs(*self.small_structure)
-        cycles = None if self.is_finite else max(_DURATION_CYCLES, self.warmup)
         simulator = make_simulator(model, measures, seed=self.seed, until=self.until)
-        return run_simulation(simulator, designs, Effort(cycles, self.warmup, _DURATION_REPLICATIONS))
+        return run_simulation(simulator, designs, self.allowance.effort(simulator, max(_CYCLES, self.warmup)))
 
     @cached_property
     def durations(self) -> list[Durations]:
@@ -107,9 +112,13 @@ class Focus:
         if self.is_finite or not LineView(*self.small_structure).loads or whole.varied is None:
             raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
         simulator = make_simulator(whole, seed=self.seed)
-        run = run_simulation(simulator, designs, _PURCHASES)
-        gains = line_purchases(whole, simulator.setup, run, 0, self.line.loads, _PURCHASES)
-        return RankedPurchases(whole, gains, float(run["throughput"].mean[0]))
+        length, throughput = CycleCounts(self.warmup, _PURCHASE_CYCLES, REPLICATIONS), self.measures["throughput"].mean
+        offers = LinePurchases(
+            whole, BaseRun(simulator.setup, designs[0], length, Effort()), throughput, self.line.loads
+        )
+        seconds = self.allowance.seconds(simulator, _PURCHASE_RUNS)
+        require_room(offers.shorten_to(seconds), seconds, "`jaxteg sensitivity` ranks what could be bought.")
+        return RankedPurchases(whole, offers.gains(), throughput)
 
     @cached_property
     def heat(self) -> tuple[dict[str, float], str]:
@@ -136,7 +145,9 @@ class Focus:
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
         length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
-        run = make_simulator(model, seed=self.seed).start(designs, RunOptions(REPLICATIONS, 0, whole_periods=True))
+        simulator = make_simulator(model, seed=self.seed)
+        replications = self.allowance.length(simulator, self.warmup).replications
+        run = simulator.start(designs, RunOptions(replications, 0, whole_periods=True))
         totals, scale = run.advance([length] * _SEGMENTS, keep=False), scale_of(model, 1, final)
         series = scale.of(Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95))
         ends = totals.ratios["cycle_time"][1][0].mean(1).cumsum()
@@ -149,7 +160,7 @@ class Focus:
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
         model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
         cycles = max(_LOGGED_CYCLES, 2 * self.warmup) if model.line else _LOGGED_CYCLES
-        events = min(cycles * len(model.transitions), DRAWN_EVENTS)
+        events = min(cycles * len(model.transitions), most_drawn_events(model))
         log = event_log(model, design, events=events, seed=self.seed, until=self.until)
         return Run(self.line, Timeline(log), log.iterations < events)
 

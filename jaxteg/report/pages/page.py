@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import itertools
 import json
 import os
 import re
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxteg.formats.atomic import check_not_input, write_atomically
 from jaxteg.formats.results import check_result_file, write_json, write_table
+from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model.errors import InputError
 from jaxteg.report.pages.template import document
 from jaxteg.report.pictures.canvas import NARROW, WIDE, NothingToDrawError, as_svg, on_page
@@ -84,8 +86,11 @@ class Saved(Shown):
         else:
             write_table(file, result.to_frame(), self.about())
 
-    def report(self, file: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page to `file`: the answer first, then every picture that applies."""
+    def report(self, file: str | os.PathLike[str], progress: ProgressCallback | None = None) -> None:
+        """Write one self-contained HTML page to `file`: the answer first, then every picture that applies.
+
+        `progress` is called as in `simulate`, with the share of the page's sections that is done.
+        """
         result: Any = self
         check_not_input(Path(file), self.input_files())
         title, page, warnings = self.heading(), self.page(), result.warnings
@@ -98,16 +103,24 @@ class Saved(Shown):
             ("All figures", [Section("", blocks=self.blocks)]),
             ("How to repeat this", [Section("", blocks=lambda: ["\n".join(origin)])]),
         ]
+        count, done = len(page.sections) + sum(len(sections) for _, sections in folded), itertools.count(1)
+
+        def drawn(section: Section, heading: str) -> str:
+            markup = _section(section, heading)
+            if progress:
+                progress(0, next(done) / count)
+            return markup
+
         parts = [
             f'<header><h1>{html.escape(title)}</h1>\n<p class="lead">{html.escape(self.headline())}</p>',
             f'<div class="brief">{as_html(page.summary, sorts=True)}</div>',
             *(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in warnings[:_WARNINGS]),
             "</header>",
-            *(f"<section>{markup}</section>" for section in page.sections if (markup := _section(section, "h2"))),
+            *(f"<section>{markup}</section>" for section in page.sections if (markup := drawn(section, "h2"))),
             *(
                 f"<details><summary>{html.escape(name)}</summary>{markup}</details>"
                 for name, sections in folded
-                if (markup := "".join(_section(section, "h3") for section in sections))
+                if (markup := "".join(drawn(section, "h3") for section in sections))
             ),
         ]
         write_atomically(Path(file), document(title, "\n".join(parts)).encode())

@@ -20,13 +20,14 @@ from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.stage import stage
 from jaxteg.report.text.quantities import scale_of
+from jaxteg.studies.sample_path.log import is_logged_in_steps
 from jaxteg.studies.sample_path.scene import Count, Scene, StationScene, scene_of
 from jaxteg.studies.sample_path.timeline import Timeline
 
-DRAWN_EVENTS = 40_000  # the most of one run, in a replay or a Gantt chart
 TICKS = 1_000_000  # in a whole replay
+_EVENTS, _EVENTS_IF_STEPPED = 30_000, 5000  # the most of one run, in a replay or a Gantt chart
 _INSTANTS = 2000  # among which the still is chosen
-_LONGEST, _SHORTEST = 600, 8  # seconds that a whole replay takes: at the usual speed, and at the highest
+_LONGEST, _SHORTEST = 1800, 8  # seconds that a whole replay takes: at the usual speed, and at the highest
 _PARTS_PER_SECOND, _FASTER = 1, 4  # at the usual speed, unless that takes too long; and from one speed to the next
 _IDLE, _OFF = ("starved", ""), ("off", "")
 
@@ -35,6 +36,10 @@ class Run(NamedTuple):
     line: LineView
     timeline: Timeline
     is_whole: bool  # whether the run has come to its end, so that its last state holds for ever
+
+
+def most_drawn_events(model: Model) -> int:
+    return _EVENTS_IF_STEPPED if is_logged_in_steps(model) else _EVENTS
 
 
 def replay_section(runs: Callable[[], Mapping[str, Run]], of: str = "") -> Section:
@@ -62,7 +67,8 @@ def _in_ticks(count: Count, end: float) -> list[int]:
 
 def _speeds(model: Model, end: float, parts: int) -> dict[str, float]:
     """The ticks per second, by their words. The second is the usual one."""
-    usual, speeds = max(_PARTS_PER_SECOND * end / max(parts, 2 * _SHORTEST), end / _LONGEST), dict[str, float]()
+    real_time, speeds = Unit("s").size(model.time_unit) if model.time_unit else 0, dict[str, float]()
+    usual = min(max(_PARTS_PER_SECOND * end / max(parts, 1), end / _LONGEST, real_time), end / (2 * _SHORTEST))
     for speed in usual * float(_FASTER) ** np.arange(-1, 4):
         scale = scale_of(model, 1, speed)
         rounded = float(f"{speed / scale.size:.1g}") * scale.size

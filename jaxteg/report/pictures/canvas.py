@@ -80,6 +80,10 @@ def page_width() -> float:
     return _page_width.get() or WIDE
 
 
+def is_on_page() -> bool:
+    return _page_width.get() is not None
+
+
 def is_narrow() -> bool:
     return page_width() < WIDE
 
@@ -99,7 +103,7 @@ def sheet(title: str, height: float, width: float | None = None) -> Iterator[Fig
     from matplotlib.figure import Figure
 
     with styled():
-        width, has_title = width or page_width(), _page_width.get() is None
+        width, has_title = width or page_width(), not is_on_page()
         heading = wrapped(title, width - 0.3, 12)
         title_height = 0.15 + 0.22 * len(heading.splitlines()) if has_title else 0
         figure = Figure((width, height + title_height), layout="constrained")
@@ -120,7 +124,7 @@ def canvas(title: str, height: float = 3.6) -> Iterator[Axes]:
 def drawing(title: str, width: float, height: float) -> Iterator[Axes]:
     """Axes without a frame, whose units are inches, so that text keeps its size against what is drawn."""
     margin = 0.08
-    with sheet(title, height + 2 * margin, max(width + 2 * margin, 0 if _page_width.get() else NARROW)) as figure:
+    with sheet(title, height + 2 * margin, max(width + 2 * margin, 0 if is_on_page() else NARROW)) as figure:
         figure.set_layout_engine("none")
         inches = figure.get_size_inches()
         axes = figure.add_axes((0, 0, 1, 1), xlim=(-margin, inches[0] - margin), ylim=(-margin, inches[1] - margin))

@@ -33,6 +33,7 @@ def _station(station: DrawnStation, name: str, width: float, height: float) -> E
     if station.buffer is not None:
         top = height / 2 - 0.18
         _add(group, "text", "waiting", x=-BUFFER / 2, y=top - 0.04)
+        _add(group, "rect", "tray", x=0.01 - BUFFER, y=top - 0.01, width=BUFFER - 0.02, height=0.47, rx=0.04)
         queue = _add(group, "svg", "queue", x=0.02 - BUFFER, y=top, width=BUFFER - 0.04, height=0.45)
         queue.set("viewBox", "0 0 4 5")
         _add(queue, "path", "slots")

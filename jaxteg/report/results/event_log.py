@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxteg.formats.results import provenance
 from jaxteg.report.pages.line_view import LineView
 from jaxteg.report.pages.page import Page, Saved, Section
-from jaxteg.report.pages.replay import DRAWN_EVENTS, Run, replay_section
+from jaxteg.report.pages.replay import Run, most_drawn_events, replay_section
 from jaxteg.report.pictures.gantt import gantt_chart
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.text.layout import Block, Table
@@ -58,12 +58,13 @@ class EventLogResult(Saved, EventLog):
     def _timeline(self) -> Timeline:
         """That of this log, or of the same run again if the log is too long or lacks places to show blocking."""
         model = self.model.measuring(["blocked("])
-        if model is self.model and self.iterations <= DRAWN_EVENTS:
+        most = most_drawn_events(model)
+        if model is self.model and self.iterations <= most:
             return Timeline(self)
         settings: dict[str, Any] = {"replication": self.replication, "seed": self.seed, "until": self.until}
         design = {name: self.design[name] for name in model.variables}
         # With further places the same run has more events.
-        return Timeline(event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings))
+        return Timeline(event_log(model, design, events=min(2 * self.iterations, most), **settings))
 
     def plot_gantt(self) -> Figure:
         """Work, repairs, set-ups and blocking, from the start of the run."""

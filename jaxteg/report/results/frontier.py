@@ -17,6 +17,7 @@ from jaxteg.model.naming import change_words, design_words, value_text, variable
 from jaxteg.model.space.cases import cases_of
 from jaxteg.model.space.designs import Designs, spread_rows
 from jaxteg.report.pages import batches
+from jaxteg.report.pages.allowance import Allowance
 from jaxteg.report.pages.design_view import Focus
 from jaxteg.report.pages.page import Page, Section
 from jaxteg.report.pages.replay import replay_section
@@ -213,7 +214,7 @@ class FrontierResult(SearchResult):
         last = self._standings.verdicts.index(MET) if MET in self._standings.verdicts else len(self.designs) - 1
         focuses = {
             f"At a cost of {self._cost_words(row)}": Focus(
-                self.model, self.designs[row], self.seed, self.settings["until"], 0, {}
+                self.model, self.designs[row], self.seed, self.settings["until"], Allowance(self.firings, 0), {}
             )
             for row in (0, last)
         }

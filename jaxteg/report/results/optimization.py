@@ -16,6 +16,7 @@ from jaxteg.model.naming import change_words, design_words
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, joined
 from jaxteg.report.pages import batches
+from jaxteg.report.pages.allowance import Allowance, require_room
 from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.long_design import design_sections
 from jaxteg.report.pages.page import Page, Section, first_that_applies
@@ -46,8 +47,8 @@ if TYPE_CHECKING:
 
 _TIES, _NAMED_CHANGES = 5, 3  # in text, and for each of them
 _ALMOST_SURE = 0.99
-_PLOTTED, _PLOTTED_IF_SLOW = 300, 40  # designs in the frontier: on the max-plus kernel, and on any other
-_PLOTTED_CYCLES, _PLOTTED_REPLICATIONS = 2000, 64
+_PLOTTED = 16, 300  # designs in the frontier: the fewest and the most
+_PLOTTED_CYCLES, _PLOTTED_REPLICATIONS, _PLOTTED_RUNS = 2000, 16, 3  # the last is its share of the allowance
 _MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
 
 
@@ -202,10 +203,14 @@ class OptimizationResult(SearchResult, DesignView):
                 blocks.append(f"{ahead} of these did better than the pick in a last run.")
         return blocks
 
+    @property
+    def _allowance(self) -> Allowance:
+        return Allowance(self.firings + self.final_firings, self.final_warmup)
+
     def focus(self) -> Focus | None:
         if self.design is None:
             return None
-        return Focus(self.model, self.design, self.seed, self.settings["until"], self.final_warmup, self.measures)
+        return Focus(self.model, self.design, self.seed, self.settings["until"], self._allowance, self.measures)
 
     def _compared_runs(self) -> dict[str, Focus]:
         if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
@@ -248,12 +253,15 @@ class OptimizationResult(SearchResult, DesignView):
         seen, star = self._simulated()[0], self._pick_row()
         if star is None or self.model.inventory:
             raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
-        most, rows = _PLOTTED if self.engine == "maxplus" else _PLOTTED_IF_SLOW, np.arange(len(seen))
+        simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"])
+        effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
+        for_each = _PLOTTED_REPLICATIONS * (self.final_warmup + _PLOTTED_CYCLES)
+        affordable = self._allowance.cycles(simulator, _PLOTTED_RUNS) / for_each
+        require_room(_PLOTTED[0], affordable, "`jaxteg frontier` finds the most throughput at each cost.")
+        most, rows = int(np.clip(affordable, *_PLOTTED)), np.arange(len(seen))
         if len(seen) > most:  # all of the best, and ever fewer of the rest
             rows = np.unique(np.geomspace(1, len(seen), most).round().astype(int) - 1)
         designs = joined([seen[star : star + 1], seen[rows[rows != star]]])
-        simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"])
-        effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
         rates = run_simulation(simulator, designs, effort)["throughput"]
         shift = self.measures["throughput"].mean - rates.mean[0]
         return designs, Estimate(rates.mean + shift, rates.low + shift, rates.high + shift)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxteg.formats.results import provenance
 from jaxteg.model.model import Model
 from jaxteg.model.naming import design_words
+from jaxteg.report.pages.allowance import Allowance
 from jaxteg.report.pages.design_view import CRITICAL_SHARE, NET_KEY, Focus
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
@@ -113,7 +114,7 @@ class SensitivityResult(Saved, Sensitivity):
         summary = [f"This is the first of {len(run):,} designs, with {at}."] if len(run) > 1 else []
         if not self.loads[0]:
             return Page(summary, [net, Section("The figures", blocks=lambda: self.blocks()[2:])])
-        focus = Focus(run.model, run.designs[0], run.seed, None, int(run.warmup[0]), {})
+        focus = Focus(run.model, run.designs[0], run.seed, None, Allowance(self.firings, int(run.warmup[0])), {})
         sections = [
             LineView(run.model, run.designs[0]).line_section(),
             replay_section(lambda: {"": focus.run}),

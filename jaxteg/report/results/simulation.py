@@ -14,6 +14,7 @@ from jaxteg.model.measures import OF_OUTPUT, Measure, key_of
 from jaxteg.model.naming import MOST_NAMED, design_words, variable_title
 from jaxteg.model.space.designs import varying_names
 from jaxteg.report.pages import batches
+from jaxteg.report.pages.allowance import Allowance
 from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.long_design import design_sections
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
@@ -280,7 +281,7 @@ class SimulationResult(Saved, DesignView, Simulation):
             return None
         measures = {name: estimate[row] for name, estimate in self.measures.items()}
         verdicts = {judgement.key: judgement.verdicts[row] for judgement in self.judgements}
-        run = self.seed, self.settings["until"], int(self.warmup[row])
+        run = self.seed, self.settings["until"], Allowance(self.firings, int(self.warmup[row]))
         return Focus(self.model, self.designs[row], *run, measures, verdicts)
 
     def focus(self) -> Focus | None:

@@ -139,7 +139,9 @@ class Standings(list[Standing]):
         if (verdict := self.verdicts[row]) == MET:
             return "meets the target" + "s" * (len(self) > 1)
         count = sum(standing.verdicts[row] == verdict for standing in self)
-        some = "the target" if len(self) == 1 else f"{count} of the {len(self)} targets:"
+        some = f"{count} of the {len(self)} targets:"
+        if count == len(self):
+            some = {1: "the target", 2: "both targets:"}.get(count, f"all {count} targets:")
         verb = "misses" if verdict == MISSED else "is too close to call on"
         return f"{verb} {some} {self.clauses(row, verdict)}"
 

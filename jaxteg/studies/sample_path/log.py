@@ -141,6 +141,12 @@ def record_firings(
     return firings, int(clock["iterations"][0]), {f.started_in: f.due for f in entries if f.activity == NONE}
 
 
+def is_logged_in_steps(model: Model) -> bool:
+    """Whether some arcs vary, so that the kernel must stop after each event to show its marking. That is slow."""
+    handlings = (transition.handling for transition in model.transitions.values())
+    return any(handling.frees or handling.batch_timeout is not None for handling in handlings)
+
+
 def event_log(
     model: Model,
     design: Mapping[str, Any] | None = None,
@@ -159,8 +165,7 @@ def event_log(
     assert isinstance(simulator, EventSimulator)
     events = whole_setting("events", events, 1, limits.LOGGED_EVENTS)
     replication = whole_setting("replication", replication, 0, limits.REPLICATIONS)
-    handlings = (transition.handling for transition in model.transitions.values())
-    markings = dict[int, list[int]]() if any(h.frees or h.batch_timeout is not None for h in handlings) else None
+    markings = dict[int, list[int]]() if is_logged_in_steps(model) else None
     firings, done, turns = record_firings(simulator.setup, batch, events, replication, markings)
     run = turns, replication, simulator.setup.until
     return EventLog(model, batch[0], simulator.net, tuple(firings), done, seed, (), *run, markings=markings or {})

@@ -46,7 +46,8 @@ def scene_of(timeline: Timeline) -> Scene:
     line = timeline.model.line
     assert line is not None and timeline.has_stations
     stations = [_of_station(timeline, line, station) for station in line.stations.values()]
-    return Scene(stations, {words: _count(timeline, values) for words, values in _counters(timeline, line).items()})
+    counts = {words: _count(timeline, values) for words, values in _counters(timeline, line).items()}
+    return Scene(stations, {words: count for words, count in counts.items() if len(count.times) or words == "finished"})
 
 
 def _count(timeline: Timeline, by_iteration: np.ndarray | float) -> Count:

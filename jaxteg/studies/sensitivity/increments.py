@@ -51,6 +51,15 @@ class CycleCounts(NamedTuple):
     def total(self) -> int:
         return self.replications * (self.warmup + self.cycles)
 
+    def shortened(self, total: float, keeps_cycles: bool = False, keeps_replications: bool = False) -> CycleCounts:
+        """The run cut to about this `total`. The warm-up stays, so replications are cut first."""
+        warmup, cycles, replications = self
+        while not keeps_replications and replications >= 2 * LANES and replications * (warmup + cycles) > total:
+            replications //= 2
+        if not keeps_cycles:
+            cycles = int(min(cycles, max(total / replications - warmup, warmup / 4, 1)))
+        return CycleCounts(warmup, cycles, replications)
+
 
 class BaseRun(NamedTuple):
     """The simulated design that changes are measured from, its run's length, and the effort that the user asked for."""
@@ -100,15 +109,14 @@ class Increments:
         seconds = min(seconds, _SHARE_OF_TIME_LEFT * self.setup.meter.deadline.seconds_left)
         return seconds * self.simulator.speed / len(self.setup.model.transitions)
 
-    def _shortened(self, cycles: float) -> CycleCounts:
-        """The run cut to about `cycles` over all replications. The warm-up stays, so replications are cut first."""
-        length = self.length
-        while self.effort.replications is None and length.replications >= 2 * LANES and length.total > cycles:
-            length = length._replace(replications=length.replications // 2)
-        warmup, counted, replications = length
-        if self.effort.cycles is None:
-            counted = int(min(counted, max(cycles / replications - warmup, warmup / 4, 1)))
-        return CycleCounts(warmup, counted, replications)
+    def shorten_to(self, seconds: float) -> float:
+        """Cut the paired runs of all variables towards so many `seconds`. Gives those that they then take."""
+        for_each_cycle = (
+            (len(self.names) + 1) * len(self.setup.model.transitions) / self._simulator_for(self.names).speed
+        )
+        self.length = self.length.shortened(seconds / for_each_cycle)
+        self.effort = replace(self.effort, cycles=self.length.cycles)
+        return self.length.total * for_each_cycle
 
     def slopes(self) -> Changes | None:
         """Each measure's slope by each variable. None without a recursion; NaN if tokens count only in multiples.
@@ -151,7 +159,8 @@ class Increments:
         raised, size = {self.names[row]: 1 for row in rows}, len(rows) + 1
         designs = with_each_raised(self.design, raised)
         simulator, confidence = self._simulator_for(raised), self.effort.confidence
-        length = self._shortened(self._affordable(_SECONDS_FOR_SOME) / size) if self.are_many else self.length
+        length, kept = self.length, (self.effort.cycles is not None, self.effort.replications is not None)
+        length = length.shortened(self._affordable(_SECONDS_FOR_SOME) / size, *kept) if self.are_many else length
 
         def run(length: CycleCounts) -> tuple[CycleCounts, Changes]:
             samples = _paired_differences(simulator, designs, length)

@@ -14,13 +14,10 @@ import numpy as np
 
 from jaxteg.analysis.stations import Load, bottleneck
 from jaxteg.kernels.deadline import OutOfTimeError
-from jaxteg.kernels.interface import Setup
 from jaxteg.model.model import Model
 from jaxteg.model.plant import SAVING, Purchase
 from jaxteg.stats.intervals import Estimate
-from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sensitivity.increments import BaseRun, Changes, Increments
-from jaxteg.studies.simulate.result import Simulation
 
 _WORDS = {
     "buffer": "one more slot before {}",
@@ -73,29 +70,38 @@ class Gain:
         return {"text": self.text, **where, "changes": changes, "was_run": self.was_run}
 
 
-def line_purchases(
-    model: Model, setup: Setup, run: Simulation, row: int, loads: list[Load], effort: Effort
-) -> list[Gain]:
-    """The gains for one row of a run, the best first.
+class LinePurchases:
+    """What one design of a line could buy. `throughput` is its own.
 
     Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time.
     """
-    assert model.line is not None
-    keeps_up = model.line.has_arrivals and model.line.losses <= {"scrapped"} and bool(model.part_places)
-    flows = (station.load * station.capacity for station in loads if station.capacity < np.inf)
-    offered = max(flows) if bottleneck(loads) else 0
-    keeps_up &= all(station.load < 1 for station in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
-    aim, base = "lead_time" if keeps_up else "throughput", BaseRun.of(setup, run, row, effort)
-    if effort.warmup is None and base.length.warmup < _LONG_WARMUP:  # with more room a line settles more slowly
-        base = base._replace(length=base.length._replace(warmup=2 * base.length.warmup))
-    others, machines = _Offers(model, "others", base), _Offers(model, "machines", base)
-    gains: list[Gain] = []
-    with suppress(OutOfTimeError):
-        slopes = others.increments.slopes() if others.increments.are_many else None
-        gains += others.gains(slopes, aim)
-        gains += machines.gains(slopes and _slopes_of_machines(slopes, others.purchases, machines.purchases), aim)
-    sign = -1 if aim == "throughput" else 1
-    return sorted(gains, key=lambda gain: (not gain.was_run, np.nan_to_num(sign * gain.changes[aim].mean, nan=np.inf)))
+
+    def __init__(self, model: Model, base: BaseRun, throughput: float, loads: list[Load]) -> None:
+        assert model.line is not None
+        keeps_up = model.line.has_arrivals and model.line.losses <= {"scrapped"} and bool(model.part_places)
+        flows = (station.load * station.capacity for station in loads if station.capacity < np.inf)
+        offered = max(flows) if bottleneck(loads) else 0
+        keeps_up &= all(station.load < 1 for station in loads) and throughput > _KEEPING_UP * offered
+        self.aim = "lead_time" if keeps_up else "throughput"
+        if base.effort.warmup is None and base.length.warmup < _LONG_WARMUP:  # with more room it settles more slowly
+            base = base._replace(length=base.length._replace(warmup=2 * base.length.warmup))
+        self.others, self.machines = _Offers(model, "others", base), _Offers(model, "machines", base)
+
+    def shorten_to(self, seconds: float) -> float:
+        """Cut the runs to about `seconds` at the kernels' nominal speed. Gives those that they then take."""
+        return sum(one.increments.shorten_to(seconds / 2) for one in (self.others, self.machines) if one.purchases)
+
+    def gains(self) -> list[Gain]:
+        """The best first."""
+        aim, others, machines, gains = self.aim, self.others, self.machines, list[Gain]()
+        with suppress(OutOfTimeError):
+            slopes = others.increments.slopes() if others.increments.are_many else None
+            gains += others.gains(slopes, aim)
+            gains += machines.gains(slopes and _slopes_of_machines(slopes, others.purchases, machines.purchases), aim)
+        sign = -1 if aim == "throughput" else 1
+        return sorted(
+            gains, key=lambda gain: (not gain.was_run, np.nan_to_num(sign * gain.changes[aim].mean, nan=np.inf))
+        )
 
 
 class _Offers:

@@ -29,7 +29,7 @@ from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sensitivity.increments import BaseRun
 from jaxteg.studies.sensitivity.net_changes import critical_shares, token_values
-from jaxteg.studies.sensitivity.purchases import Gain, line_purchases
+from jaxteg.studies.sensitivity.purchases import Gain, LinePurchases
 from jaxteg.studies.simulate.batches import Running, run_simulation
 from jaxteg.studies.simulate.result import Simulation
 
@@ -182,7 +182,11 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
         with meter.deadline.share(_BUYING_SHARE):
             for row in range(min(len(batch), _MOST_LINES)):
                 if loads[row] and simulation.status[row] != "deadlock":
-                    purchases[row] = line_purchases(whole, simulator.setup, simulation, row, loads[row], effort)
+                    base, rate = (
+                        BaseRun.of(simulator.setup, simulation, row, effort),
+                        simulation["throughput"].mean[row],
+                    )
+                    purchases[row] = LinePurchases(whole, base, rate, loads[row]).gains()
         if meter.deadline.was_reached and not all(purchases[:_MOST_LINES]):
             notes.append("the time limit left no time to rank what to buy.")
         if len(batch) > _MOST_LINES:
