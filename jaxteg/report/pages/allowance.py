@@ -1,48 +1,54 @@
 """How much a report may simulate beyond its answer.
 
-Seconds are counted at the kernels' nominal speeds, and not on the clock, so that a seed always gives the same page.
+Its runs are short, so they take the event-driven kernel, which needs no compiling for a model. Seconds are counted at
+the kernels' nominal speeds, and not on the clock, so that a seed always gives the same page.
 """
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxteg.kernels.interface import Simulator
+from jaxteg.kernels.events.simulator import EventSimulator
+from jaxteg.kernels.maxplus.simulator import MaxPlusSimulator
+from jaxteg.model.model import Model
 from jaxteg.report.pages.page import TooCostlyError
 from jaxteg.report.pictures.canvas import is_on_page
-from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sensitivity.increments import CycleCounts
 
 REPLICATIONS = 64
 
-_SECONDS, _SHARE_OF_ANSWER = 0.1, 0.04  # for one run: always, and besides of what the answer took
-_LEEWAY = 2  # times its seconds: the most that the shortest useful run may take
-_FINITE_REPLICATIONS = 16
+_SECONDS, _SHARE_OF_ANSWER = 0.15, 0.04  # for one run: always, and besides of what the answer took
+_LEEWAY = 1.5  # times its seconds: the most that the shortest useful run may take
 
 
 class Allowance(NamedTuple):
-    """`firings` and `warmup` are the answer's."""
+    seconds: float  # for one run
+    warmup: int  # the answer's, which no run has to find again
 
-    firings: int
-    warmup: int
+    @classmethod
+    def after(cls, firings: int, engine: str, warmup: int) -> Allowance:
+        """That of an answer which took so many firings."""
+        speed = EventSimulator.speed if engine == EventSimulator.name else MaxPlusSimulator.speed
+        return cls(_SECONDS + _SHARE_OF_ANSWER * firings / speed, warmup)
 
-    def seconds(self, simulator: Simulator, runs: float = 1) -> float:
-        return runs * (_SECONDS + _SHARE_OF_ANSWER * self.firings / simulator.speed)
+    def cycles(self, model: Model) -> float:
+        """Those of one run, over all its designs and replications."""
+        return self.seconds * EventSimulator.speed / len(model.transitions)
 
-    def cycles(self, simulator: Simulator, runs: float = 1) -> float:
-        """Those that fit, over all designs and replications."""
-        return self.seconds(simulator, runs) * simulator.speed / len(simulator.setup.model.transitions)
+    def run(self, model: Model, least: CycleCounts, cycles: int) -> tuple[str, CycleCounts]:
+        """The engine and the length for a run of up to so many cycles.
 
-    def length(self, simulator: Simulator, cycles: int) -> CycleCounts:
-        """A run of up to so many cycles. Even the shortest is a small share of what the answer took."""
-        return CycleCounts(self.warmup, cycles, REPLICATIONS).shortened(self.cycles(simulator))
-
-    def effort(self, simulator: Simulator, cycles: int) -> Effort:
-        if simulator.is_finite:
-            return Effort(None, self.warmup, _FINITE_REPLICATIONS)
-        length = self.length(simulator, cycles)
-        return Effort(length.cycles, length.warmup, length.replications)
+        If even the `least` is too long, the engine is left to be chosen.
+        """
+        length = CycleCounts(self.warmup, cycles, REPLICATIONS).shortened(self.cycles(model), least)
+        return "event" if fits(length.total, self.cycles(model)) else "auto", length
 
 
-def require_room(needed: float, allowed: float, way: str) -> None:
-    """On a page, leave out a picture that needs far more than is allowed. `way` says how else to get it."""
-    if is_on_page() and needed > _LEEWAY * allowed:
-        raise TooCostlyError(f"This is left out, since its runs would hold up the report. {way}")
+def fits(needed: float, allowed: float) -> bool:
+    return needed <= _LEEWAY * allowed
+
+
+def leave_off_page(other_way: str) -> None:
+    """Leave a picture out of a report, with a sentence on how else to get it. Asked for by itself, it is drawn."""
+    if is_on_page():
+        raise TooCostlyError(f"This is left out, since its runs would hold up the report. {other_way}")

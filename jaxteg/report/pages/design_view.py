@@ -15,13 +15,13 @@ from jaxteg.kernels.interface import RunOptions
 from jaxteg.model.measures import measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
-from jaxteg.report.pages.allowance import REPLICATIONS, Allowance, require_room
+from jaxteg.report.pages.allowance import REPLICATIONS, Allowance, fits, leave_off_page
 from jaxteg.report.pages.durations import Durations, durations_of
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.pages.page import Section
 from jaxteg.report.pages.period_view import PeriodView
 from jaxteg.report.pages.replay import Run, most_drawn_events, replay_section
-from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.canvas import NothingToDrawError, is_on_page
 from jaxteg.report.pictures.curves import warm_up
 from jaxteg.report.pictures.gantt import gantt_chart
 from jaxteg.report.pictures.net import net_picture
@@ -46,10 +46,11 @@ NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, w
 
 _SEGMENTS = 48  # in the picture of the warm-up
 _HEAT_CYCLES, _HEAT_REPLICATIONS = 500, 64  # of the run that colours a net
-_LOGGED_CYCLES = 1000
+_LOGGED_CYCLES = 600
 _LARGEST = 150  # transitions in a net for which further runs are made
 _CYCLES, _PURCHASE_CYCLES = 4000, 16_000  # in a replication: for a distribution, and for a purchase
-_PURCHASE_RUNS = 5  # their share of the allowance
+_LEAST_CYCLES, _LEAST_REPLICATIONS, _SETTLING_REPLICATIONS, _FINITE_REPLICATIONS = 1000, 4, 16, 32
+_PURCHASE_RUNS = 6  # their share of the allowance
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,12 @@ class Focus:
 
     def _measured(self, measures: Sequence[str]) -> Simulation:
         model, designs = model_and_designs(*self.small_structure)
-        simulator = make_simulator(model, measures, seed=self.seed, until=self.until)
-        return run_simulation(simulator, designs, self.allowance.effort(simulator, max(_CYCLES, self.warmup)))
+        least = CycleCounts(self.warmup, max(self.warmup // 2, _LEAST_CYCLES), _LEAST_REPLICATIONS)
+        engine, (warmup, cycles, replications) = self.allowance.run(model, least, max(_CYCLES, self.warmup))
+        effort = Effort(None, warmup, _FINITE_REPLICATIONS) if self.is_finite else Effort(cycles, warmup, replications)
+        return run_simulation(
+            make_simulator(model, measures, seed=self.seed, until=self.until, engine=engine), designs, effort
+        )
 
     @cached_property
     def durations(self) -> list[Durations]:
@@ -111,13 +116,13 @@ class Focus:
         whole, designs = model_and_designs(self.whole, self.design)
         if self.is_finite or not LineView(*self.small_structure).loads or whole.varied is None:
             raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
-        simulator = make_simulator(whole, seed=self.seed)
-        length, throughput = CycleCounts(self.warmup, _PURCHASE_CYCLES, REPLICATIONS), self.measures["throughput"].mean
-        offers = LinePurchases(
-            whole, BaseRun(simulator.setup, designs[0], length, Effort()), throughput, self.line.loads
-        )
-        seconds = self.allowance.seconds(simulator, _PURCHASE_RUNS)
-        require_room(offers.shorten_to(seconds), seconds, "`jaxteg sensitivity` ranks what could be bought.")
+        engine, length = "event" if is_on_page() else "auto", CycleCounts(self.warmup, _PURCHASE_CYCLES, REPLICATIONS)
+        base = BaseRun(make_simulator(whole, seed=self.seed, engine=engine).setup, designs[0], length, Effort(), engine)
+        offers = LinePurchases(whole, base, throughput := self.measures["throughput"].mean, self.line.loads)
+        seconds = _PURCHASE_RUNS * self.allowance.seconds
+        least = CycleCounts(self.warmup, max(self.warmup, _LEAST_CYCLES), _LEAST_REPLICATIONS)
+        if is_on_page() and not fits(offers.shorten_to(seconds, least), seconds):
+            leave_off_page("The command jaxteg sensitivity ranks what could be bought.")
         return RankedPurchases(whole, offers.gains(), throughput)
 
     @cached_property
@@ -145,9 +150,15 @@ class Focus:
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
         length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
-        simulator = make_simulator(model, seed=self.seed)
-        replications = self.allowance.length(simulator, self.warmup).replications
-        run = simulator.start(designs, RunOptions(replications, 0, whole_periods=True))
+        engine, planned = self.allowance.run(
+            model, CycleCounts(self.warmup, self.warmup, _SETTLING_REPLICATIONS), self.warmup
+        )
+        if engine != "event":
+            leave_off_page("In Python, the result's plot_warmup() draws it.")
+        replications = planned.replications if engine == "event" else REPLICATIONS
+        run = make_simulator(model, seed=self.seed, engine=engine).start(
+            designs, RunOptions(replications, 0, whole_periods=True)
+        )
         totals, scale = run.advance([length] * _SEGMENTS, keep=False), scale_of(model, 1, final)
         series = scale.of(Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95))
         ends = totals.ratios["cycle_time"][1][0].mean(1).cumsum()

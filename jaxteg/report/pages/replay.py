@@ -25,7 +25,7 @@ from jaxteg.studies.sample_path.scene import Count, Scene, StationScene, scene_o
 from jaxteg.studies.sample_path.timeline import Timeline
 
 TICKS = 1_000_000  # in a whole replay
-_EVENTS, _EVENTS_IF_STEPPED = 30_000, 5000  # the most of one run, in a replay or a Gantt chart
+_EVENTS, _EVENTS_IF_STEPPED = 24_000, 4000  # the most of one run, in a replay or a Gantt chart
 _INSTANTS = 2000  # among which the still is chosen
 _LONGEST, _SHORTEST = 1800, 8  # seconds that a whole replay takes: at the usual speed, and at the highest
 _PARTS_PER_SECOND, _FASTER = 1, 4  # at the usual speed, unless that takes too long; and from one speed to the next

@@ -214,7 +214,12 @@ class FrontierResult(SearchResult):
         last = self._standings.verdicts.index(MET) if MET in self._standings.verdicts else len(self.designs) - 1
         focuses = {
             f"At a cost of {self._cost_words(row)}": Focus(
-                self.model, self.designs[row], self.seed, self.settings["until"], Allowance(self.firings, 0), {}
+                self.model,
+                self.designs[row],
+                self.seed,
+                self.settings["until"],
+                Allowance.after(self.firings, self.engine, 0),
+                {},
             )
             for row in (0, last)
         }

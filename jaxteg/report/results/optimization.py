@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.events.simulator import EventSimulator
 from jaxteg.model.aims import OBJECTIVE, question_measures
 from jaxteg.model.measures import OF_OUTPUT, key_of
 from jaxteg.model.naming import change_words, design_words
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, joined
 from jaxteg.report.pages import batches
-from jaxteg.report.pages.allowance import Allowance, require_room
+from jaxteg.report.pages.allowance import Allowance, fits, leave_off_page
 from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.long_design import design_sections
 from jaxteg.report.pages.page import Page, Section, first_that_applies
 from jaxteg.report.pictures import search as pictures
-from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.canvas import NothingToDrawError, is_on_page
 from jaxteg.report.pictures.intervals import BAD, CHOSEN, GOOD, OUT, PLAIN, Panel, rows_of_intervals
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.rivals import Baseline, Rivals
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
 _TIES, _NAMED_CHANGES = 5, 3  # in text, and for each of them
 _ALMOST_SURE = 0.99
 _PLOTTED = 16, 300  # designs in the frontier: the fewest and the most
-_PLOTTED_CYCLES, _PLOTTED_REPLICATIONS, _PLOTTED_RUNS = 2000, 16, 3  # the last is its share of the allowance
+_PLOTTED_CYCLES, _PLOTTED_REPLICATIONS, _PLOTTED_RUNS = 2000, 8, 3  # the last is its share of the allowance
 _MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
 
 
@@ -205,7 +206,7 @@ class OptimizationResult(SearchResult, DesignView):
 
     @property
     def _allowance(self) -> Allowance:
-        return Allowance(self.firings + self.final_firings, self.final_warmup)
+        return Allowance.after(self.firings + self.final_firings, self.engine, self.final_warmup)
 
     def focus(self) -> Focus | None:
         if self.design is None:
@@ -253,11 +254,15 @@ class OptimizationResult(SearchResult, DesignView):
         seen, star = self._simulated()[0], self._pick_row()
         if star is None or self.model.inventory:
             raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
-        simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"])
+        simulator = make_simulator(
+            self.model, seed=self.seed, until=self.settings["until"], engine="event" if is_on_page() else "auto"
+        )
         effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
         for_each = _PLOTTED_REPLICATIONS * (self.final_warmup + _PLOTTED_CYCLES)
-        affordable = self._allowance.cycles(simulator, _PLOTTED_RUNS) / for_each
-        require_room(_PLOTTED[0], affordable, "`jaxteg frontier` finds the most throughput at each cost.")
+        affordable = _PLOTTED_RUNS * self._allowance.cycles(self._focus.structure[0]) / for_each
+        if not fits(min(_PLOTTED[0], len(seen)), affordable):
+            leave_off_page("The command jaxteg frontier finds the most throughput at each cost.")
+        affordable *= simulator.speed / EventSimulator.speed
         most, rows = int(np.clip(affordable, *_PLOTTED)), np.arange(len(seen))
         if len(seen) > most:  # all of the best, and ever fewer of the rest
             rows = np.unique(np.geomspace(1, len(seen), most).round().astype(int) - 1)

@@ -114,7 +114,9 @@ class SensitivityResult(Saved, Sensitivity):
         summary = [f"This is the first of {len(run):,} designs, with {at}."] if len(run) > 1 else []
         if not self.loads[0]:
             return Page(summary, [net, Section("The figures", blocks=lambda: self.blocks()[2:])])
-        focus = Focus(run.model, run.designs[0], run.seed, None, Allowance(self.firings, int(run.warmup[0])), {})
+        focus = Focus(
+            run.model, run.designs[0], run.seed, None, Allowance.after(self.firings, run.engine, int(run.warmup[0])), {}
+        )
         sections = [
             LineView(run.model, run.designs[0]).line_section(),
             replay_section(lambda: {"": focus.run}),

@@ -281,7 +281,7 @@ class SimulationResult(Saved, DesignView, Simulation):
             return None
         measures = {name: estimate[row] for name, estimate in self.measures.items()}
         verdicts = {judgement.key: judgement.verdicts[row] for judgement in self.judgements}
-        run = self.seed, self.settings["until"], Allowance(self.firings, int(self.warmup[row]))
+        run = self.seed, self.settings["until"], Allowance.after(self.firings, self.engine, int(self.warmup[row]))
         return Focus(self.model, self.designs[row], *run, measures, verdicts)
 
     def focus(self) -> Focus | None:

@@ -51,14 +51,12 @@ class CycleCounts(NamedTuple):
     def total(self) -> int:
         return self.replications * (self.warmup + self.cycles)
 
-    def shortened(self, total: float, keeps_cycles: bool = False, keeps_replications: bool = False) -> CycleCounts:
-        """The run cut to about this `total`. The warm-up stays, so replications are cut first."""
+    def shortened(self, total: float, least: CycleCounts) -> CycleCounts:
+        """The run cut towards this `total`, but not below the `least`. The warm-up stays, so replications go first."""
         warmup, cycles, replications = self
-        while not keeps_replications and replications >= 2 * LANES and replications * (warmup + cycles) > total:
+        while replications >= 2 * least.replications and replications * (warmup + cycles) > total:
             replications //= 2
-        if not keeps_cycles:
-            cycles = int(min(cycles, max(total / replications - warmup, warmup / 4, 1)))
-        return CycleCounts(warmup, cycles, replications)
+        return CycleCounts(warmup, int(min(cycles, max(total / replications - warmup, least.cycles))), replications)
 
 
 class BaseRun(NamedTuple):
@@ -68,6 +66,7 @@ class BaseRun(NamedTuple):
     design: Mapping[str, float]
     length: CycleCounts
     effort: Effort
+    engine: str = "auto"
 
     @classmethod
     def of(cls, setup: Setup, run: Simulation, row: int, effort: Effort) -> BaseRun:
@@ -82,7 +81,7 @@ class Increments:
         self.setup = replace(
             base.setup, model=model, measures=(*OF_OUTPUT, *measures), compounds={}, shown=(), unasked={}
         )
-        self.names, self.length, self.effort = list(names), base.length, base.effort
+        self.names, self.length, self.effort, self.engine = list(names), base.length, base.effort, base.engine
         self.simulator = self._simulator_for([])
         values = {**base.design, **dict.fromkeys(names, 0)}
         self.design = model.space.from_points([[values[name] for name in model.variables]])
@@ -97,7 +96,7 @@ class Increments:
         }
         variables = {**model.variables, **fixed}
         model = replace(model, variables=variables, transitions=transitions)
-        return simulator_for(replace(self.setup, model=model))
+        return simulator_for(replace(self.setup, model=model), self.engine)
 
     @property
     def are_many(self) -> bool:
@@ -109,12 +108,10 @@ class Increments:
         seconds = min(seconds, _SHARE_OF_TIME_LEFT * self.setup.meter.deadline.seconds_left)
         return seconds * self.simulator.speed / len(self.setup.model.transitions)
 
-    def shorten_to(self, seconds: float) -> float:
+    def shorten_to(self, seconds: float, least: CycleCounts) -> float:
         """Cut the paired runs of all variables towards so many `seconds`. Gives those that they then take."""
-        for_each_cycle = (
-            (len(self.names) + 1) * len(self.setup.model.transitions) / self._simulator_for(self.names).speed
-        )
-        self.length = self.length.shortened(seconds / for_each_cycle)
+        for_each_cycle = (len(self.names) + 1) * len(self.setup.model.transitions) / self.simulator.speed
+        self.length = self.length.shortened(seconds / for_each_cycle, least)
         self.effort = replace(self.effort, cycles=self.length.cycles)
         return self.length.total * for_each_cycle
 
@@ -159,8 +156,9 @@ class Increments:
         raised, size = {self.names[row]: 1 for row in rows}, len(rows) + 1
         designs = with_each_raised(self.design, raised)
         simulator, confidence = self._simulator_for(raised), self.effort.confidence
-        length, kept = self.length, (self.effort.cycles is not None, self.effort.replications is not None)
-        length = length.shortened(self._affordable(_SECONDS_FOR_SOME) / size, *kept) if self.are_many else length
+        length, effort = self.length, self.effort
+        least = CycleCounts(length.warmup, effort.cycles or max(length.warmup // 4, 1), effort.replications or LANES)
+        length = length.shortened(self._affordable(_SECONDS_FOR_SOME) / size, least) if self.are_many else length
 
         def run(length: CycleCounts) -> tuple[CycleCounts, Changes]:
             samples = _paired_differences(simulator, designs, length)

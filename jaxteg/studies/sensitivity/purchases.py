@@ -17,7 +17,7 @@ from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.model.model import Model
 from jaxteg.model.plant import SAVING, Purchase
 from jaxteg.stats.intervals import Estimate
-from jaxteg.studies.sensitivity.increments import BaseRun, Changes, Increments
+from jaxteg.studies.sensitivity.increments import BaseRun, Changes, CycleCounts, Increments
 
 _WORDS = {
     "buffer": "one more slot before {}",
@@ -87,9 +87,11 @@ class LinePurchases:
             base = base._replace(length=base.length._replace(warmup=2 * base.length.warmup))
         self.others, self.machines = _Offers(model, "others", base), _Offers(model, "machines", base)
 
-    def shorten_to(self, seconds: float) -> float:
+    def shorten_to(self, seconds: float, least: CycleCounts) -> float:
         """Cut the runs to about `seconds` at the kernels' nominal speed. Gives those that they then take."""
-        return sum(one.increments.shorten_to(seconds / 2) for one in (self.others, self.machines) if one.purchases)
+        offers = [offer for offer in (self.others, self.machines) if offer.purchases]
+        each = seconds / max(sum(len(offer.purchases) + 1 for offer in offers), 1)
+        return sum(offer.increments.shorten_to(each * (len(offer.purchases) + 1), least) for offer in offers)
 
     def gains(self) -> list[Gain]:
         """The best first."""
