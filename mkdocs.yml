@@ -40,6 +40,7 @@ plugins:
 
 nav:
   - index.md
+  - gallery.md
   - Tutorials:
       - tutorials/line-from-a-spreadsheet.md
       - tutorials/service-desk.md
@@ -50,14 +51,11 @@ nav:
   - Guides:
       - guides/bottlenecks.md
       - guides/compare.md
-      - guides/sweep.md
       - guides/search.md
       - guides/layouts.md
       - guides/precision.md
       - guides/measured-times.md
-      - guides/exact-answers.md
       - guides/deadlocks.md
-      - guides/other-tools.md
       - guides/reports.md
       - guides/own-code.md
       - guides/gpus-and-clusters.md
@@ -80,10 +78,9 @@ nav:
       - background/recursion.md
       - background/estimates.md
       - background/searches.md
-      - background/markov-chains.md
       - background/calibration.md
-      - background/published-results.md
       - background/performance.md
+      - background/other-simulators.md
       - background/glossary.md
       - background/bibliography.md
   - For contributors:

@@ -1,4 +1,9 @@
-"""From a measure's values over the resamples of `bootstrap.py`: its interval, and each input's share of that."""
+"""From a measure's values over the resamples of `bootstrap.py`: its interval, and each input's share of that.
+
+The quantiles are corrected for the bias of their median. That matters for a line: errors unbalance it, so a sample
+tends to understate its throughput. The shares come from regressing a measure's ranks on those of each resample's mean
+and spread.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,9 @@
 """Removes designs before they are simulated, by rules that provably keep a best one.
 
 `candidates` applies the rules in turn, and `RULES` has the words for each in a result. A new rule goes in both.
+
+They remove designs that deadlock; those with the same tokens on every circuit as another that costs no more, or with
+fewer; and those that their bound on the cycle time rules out.
 """
 
 from __future__ import annotations

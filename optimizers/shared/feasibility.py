@@ -4,6 +4,9 @@ A constraint's *excess* is by how much it is missed, so it is met where that is 
 design, with a verdict from it. Each look may be wrong, so it spends a part of the risk: its *tail*. A run's length is
 given as a *level*: it has 2**level cycles. A design is *cold* while its start, and not the noise, is what prevents a
 verdict.
+
+A design can be dropped before it has settled, but only if nothing that its start can still do would save it: a rate can
+move by no more than its drift, and an open queue that began empty can only rise further.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Where a graph of states ends up, how soon, and how it shares out its time there."""
+"""Where a graph of states ends up, how soon, and how it shares out its time there.
+
+The chance of ending up in each closed class, and the mean time until then, come from the long-run solver too: what
+enters a class is sent back to the first state, which gives the way there a long run of its own.
+"""
 
 from __future__ import annotations
 

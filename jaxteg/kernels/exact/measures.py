@@ -1,4 +1,8 @@
-"""The long-run value of each measure, from the weights of the states."""
+"""The long-run value of each measure, from the weights of the states.
+
+Where every part finishes as one part, the lead time follows from Little's law. With scrap, assemblies or parts that
+give up, a second chain follows one part from its birth to its end.
+"""
 
 from __future__ import annotations
 

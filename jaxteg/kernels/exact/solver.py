@@ -3,6 +3,9 @@
 States are first taken out exactly, for as long as that is cheap. A small rest is solved directly, and a large one by
 sweeps of Gauss and Seidel on ever coarser groups of states (Horton and Leutenegger, 1994), with Anderson's
 acceleration. No step subtracts two flows, so a state of chance 1e-30 gets as many right digits as one of chance 0.3.
+
+A value's interval is an allowance, and no proved bound. In a chain of two regions with only a rare passage between
+them, the weights of single states were off by 2e-10.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The graph of a design's states. `explore` runs the compiled walk, grows its tables, and stops it at the limits."""
+"""The graph of a design's states. `explore` runs the compiled walk, grows its tables, and stops it at the limits.
+
+A state is a marking with the phases of the firings in progress. An arc is one step of chance with all that follows
+without a choice, so a state that takes no time is kept only where lots are drawn. The walk is breadth first, and an
+unbounded net would take long to reach the limit on states. So a second walk goes on from the state with most tokens.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,9 @@
 
 Each replication of one batch has its own resample of every input. A *reference* batch takes the same draws from the
 samples themselves. The two have nearly the same noise and the same bias from their start, so short runs will do.
+
+A fitted delay is resampled from its times too, and half of its resamples carry the difference between the fit and the
+times, so that a wrong family widens the interval.
 """
 
 from __future__ import annotations

@@ -6,6 +6,10 @@ quarters of the way through the warm-up, on the same draws. The start is forgott
 
 Some nets never forget, as when tokens keep their spacing for ever. But a rate can be off by no more than the pace at
 which run and copy have drawn apart, so it has also settled once that *drift* is a tenth of the precision wanted.
+
+Servers that never idle and take a constant time keep their first offsets, so each replication keeps its own level of
+the queues around them. It is then enough that the replications do not draw apart. Only more of them would narrow the
+interval, so the run is not made longer for it.
 """
 
 from __future__ import annotations

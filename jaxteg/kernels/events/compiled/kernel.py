@@ -5,6 +5,9 @@ a free server, and tokens that no other activity needs. Once those are met, it s
 low, until that counter rises. So a firing wakes only the activities that it may have enabled.
 The line numbers in the docstrings are those of the algorithm. `parts` is None unless parts have an identity. Numba then
 leaves out each branch under `parts is not None` before it compiles it.
+
+The loop is near the limit of instructions that a processor can issue. A tree of eight or sixteen branches is slower,
+and so is waking without jumps.
 """
 
 import math

@@ -6,6 +6,9 @@ same row of a ring keep the order that they have in the serial loop, and never s
 each entry reads what it would read in the serial loop, whatever order the threads of a tick run in.
 
 The rows that hold constants are exempt. Going backward, threads race to add adjoints to them, which nothing reads.
+
+A tick waits for memory, so by estimate one replication is about as fast as on a core. A card gains only by running more
+of them, and the device `auto` never takes it for a sweep.
 """
 
 from __future__ import annotations

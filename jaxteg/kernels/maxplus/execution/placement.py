@@ -21,7 +21,8 @@ from jaxteg.stats.quantiles import POINTS, is_distribution
 
 FUSED = "the fused kernel"  # as `first_run` knows it
 
-# Estimates for the device `auto`, which docs/background/performance.md explains.
+# Guesses for the device `auto`. Work stays on the CPU until the cards would have saved the time that they need to
+# start, so a wrong guess of the work to come costs at most about that time again.
 _CORE_SPEED = 1e10  # updates of a node per second
 _CARD_SPEED, _THREAD_SPEED = 1e6, 2e7  # the same, for each thread that a card can hold; and of one thread alone
 _LAUNCH_SECONDS, _MOVE_SECONDS = 5e-3, 4e-9  # for each segment; and for each number that passes through the host

@@ -1,4 +1,7 @@
-"""Chooses how a batch is laid out in vector lanes, and which kernel runs it."""
+"""Chooses how a batch is laid out in vector lanes, and which kernel runs it.
+
+A kernel or a layout is kept only if it wins some workload of `scripts.benchmarks.schedules` by a fifth.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
