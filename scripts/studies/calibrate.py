@@ -2,10 +2,10 @@
 
     python -m scripts.studies.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `rosters`, `descents`, `margins`, `differences`,
-`data` and `others`. Each prints a table for the manual, and the script exits with 1 if a count is below what the
-manual promises. JAXTEG_FAMILIES, a pattern, keeps the first four parts to the families whose name or kernel it matches,
-and the last five to such cases and claims.
+The parts are `intervals`, `picks`, `targets`, `exact`, `gpu`, `methods`, `rosters`, `descents`, `margins`,
+`differences`, `data` and `others`. Each prints a table, and the script exits with 1 if a count is below what the manual
+promises. JAXTEG_FAMILIES, a pattern, keeps the first five parts to the families whose name or kernel it matches, and
+the last five to such cases and claims.
 """
 
 import multiprocessing
@@ -61,6 +61,11 @@ _CALL_CENTRES = (
     SHORT_DAY,
     CallCentre((60, 110, 130, 90, 100, 50), ((0, 1, 2), (1, 2, 4), (2, 3, 5), (3, 4, 5), (0, 1, 3))),
 )
+_ON_TARGET = (
+    "M/M/1 at 0.5", "M/M/4 at 0.9", "Erlang C, service level", "Erlang C, percentiles", "Erlang A", "Due dates",
+    "A machine that fails", "Rush hours", "An order book", "Lots in a sequence",
+)  # fmt: skip
+_TARGET_RTOL = 0.03
 _failures: list[str] = []
 _stand_ins = ExitStack()
 
@@ -145,6 +150,21 @@ def picks(seeds: int = 100) -> None:
         counts = [verdicts.count(kind) for kind in ("right", "wrong", "declined")]
         print(f"| {family.name} | {' | '.join(map(str, counts))} |", flush=True)
         _require(sum(counts[1:]) <= MOST_WRONG * seeds, f"{family.name}: {sum(counts[1:])} picks are not right")
+
+
+def verdict_on_target(family: Family, seed: int) -> str:
+    """That of `simulate` on a design whose true value is its limit, so that any but `undecided` claims too much."""
+    settings = {"seed": seed, "engine": family.engine, "until": family.until, "rtol": _TARGET_RTOL}
+    with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+        return jaxteg.simulate(replace(family, limit=family.exact(family.best)).model, **settings).targets[0]
+
+
+def targets(seeds: int = 100) -> None:
+    print("| Family | Called met | Called missed |\n|---|---|---|")
+    for family, verdicts in _over_seeds(verdict_on_target, seeds, [one for one in CHOSEN if one.name in _ON_TARGET]):
+        counts = verdicts.count("met"), verdicts.count("missed")
+        print(f"| {family.name} | {counts[0]} | {counts[1]} |", flush=True)
+        _require(sum(counts) <= 2 * MOST_WRONG * seeds, f"the verdicts on {family.name}")
 
 
 def on_card(count: Callable[..., list[bool]], case: object, seed: int) -> list[bool]:
@@ -379,5 +399,5 @@ def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
 
 if __name__ == "__main__":
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    run_parts(intervals, picks, exact, gpu, methods, rosters, descents, margins, differences, data, others)
+    run_parts(intervals, picks, targets, exact, gpu, methods, rosters, descents, margins, differences, data, others)
     sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

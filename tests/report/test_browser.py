@@ -6,6 +6,7 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+import jaxteg
 from tests.report.examples import KINDS, ODD, PLAN, TITLE, result
 
 FOUND = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
@@ -75,7 +76,7 @@ def test_the_first_screen_sets_today_against_the_proposal_and_the_line_follows(o
     assert table.bounding_box()["y"] + table.bounding_box()["height"] < HEIGHT
     assert table.locator("th").all_inner_texts() == ["", "today", "recommended", "change"]
     assert "min" in page.inner_text(".lead") and "Petri" not in page.inner_text("body")
-    titles = ["The line", "How each station spends its time", "Lead time", "What to buy next"]
+    titles = ["The line", "Watch it run", "How each station spends its time", "Lead time", "What to buy next"]
     assert page.locator("h2").all_inner_texts() == titles and "BOTTLENECK" in page.inner_text("section")
     assert PLAN in opened("compare")[0].inner_text(".lead")
 
@@ -87,10 +88,10 @@ def test_a_long_table_sorts_by_a_click(opened):
     def column(index):
         return table.locator(f"td:nth-child({index})").all_inner_texts()
 
-    table.locator("button").nth(2).click()
-    table.locator("button").nth(2).click()
-    times = [float(text.split()[0]) for text in column(3) if text != "-"]
-    assert times == sorted(times, reverse=True) and len(times) >= 3 and column(3)[-1] == "-"
+    table.locator("button").nth(1).click()
+    table.locator("button").nth(1).click()
+    times = [float(text.split()[0]) for text in column(2) if text != "-"]
+    assert times == sorted(times, reverse=True) and len(times) >= 3 and column(2)[-1] == "-"
     table.locator("button").first.click()
     assert column(1) == ["10", "20", "30", "40", "50", "60", "70"] and faults == []
 
@@ -98,8 +99,104 @@ def test_a_long_table_sorts_by_a_click(opened):
 def test_on_paper_each_picture_is_there_once_and_nothing_is_wider_than_the_page(opened):
     page, _ = opened("optimize", 700)
     page.emulate_media(media="print")
-    assert page.locator("figure:visible").count() == 4 and page.locator("summary:visible").count() == 0
+    assert page.locator("figure:visible").count() == 6 and page.locator("summary:visible").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 700
+
+
+STATIONS = {
+    "saw": {"delay": "uniform(0.5, 1.5)"},
+    "mill": {"delay": "exponential(mean=0.9)", "mtbf": 20, "mttr": 4},
+    "wash": {"delay": "uniform(0.2, 1.8)"},
+}
+SLOTS = {"today": 1, "roomy": 6}
+ON_SCREEN = """run => [...run.querySelectorAll('.station')].map(station => ({
+    state: station.querySelector('.state').textContent,
+    number: Number(station.querySelector('.waiting')?.textContent ?? 0),
+    dots: station.querySelector('.parts')?.getAttribute('d').split('M').length - 1 || 0,
+}))"""
+
+
+@pytest.fixture(scope="module")
+def buffered():
+    scenarios = {name: {"slots": slots} for name, slots in SLOTS.items()}
+    line = {"stations": STATIONS, "buffer": "slots"}
+    return jaxteg.load(
+        {"time_unit": "min", "variables": {"slots": {"min": 1, "max": 6}}, "line": line, "scenarios": scenarios}
+    )
+
+
+@pytest.fixture
+def replay(browser, buffered, tmp_path):
+    jaxteg.compare(buffered, cycles=300, warmup=64, seed=5).report(file := tmp_path / "replay.html")
+    page = browser.new_page(viewport={"width": 1280, "height": HEIGHT})
+    page.goto(file.as_uri())
+    return page
+
+
+def shown_minutes(page):
+    """The slider's time, which the clock must show to the second."""
+    seconds = page.evaluate("JSON.parse(document.querySelector('.replay').dataset.replay).tick")
+    seconds *= int(float(page.input_value("input[type=range]")))
+    clock = sum(
+        int(part) * size for part, size in zip(page.inner_text("output").split(":"), (3600, 60, 1), strict=True)
+    )
+    assert clock == pytest.approx(seconds, abs=1.1)
+    return seconds / 60
+
+
+def assert_as_logged(page, logs):
+    """The parts that one station has finished and the next has not begun fill the buffer; one more blocks it."""
+    now, states = shown_minutes(page), set()
+    for run, (name, rows) in zip(page.locator(".run").all(), logs.items(), strict=True):
+        begun = [sum(row["starts"].count(s) for row in rows if row["clock"] <= now) for s in STATIONS]
+        done = [sum(row["finishes"] == s and row["finish_time"] <= now for row in rows) for s in STATIONS]
+        between = [0, done[0] - begun[1], done[1] - begun[2], 0]
+        assert rows[-1]["clock"] > now and run.locator("h3").inner_text() == name
+        assert run.locator(".counters").inner_text() == f"finished: {done[2]}"
+        for at, station in enumerate(run.evaluate(ON_SCREEN)):
+            idle = "blocked" if between[at + 1] > SLOTS[name] else "starved"
+            assert station["number"] == station["dots"] == min(between[at], SLOTS[name])
+            assert station["state"] in (("working", "under repair") if begun[at] > done[at] else (idle,))
+            states.add(station["state"])
+    return states
+
+
+def test_the_replay_shows_both_designs_as_their_event_logs_have_them(replay, buffered):
+    logs = {name: jaxteg.event_log(buffered, {"slots": n}, events=9000, seed=5).rows() for name, n in SLOTS.items()}
+    states = assert_as_logged(replay, logs)
+    for tick in range(7001, 1_000_000, 41_000):
+        replay.locator("input[type=range]").fill(str(tick))
+        states |= assert_as_logged(replay, logs)
+    assert states == {"working", "under repair", "blocked", "starved"}
+
+
+def test_the_replay_plays_at_the_chosen_speed_pauses_and_stops_at_its_end(replay, buffered):
+    logs = {name: jaxteg.event_log(buffered, {"slots": n}, events=9000, seed=5).rows() for name, n in SLOTS.items()}
+    replay.clock.install()
+    replay.reload()
+    replay.clock.pause_at(replay.evaluate("Date.now()") / 1000 + 1)
+    slider, button = replay.locator("input[type=range]"), replay.locator(".controls button")
+    for option in (1, 2):
+        slider.fill("0")
+        replay.select_option("select", index=option)
+        size, unit, *_ = replay.locator("option").nth(option).inner_text().split()
+        button.click()
+        replay.clock.run_for(3000)
+        assert button.inner_text() == "Pause"
+        button.click()
+        replay.clock.run_for(1000)
+        assert shown_minutes(replay) == pytest.approx(3 * float(size) / {"s": 60, "min": 1}[unit], rel=0.03)
+        assert_as_logged(replay, logs)
+    slider.fill("999000")
+    button.click()
+    replay.clock.run_for(1000)
+    assert button.inner_text() == "Play" and slider.input_value() == "1000000"
+
+
+def test_the_replay_prints_as_a_still_with_its_clock(replay):
+    replay.emulate_media(media="print")
+    assert replay.locator(".controls > :visible").all_inner_texts() == [replay.inner_text("output")] != [""]
+    assert sum(station["dots"] for station in replay.locator(".run").first.evaluate(ON_SCREEN)) > 0
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")  # Matplotlib's own font lacks some that a browser has

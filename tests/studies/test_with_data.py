@@ -64,13 +64,15 @@ def test_a_sample_and_its_fit_are_two_inputs():
     assert result.data_shares["cycle_time"].keys() == {"saw", "mill"}
 
 
-def test_the_times_of_a_row_stay_together(tmp_path):
+def test_the_times_of_a_row_stay_together(tmp_path, monkeypatch):
     """The errors of two means add up if their times rise together, and cancel if each row has the same sum."""
+
+    monkeypatch.chdir(tmp_path)
 
     def error_with(mill):
         rows = "".join(f"{first},{second:.3f}\n" for first, second in zip(SPREAD, mill, strict=True))
-        (table := tmp_path / "times.csv").write_text(f"saw,mill\n{rows}")
-        delays = (f'empirical("{table.as_posix()}", column="{name}")' for name in ("saw", "mill"))
+        (tmp_path / "times.csv").write_text(f"saw,mill\n{rows}")
+        delays = (f'empirical("times.csv", column="{name}")' for name in ("saw", "mill"))
         return half_width(jaxteg.simulate(one_at_a_time(*delays)).with_data["cycle_time"])
 
     assert error_with(SPREAD + 1) / 1.25 > error_with(SPREAD[::-1]) > 1.25 * error_with(20 - SPREAD)

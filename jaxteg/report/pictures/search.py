@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,8 +37,8 @@ def eliminations(history: Sequence[dict[str, Any]], candidates: int) -> Figure:
         return axes.figure
 
 
-def search_path(history: Sequence[dict[str, Any]]) -> Figure:
-    """The objective or the measures above, and the variables below, step by step."""
+def search_path(history: Sequence[dict[str, Any]], title: Callable[[str], str] = str) -> Figure:
+    """The objective or the measures above, and the variables below, step by step. `title` words a name."""
     entries = [entry for entry in history if "design" in entry]
     if len(entries) < 2:
         raise NothingToDrawError("this method follows no path.")
@@ -50,7 +50,7 @@ def search_path(history: Sequence[dict[str, Any]]) -> Figure:
             names = dict.fromkeys(name for row in rows for name in row)
             series = {name: np.array([row.get(name) for row in rows], float) for name in names}
             for name in sorted(series, key=lambda name: -np.ptp(np.nan_to_num(series[name])))[:_SERIES]:
-                label = " " + shorten(name, 12 if art.is_narrow() else 30)  # a leading underscore would hide it
+                label = " " + shorten(title(name), 20 if art.is_narrow() else 30)  # a leading underscore would hide it
                 axes.plot(steps + 1, series[name], ".-", linewidth=1, markersize=3, label=label)
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8.5)
         axes.set_xlabel("step")

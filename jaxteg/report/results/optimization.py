@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.events.simulator import EventSimulator
 from jaxteg.model.aims import OBJECTIVE, question_measures
 from jaxteg.model.measures import OF_OUTPUT, key_of
-from jaxteg.model.naming import change_words, design_words
+from jaxteg.model.naming import change_words, design_words, variable_title
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, joined
 from jaxteg.report.pages import batches
@@ -246,7 +246,7 @@ class OptimizationResult(SearchResult, DesignView):
 
     def plot_path(self) -> Figure:
         """The course of a search that goes step by step."""
-        return pictures.search_path(self.history)
+        return pictures.search_path(self.history, partial(variable_title, self.model))
 
     @cached_property
     def _throughputs(self) -> tuple[Designs, Estimate]:

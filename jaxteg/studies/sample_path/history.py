@@ -107,17 +107,20 @@ class History:
         if kind in OF_FORMULA:
             return self.now(self.model.scope.formula(parsed(subject), "places"))
         if kind == "calendar":
-            calendar = self.model.calendars[subject]
-            lengths, values = (
-                np.array([evaluate(e, self._values) for e in exprs]) for exprs in (calendar.lengths, calendar.values)
-            )
-            middles = (self.times[:-1] + self.times[1:]) / 2 % lengths.sum()
-            return values[np.searchsorted(lengths.cumsum(), middles, "right").clip(max=len(values) - 1)]
+            return self.calendar(subject)
         if kind == "utilization":
             index = self.indices[subject]
             servers = self.now(self.log.net.activities[index].servers or ONE)
             return np.where(self.speed(index) > 0, self.busy(subject), 0) / servers
         return self.tokens(subject)
+
+    def calendar(self, name: str) -> np.ndarray:
+        calendar = self.model.calendars[name]
+        lengths, values = (
+            np.array([evaluate(e, self._values) for e in exprs]) for exprs in (calendar.lengths, calendar.values)
+        )
+        middles = (self.times[:-1] + self.times[1:]) / 2 % lengths.sum()
+        return values[np.searchsorted(lengths.cumsum(), middles, "right").clip(max=len(values) - 1)]
 
     def speed(self, activity: int) -> np.ndarray:
         return self.now(self.log.net.activities[activity].speed or ONE)

@@ -61,14 +61,11 @@ def _of_station(timeline: Timeline, line: Plant, station: Station) -> StationSce
     for span in (span for track in timeline.rows.get(station.name, ()) for span in track):
         spans.setdefault((span.state, span.cause), []).append(span)
     waiting = sum(map(timeline.tokens, {*around.entrances, *around.queues})) + sum(map(timeline.busy, around.belts))
-    speed = (
-        timeline.now(timeline.model.scope.expression(spelled("calendar", station.calendar))) if station.calendar else 1
-    )
     return StationScene(
         _count(timeline, waiting),
         _count(timeline, sum(map(timeline.tokens, around.finished))),
         _count(timeline, timeline.now(timeline.model.expression(line.servers_of(station)))),
-        _count(timeline, np.equal(speed, 0) * 1),
+        _count(timeline, 1 * (timeline.calendar(station.calendar) == 0) if station.calendar else 0),
         {state: Count.of_spans(listed, timeline.end) for state, listed in spans.items()},
     )
 

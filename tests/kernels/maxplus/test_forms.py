@@ -157,7 +157,7 @@ def test_a_lead_time_right_at_its_limit_is_within_it():
 
 
 def test_an_overloaded_design_meets_no_service_level_and_spoils_no_other():
-    with pytest.warns(jaxteg.JaxtegWarning, match="grows without limit at c=2"):
+    with pytest.warns(jaxteg.JaxtegWarning, match="grows without limit with c=2"):
         result = jaxteg.simulate(staffing(), {"c": [2, 4]}, measures=["wait(queue)", "within(wait(queue), 9)"], **SHORT)
     assert np.isnan(result["wait(queue)"].mean).tolist() == [True, False]
     assert result["within(wait(queue), 9)"].mean.tolist() == [0, 1]
@@ -167,7 +167,9 @@ def test_designs_without_a_recursion_run_by_events_in_the_same_batch():
     model = ring([{"delay": EXP, "servers": 3}, {"delay": "exponential(mean=2)", "servers": 3}])
     fast, slow = on_both(model, model.designs())
     assert fast["cycle_time"].mean == pytest.approx(slow["cycle_time"].mean, rel=1e-5)
-    assert fast.engine_reason.startswith("3 of 8 designs need the event-driven kernel: at n=2, a circuit holds too few")
+    assert fast.engine_reason.startswith(
+        "3 of 8 designs need the event-driven kernel: with n=2, a circuit holds too few"
+    )
     assert fast.engine_reason in " ".join(repr(fast).split()) and fast.to_dict()["engine_reason"] == fast.engine_reason
     assert jaxteg.simulate(model, {"n": 3}, **SHORT).engine == jaxteg.analyze(model, {"n": 3}).engine == "event"
     with pytest.raises(jaxteg.InputError, match="would not be exact: a circuit holds too few tokens"):

@@ -52,8 +52,8 @@ def test_the_pictures_show_the_staff_the_work_and_the_limit(answer):
     levels, limits = (
         [start[1] for start, _ in lines.get_segments()] for lines in answer.plot_periods().axes[0].collections
     )
-    assert levels == pytest.approx(100 * SHORT_DAY.service_levels(list(answer.design.values())), abs=2)
-    assert limits == pytest.approx([80] * 4)
+    assert levels == pytest.approx(SHORT_DAY.service_levels(list(answer.design.values())), abs=0.02)
+    assert limits == pytest.approx([0.8] * 4)
 
 
 def test_prices_and_limits_on_the_counts_are_kept():

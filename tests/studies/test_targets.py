@@ -1,0 +1,99 @@
+"""Verdicts on constraints, held against M/M/1 and constant times."""
+
+import pytest
+
+import jaxteg
+
+SHORT = {"cycles": 4000, "warmup": 400}
+
+
+def queue(*constraints, **keys):
+    """At a mean service time t the wait is t² / (1 - t): 0.5 min for the default."""
+    line = {"arrivals": "exponential(mean=1)", "stations": {"desk": "exponential(mean=work)"}}
+    variables = {"work": {"min": 0.1, "max": 1.5, "real": True, "default": 0.5}}
+    return jaxteg.load(
+        {"time_unit": "min", "variables": variables, "line": line, "constraints": [*constraints], **keys}
+    )
+
+
+@pytest.mark.parametrize(
+    ("constraint", "verdict"),
+    [
+        ("wait(desk) <= 33 s", "met"),
+        ("wait(desk) <= 27 s", "missed"),
+        ("wait(desk) <= 30 s", "undecided"),
+        ("27 s >= wait(desk)", "missed"),
+        ("wait(desk) < 0.6 * lead_time", "met"),
+        ("wait(desk) + lead_time <= 80 s", "missed"),
+        ("percentile(lead_time, 90) <= 2.5", "met"),  # it is ln 10
+        ("service_level(desk, 1 min) >= 85%", "missed"),  # it is 1 - exp(-1) / 2
+    ],
+)
+def test_a_target_is_judged_without_being_asked_for(constraint, verdict):
+    result = jaxteg.simulate(queue(constraint), **SHORT)
+    assert result.targets == (verdict,) and result.to_dict()["results"][0]["constraints"] == {constraint: verdict}
+    assert (constraint in result.headline()) == (verdict != "met") and constraint in str(result)
+
+
+def test_each_link_of_a_chain_and_each_constraint_on_variables_has_its_verdict():
+    result = jaxteg.simulate(queue("20 s <= wait(desk) <= 25 s", "work <= 0.45"), {"work": [0.4, 0.5]}, **SHORT)
+    assert {text: list(verdicts) for text, verdicts in result.constraints.items()} == {
+        "20 s <= wait(desk)": ["missed", "met"],
+        "wait(desk) <= 25 s": ["met", "missed"],
+        "work <= 0.45": ["met", "missed"],
+    }
+
+
+def test_a_sweep_counts_who_misses_and_names_the_cheapest_that_does_not():
+    with pytest.warns(jaxteg.JaxtegWarning, match="the queue before desk grows"):
+        result = jaxteg.sweep(
+            queue("wait(desk) <= 1 min", minimize="12000 / work"), {"work": [0.4, 0.6, 0.7, 1.2]}, **SHORT
+        )
+    assert result.targets == ("met", "met", "missed", "missed") and result.cheapest == 1
+    assert result.headline().startswith("2 of the 4 designs meet the target; 2 miss wait(desk) <= 1 min. The cheapest")
+    assert "at a cost of 20,000" in result.headline()
+    limits = [line.get_ydata() for axes in result.plot().axes for line in axes.lines if line.get_linestyle() == "--"]
+    assert [set(limit) for limit in limits] == [{1}]
+
+
+def test_a_close_call_runs_longer():
+    far, near = (jaxteg.simulate(queue(f"wait(desk) <= {limit}"), rtol=0.01) for limit in ("1 min", "30.1 s"))
+    assert near.cycles[0] > far.cycles[0] and far.targets == ("met",)
+
+
+def test_a_good_mean_does_not_hide_the_periods_that_miss():
+    """Two hours of light load, and one in which each caller waits."""
+    calls = [["2 h", "3 per h"], ["1 h", "40 per h"], ["3 h", "3 per h"]]
+    line = {"arrivals": "exponential(rate=calls)", "stations": {"desk": {"delay": "2 min"}}}
+    each = "each(service_level(desk, 1 min), calls) >= 60%"
+    model = jaxteg.load({"time_unit": "min", "calendars": {"calls": calls}, "line": line, "constraints": [each]})
+    result = jaxteg.simulate(model, rtol=0.02)
+    assert [verdicts[0] for verdicts in result.constraints.values()] == ["met", "missed", "met"]
+    assert result.headline().startswith(f"This design misses the target {each} (missed in 1 of 3 periods, at worst")
+    assert "from 2 to 3 h" in result.headline()
+    limits = result.plot_periods().axes[0].collections[-1].get_segments()
+    assert [start[1] for start, _ in limits] == pytest.approx([60] * 3)
+
+
+def test_a_split_by_period_is_drawn_against_the_limit_on_the_whole():
+    result = jaxteg.simulate(queue("wait(desk) <= 33 s", calendars={"day": [[60, 1], [60, 2]]}), by="day", rtol=0.05)
+    (axes,) = (axes for axes in result.plot_periods().axes if "ait" in axes.get_title("left"))
+    assert [start[1] for start, _ in axes.collections[-1].get_segments()] == pytest.approx([33, 33])
+
+
+def test_a_design_that_deadlocks_misses():
+    net = {"transitions": {"a": 1}, "places": {"p": {"from": "a", "to": "a", "tokens": "n"}}}
+    model = jaxteg.load(net | {"variables": {"n": {"min": 0, "max": 1}}, "constraints": ["throughput >= 1"]})
+    assert jaxteg.simulate(model, {"n": [0, 1]}).targets == ("missed", "met")
+
+
+@pytest.mark.parametrize("engine", ["exact", "maxplus"])
+def test_a_forced_engine_that_cannot_judge_a_target_still_answers(engine):
+    line = {"pallets": 2, "stations": {"a": "exponential(mean=1)", "b": "exponential(mean=1)"}}
+    target = {"exact": "percentile(lead_time, 90) <= 9", "maxplus": "during(throughput, day, 1) >= 0.1"}[engine]
+    keys = {"line": line, "constraints": [target]} | (
+        {"calendars": {"day": [[5, 1], [5, 1]]}} if engine == "maxplus" else {}
+    )
+    with pytest.warns(jaxteg.JaxtegWarning, match="cannot judge"):
+        result = jaxteg.simulate(jaxteg.load(keys), engine=engine)
+    assert result["throughput"].mean[0] == pytest.approx(2 / 3, rel=0.01) and result.targets == ("undecided",)
