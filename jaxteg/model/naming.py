@@ -13,6 +13,7 @@ from jaxteg.model.units import RATE, TIME, readable_unit
 Design = Mapping[str, float | str]
 
 MOST_NAMED = 8  # the values that a sentence holds
+_FIRST_NAMED = 4  # of many values that have no sum
 _SINGULAR_IN_S = r"(?:ss|bus|gas)"  # the endings of words such as "press", whose last s makes no plural
 # By the key that had a range: what the variable is, and one value of it. {0} is the station, and {1} the cause of
 # downtime or the product. Any other key is named as it stands.
@@ -88,7 +89,7 @@ def _declared(key: str, station: str, details: tuple[str, ...]) -> Meaning:
 
 
 def meaning_of(model: Model, name: str) -> Meaning:
-    return _meanings(model).get(name) or Meaning(name, (f"{name}=", ""), kind="variables", label=name)
+    return _meanings(model).get(name) or Meaning(name, (f"{name}=", ""), kind="values", label=name)
 
 
 def variable_title(model: Model, name: str) -> str:
@@ -129,17 +130,20 @@ def _phrases(model: Model, values: Design, signed: bool = False) -> list[str]:
 def design_words(model: Model, design: Design) -> str:
     """A design in words, such as "2 slots before mill and 5 before drill", or "k=3".
 
-    In a long design, the kinds with the most variables are summed up, as in "600 slots in all".
+    In a long design, the kinds with the most variables are summed up, as in "600 slots in all", or cut short.
     """
     in_use = {name: value for name, value in design.items() if value or meaning_of(model, name).kind != "shifts"}
-    named, sums = dict(in_use or design), list[str]()
+    named, sums, rests = dict(in_use or design), list[str](), list[str]()
     for kind, names in sorted(by_kind(model, named).items(), key=lambda pair: -len(pair[1])):
-        if len(named) + len(sums) > MOST_NAMED and len(names) > 1:
-            values = [named.pop(name) for name in names]
-            is_count = meaning_of(model, names[0]).noun
-            sums.append(f"{sum(map(float, values)):,g} {kind} in all" if is_count else f"{len(names):,} {kind}")
-    phrases = [*sums, *_phrases(model, named)]
-    is_prose = sums or _meanings(model).keys() & design.keys()
+        if len(named) + len(sums) <= MOST_NAMED:
+            break
+        if meaning_of(model, names[0]).noun and len(names) > 1:
+            sums.append(f"{sum(float(named.pop(name)) for name in names):,g} {kind} in all")
+        elif len(others := names[_FIRST_NAMED:]) > 1:
+            named = {name: value for name, value in named.items() if name not in others}
+            rests.append(f"{len(others):,} more {kind}")
+    phrases = [*sums, *_phrases(model, named), *rests]
+    is_prose = sums or rests or _meanings(model).keys() & design.keys()
     return (joined_with_and(phrases) if is_prose else ", ".join(phrases)) or "the only design"
 
 
