@@ -75,10 +75,8 @@ def _section(entry: Entry) -> str:
     result = answered(entry)
     with on_page(WIDE):
         write_atomically(PICTURES / "gallery" / f"{entry.name}.svg", as_svg(getattr(result, entry.picture)()).encode())
-    return (
-        f"### {result.model.name}\n\n"
-        f"`{entry.name}`: *{entry.question}* {answer_of(result)}\n\n![{entry.name}](pictures/gallery/{entry.name}.svg)\n"
-    )
+    words = f"`{entry.name}`: *{entry.question}* {answer_of(result)}"
+    return f"### {result.model.name}\n\n{words}\n\n![{entry.name}](pictures/gallery/{entry.name}.svg)\n"
 
 
 def draw_gallery() -> None:
