@@ -17,7 +17,7 @@ from jaxteg.studies.sensitivity.increments import CycleCounts
 
 REPLICATIONS = 64
 
-_SECONDS, _SHARE_OF_ANSWER = 0.15, 0.04  # for one run: always, and besides of what the answer took
+_SECONDS, _SHARE_OF_ANSWER = 0.15, 0.02  # for one run: always, and besides of what the answer took
 _LEEWAY = 1.5  # times its seconds: the most that the shortest useful run may take
 
 

@@ -26,7 +26,7 @@ from jaxteg.studies.sample_path.timeline import Timeline
 
 TICKS = 1_000_000  # in a whole replay
 _EVENTS, _EVENTS_IF_STEPPED = 24_000, 4000  # the most of one run, in a replay or a Gantt chart
-_INSTANTS = 2000  # among which the still is chosen
+_INSTANTS = 2000  # among which the still is chosen, past the start of the run
 _LONGEST, _SHORTEST = 1800, 8  # seconds that a whole replay takes: at the usual speed, and at the highest
 _PARTS_PER_SECOND, _FASTER = 1, 4  # at the usual speed, unless that takes too long; and from one speed to the next
 _IDLE, _OFF = ("starved", ""), ("off", "")
@@ -50,7 +50,7 @@ def replay_section(runs: Callable[[], Mapping[str, Run]], of: str = "") -> Secti
         return [
             f"This is one run, from its start. Other runs differ, and the figures above come from many.{same}",
             "The dots are the parts that wait, with their number above; in a long queue each stands for several. The "
-            "bar shows the states of a station's machines or people.",
+            "bar shows the states of a station's machines or people. An orange frame marks the bottleneck.",
         ]
 
     return Section(f"Watch it run{of}", blocks=words, markup=lambda: _replay(runs()))
@@ -72,7 +72,8 @@ def _speeds(model: Model, end: float, parts: int) -> dict[str, float]:
     for speed in usual * float(_FASTER) ** np.arange(-1, 4):
         scale = scale_of(model, 1, speed)
         rounded = float(f"{speed / scale.size:.1g}") * scale.size
-        speeds |= {f"{scale.number(rounded)} per second": rounded * TICKS / end} if speed <= end / _SHORTEST else {}
+        words = scale.number(rounded) if model.time_unit else f"time +{scale.number(rounded)}"
+        speeds |= {f"{words} per second": rounded * TICKS / end} if speed <= end / _SHORTEST else {}
     return speeds
 
 
@@ -117,7 +118,7 @@ def _replay(runs: Mapping[str, Run]) -> str:
         stations = list(map(of_station, scene.stations, (drawn.buffer for drawn in run.line.stations)))
         return {"stations": stations, "counters": [[words, _in_ticks(n, end)] for words, n in scene.counters.items()]}
 
-    instants = np.linspace(0, TICKS, _INSTANTS, endpoint=False, dtype=int)[1:]
+    instants = np.linspace(TICKS // 10, TICKS, _INSTANTS, endpoint=False, dtype=int)
     at = instants * end / TICKS
     parts = sum(count.at(at) for station in scenes[0].stations for count in (station.waiting, *station.states.values()))
     data = {
@@ -131,7 +132,7 @@ def _replay(runs: Mapping[str, Run]) -> str:
     finished = int(scenes[0].counters["finished"].at(np.array(end)))
     replay.append(_controls(_speeds(model, end, finished), int(instants[np.argmax(parts)])))
     sides = SubElement(replay, "div", {"class": "runs"})
-    widths = {"wide": art.WIDE, "narrow": art.NARROW} if len(runs) == 1 else {"any": art.NARROW}
+    widths = {"wide": art.WIDE, "narrow": art.NARROW} if len(runs) == 1 else {"any": art.WIDE / 2}
     for title, run in runs.items():
         side = SubElement(sides, "div", {"class": "run"})
         SubElement(side, "h3").text = title if len(runs) > 1 else ""

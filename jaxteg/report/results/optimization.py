@@ -29,8 +29,8 @@ from jaxteg.report.results.rivals import Baseline, Rivals
 from jaxteg.report.results.search import SearchResult
 from jaxteg.report.text.changes import Change
 from jaxteg.report.text.data import data_paragraph, estimates_table
-from jaxteg.report.text.designs import design_labels, design_tables, setting_rows
-from jaxteg.report.text.layout import Block, Table
+from jaxteg.report.text.designs import design_labels, design_tables, is_long, setting_rows
+from jaxteg.report.text.layout import Block, Table, number
 from jaxteg.report.text.quantities import readable_scale
 from jaxteg.report.text.stations import states_table, station_keys
 from jaxteg.report.text.targets import VERDICT_WORDS
@@ -50,6 +50,7 @@ _TIES, _NAMED_CHANGES = 5, 3  # in text, and for each of them
 _ALMOST_SURE = 0.99
 _PLOTTED = 16, 300  # designs in the frontier: the fewest and the most
 _PLOTTED_CYCLES, _PLOTTED_REPLICATIONS, _PLOTTED_RUNS = 2000, 8, 3  # the last is its share of the allowance
+_PLOTTED_STRUCTURES = 4  # on a page, since each is set up by itself
 _MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
 
 
@@ -106,7 +107,7 @@ class OptimizationResult(SearchResult, DesignView):
         """The measures that the question is about, each in its tightest period, and then those of the whole system."""
         plain = self.model.plain_measures[:1] or summary_measures(self.model)
         named = [key for key in self.asked if key not in (*OF_OUTPUT, *self.model.plain_measures)]
-        texts = [self._objective_text, *question_measures(self.model), *named, *plain]
+        texts = [*[self._objective_text] * (not self._is_price), *question_measures(self.model), *named, *plain]
         keys = [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
         periods = self._focus.periods
         return [key for key in keys if key not in periods.shown_keys or key in periods.tightest_keys]
@@ -130,7 +131,7 @@ class OptimizationResult(SearchResult, DesignView):
         if self.objective is None:
             return {}
         after = {key: self.measures[key] for key in self._main_keys}
-        if self._objective_text not in after and self._verb != "meet":
+        if self._is_price or (self._objective_text not in after and self._verb != "meet"):
             after[OBJECTIVE] = self.objective
         return {key: self._change(key, estimate) for key, estimate in after.items() if key in self.gain}
 
@@ -141,7 +142,8 @@ class OptimizationResult(SearchResult, DesignView):
         clear = {
             name: change for name, change in self._changes().items() if name in (key, OBJECTIVE) and change.is_clear
         }
-        sentences = [f"{self._early_end}Choose {design_words(self.model, self.design)}."]
+        listed = ", as listed below" * is_long(self.design)
+        sentences = [f"{self._early_end}Choose {design_words(self.model, self.design)}{listed}."]
         if key not in clear or (baseline and baseline.status == "deadlock"):
             value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
             sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
@@ -260,7 +262,7 @@ class OptimizationResult(SearchResult, DesignView):
         effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
         for_each = _PLOTTED_REPLICATIONS * (self.final_warmup + _PLOTTED_CYCLES)
         affordable = _PLOTTED_RUNS * self._allowance.cycles(self._focus.structure[0]) / for_each
-        if not fits(min(_PLOTTED[0], len(seen)), affordable):
+        if not fits(min(_PLOTTED[0], len(seen)), affordable) or len(self.model.structures) > _PLOTTED_STRUCTURES:
             leave_off_page("The command jaxteg frontier finds the most throughput at each cost.")
         affordable *= simulator.speed / EventSimulator.speed
         most, rows = int(np.clip(affordable, *_PLOTTED)), np.arange(len(seen))
@@ -359,6 +361,7 @@ class OptimizationResult(SearchResult, DesignView):
             for key in self._main_keys:
                 scale = readable_scale(self.model, key, self.measures[key].mean)
                 rows.append([capitalised(measure_title(self.model, key)), scale.interval(estimates[key])])
+            rows += [["Cost", number(self.objective.mean)]] if self._is_price and self.objective else []
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
         targets = "; ".join(
             dict.fromkeys((constraint.each or constraint).text for constraint in self.model.constraints)

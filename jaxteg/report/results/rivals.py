@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.model.errors import first_few, joined_with_and
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
@@ -29,6 +30,7 @@ class Baseline:
     targets: str | None = None  # the verdict on the constraints: met, missed or undecided
     measures: dict[str, Estimate] = field(default_factory=dict)
     gain: dict[str, Estimate] = field(default_factory=dict)
+    missed: tuple[str, ...] = ()  # the targets that it misses
 
     @classmethod
     def of(cls, name: str | None, comparison: Comparison) -> Baseline:
@@ -43,7 +45,8 @@ class Baseline:
         }
         measures = {key: estimate[1] for key, estimate in comparison.measures.items()}
         targets = comparison.targets[1] if comparison.targets else None
-        return cls(name, comparison.designs[1], comparison.designs[0], status, targets, measures, gain)
+        missed = dict.fromkeys(one.whole_text for one in comparison.judgements if one.key and one.verdicts[1] == MISSED)
+        return cls(name, comparison.designs[1], comparison.designs[0], status, targets, measures, gain, tuple(missed))
 
     @property
     def title(self) -> str:
@@ -56,7 +59,7 @@ class Baseline:
             return [f"With {self.title} it deadlocks."]
         if self.status == "overloaded":
             return [f"With {self.title} a queue grows without limit."]
-        return [f"With {self.title} a target is missed."] if self.targets == MISSED else []
+        return [f"With {self.title} it misses {joined_with_and(first_few(self.missed, 3))}."] if self.missed else []
 
     def to_dict(self) -> dict[str, Any]:
         measures = {key: estimate.to_dict() for key, estimate in self.measures.items()}
