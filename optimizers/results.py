@@ -101,8 +101,9 @@ def _with_gap(problem: Problem, outcome: Outcome, proved: Proved, objective: flo
 
 def _reported_measures(problem: Problem, final: Simulation | None) -> dict[str, Estimate]:
     """The measures that the user named and a line's overview, without the ones that only serve them."""
+    frontier_targets = problem.model.targets if problem.price is not None else ()
     keys = (
-        *problem.model.asked_measures([*problem.reported, *question_measures(problem.model)]),
+        *problem.model.asked_measures([*problem.reported, *question_measures(problem.model), *frontier_targets]),
         *overview(problem.model),
     )
     return {key: final.measures[key] for key in keys if key in final.measures} if final else {}

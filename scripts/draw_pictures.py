@@ -48,9 +48,9 @@ PARTS = {
     ),
     "Petri nets and textbook cases": (
         Entry("assembly", "How many containers and fixtures does each branch need?", "plot_net"),
-        Entry("call_centre", "How many agents, if callers hang up?", "plot_net"),
+        Entry("call_centre", "How many agents, if callers hang up?", "plot_lead_time"),
         Entry("fms", "Which of 24 structures, with which fleets, earns the most?"),
-        Entry("ggm_queue", "How many servers keep the mean wait under its limit?", "plot_net"),
+        Entry("ggm_queue", "How many servers keep the mean wait under its limit?", "plot_gantt"),
         Entry("kanban", "How many kanbans should two stages get?", "plot_heatmap"),
         *(Entry(f"kanban_case{case}", _XIE.format(case), "plot_heatmap") for case in (2, 3, 4)),
         Entry("ciardo_kanban", "How many cards do four cells with rework need?", "plot_net"),

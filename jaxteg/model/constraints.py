@@ -10,12 +10,11 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.dimensions import require_power
 from jaxteg.model.expressions.scope import Scope, parsed, with_measures
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
-from jaxteg.model.measures import EACH, OF_DURATION, WITHOUT_SUBJECT, Measure
-from jaxteg.model.net import Constraint, InStretch, Target
-from jaxteg.model.units import PERCENT, RATE, TIME, Unit
+from jaxteg.model.measures import EACH, WITHOUT_SUBJECT, Measure
+from jaxteg.model.net import Constraint, InStretch
+from jaxteg.model.written_targets import target_of
 
 SHOWN_LETTERS = 120  # of a constraint or an objective
-_MIRRORED = str.maketrans("<>", "><")
 
 
 def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
@@ -60,10 +59,11 @@ def _by_stretch(link: Expr, entry: Entry, scope: Scope) -> Iterator[Constraint]:
     if not 0 < len(in_use) <= limits.SPLIT_STRETCHES:
         count = f"{len(in_use):,} stretches that are not 0"
         raise InputError(f'calendar "{calendar}" has {count}, but `each` takes 1 to {limits.SPLIT_STRETCHES:,}.')
+    overall = {name: inner for name, (inner, _) in repeated.items()}
+    whole = target_of(_reworded(with_measures(link, overall), overall), text, scope)
     for stretch, flag in in_use.items():
         during = {name: f"during({inner}, {calendar}, {stretch})" for name, (inner, _) in repeated.items()}
-        written = link.value and tuple(_with_names(side, during) for side in link.value)
-        comparison = replace(with_measures(link, during), value=written)
+        comparison = _reworded(with_measures(link, during), during)
         constraint = _constraint(comparison, _with_names(text, during), entry, scope)
         sides = tuple(side * flag for side in constraint.comparison.args)  # it holds in designs without the stretch
         yield Constraint(
@@ -72,8 +72,17 @@ def _by_stretch(link: Expr, entry: Entry, scope: Scope) -> Iterator[Constraint]:
             entry.where,
             tuple(scope.spoken_in(comparison)),
             InStretch(shorten(text, SHOWN_LETTERS), calendar, stretch, constraint.sides),
-            constraint.target and constraint.target._replace(applies=flag),
+            constraint.target
+            and whole
+            and constraint.target._replace(units=whole.units, applies=flag, overall=whole.measure),
         )
+
+
+def _reworded(tree: Expr, renamed: dict[str, str]) -> Expr:
+    """The tree with other measures in the texts of its comparisons."""
+    is_comparison = tree.op in COMPARISONS and tree.value is not None
+    texts = tuple(_with_names(side, renamed) for side in tree.value) if is_comparison else tree.value
+    return Expr(tree.op, tuple(_reworded(arg, renamed) for arg in tree.args), texts)
 
 
 def _with_names(text: str, renamed: dict[str, str]) -> str:
@@ -89,36 +98,7 @@ def _constraint(link: Expr, text: str, entry: Entry, scope: Scope) -> Constraint
     constraint = Constraint(Expr(link.op, sides), shorten(text, SHOWN_LETTERS), entry.where, tuple(scope.spoken(text)))
     if constraint.measures and (link.op == "!=" or sides[0].op == "or"):
         raise InputError("an estimate can never show != or `or`. Give a range with <= and >=.")
-    if link.value is None:  # an `or` or a `not`, which has no two sides
-        measure = text if constraint.measures else ""
-        holds = constraint.comparison
-        return replace(constraint, target=Target(constraint.text, holds, "==", ONE, measure, {}))
-    return replace(constraint, target=_target(link, sides, scope))
-
-
-def _target(link: Expr, sides: tuple[Expr, ...], scope: Scope) -> Target:
-    """`link` is the comparison as it was parsed, and `sides` are its sides with their names resolved."""
-    text, are_measured = f" {link.op} ".join(link.value), [bool(side.leaves("measure")) for side in sides]
-    if all(are_measured):
-        return Target(text, sides[0] - sides[1], link.op, ZERO, "{} - ({})".format(*link.value), {})
-    subject, limit = (1, 0) if are_measured[1] else (0, 1)
-    op, measure = link.op.translate(_MIRRORED) if subject else link.op, link.value[subject] if any(are_measured) else ""
-    units = dict(_units(link.args[subject], measure, link.value[limit], scope)) if measure else {}
-    return Target(text, sides[subject], op, sides[limit], measure, units)
-
-
-def _units(subject: Expr, text: str, limit_text: str, scope: Scope) -> Iterator[tuple[str, Unit | None]]:
-    """The unit of the limit, for the `subject`; and for the time that a percentile or a `within` is of."""
-    is_lone, limit = subject.op in ("name", "measure"), parsed(limit_text)
-    measure, written = Measure.named(text).overall if is_lone else Measure(text), scope.dimension(limit)
-    power = (measure.power if is_lone else 0) or written.power
-    if scope.time_unit and power in (TIME, RATE):
-        yield str(measure), Unit(written.unit or scope.time_unit, power)
-    elif "%" in limit_text or limit.is_number:
-        yield str(measure), PERCENT if "%" in limit_text else None
-    if scope.time_unit and measure.kind in OF_DURATION:
-        time = scope.dimension(parsed(measure.arguments[1])) if measure.kind == "within" else written
-        yield str(measure.base), Unit(time.unit or scope.time_unit)
+    return replace(constraint, target=target_of(link, constraint.text, scope))
 
 
 def _check_units(comparison: Expr, scope: Scope) -> None:

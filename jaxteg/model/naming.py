@@ -37,7 +37,7 @@ class Meaning(NamedTuple):
 
 
 def _plural(noun: str) -> str:
-    return noun + ("es" if noun.endswith("s") else "s")
+    return noun if noun in ("staff", "people", "personnel") else noun + ("es" if noun.endswith("s") else "s")
 
 
 def _singular(name: str) -> str:

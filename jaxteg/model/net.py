@@ -92,6 +92,7 @@ class Target(NamedTuple):
     measure: str  # the subject as it was written; empty if it has no measure
     units: Mapping[str, Unit | None]  # by measure, as they were written here; None for a plain number
     applies: Expr = ONE  # 0 for a design that lacks the stretch
+    overall: str = ""  # for one stretch of an `each`: the `measure` over all stretches
 
     @property
     def sense(self) -> int:

@@ -137,7 +137,7 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, substream: in
     if problem.price is not None:  # a frontier has put the model's own objective aside, but shows its measures
         unasked = {
             key: np.inf
-            for key in problem.model.asked_measures(question_measures(problem.model))
+            for key in problem.model.asked_measures([*question_measures(problem.model), *problem.model.targets])
             if key not in setup.shown
         }
     if not (unasked and with_overview) or problem.searches > 1:

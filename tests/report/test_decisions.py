@@ -96,7 +96,9 @@ def test_fifty_buffers_are_a_picture_and_a_table(tmp_path):
     model = jaxteg.load({"line": line, "constraints": ["total_buffer <= 120"], "maximize": "throughput"})
     result = jaxteg.optimize(model, "gradient", steps=30, rtol=0.02)
     total, text = sum(result.design.values()), text_of_report(result, tmp_path)
-    assert result.headline().startswith(f"Choose {total} slots in all.") and len(result.headline()) < 300
+    assert (
+        result.headline().startswith(f"Choose {total} slots in all, as listed below.") and len(result.headline()) < 300
+    )
     assert "buffer_OP" not in text + str(result) and max(map(len, str(result).splitlines())) <= 100
     for name, slots in result.design.items():
         station = name.removeprefix("buffer_")

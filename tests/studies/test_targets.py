@@ -1,5 +1,7 @@
 """Verdicts on constraints, held against M/M/1 and constant times."""
 
+import warnings
+
 import pytest
 
 import jaxteg
@@ -97,3 +99,48 @@ def test_a_forced_engine_that_cannot_judge_a_target_still_answers(engine):
     with pytest.warns(jaxteg.JaxtegWarning, match="cannot judge"):
         result = jaxteg.simulate(jaxteg.load(keys), engine=engine)
     assert result["throughput"].mean[0] == pytest.approx(2 / 3, rel=0.01) and result.targets == ("undecided",)
+
+
+DAY = {"calendars": {"day": [[480, 1], [480, 1]]}}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "verdict", "words"),
+    [
+        ("((wait(desk))) <= 27 s", "missed", "(it is 30"),
+        ("not wait(desk) > 27 s", "missed", "(it is 30"),
+        ("lead_time <= wait(desk)", "missed", "(lead_time - wait(desk) is 0.5"),
+        ("queue(desk) <= 80% * work", "missed", "(it is 0.5"),
+        ("each(wait(desk), day) + each(lead_time, day) <= 80 s", "missed", "in 2 of 2 periods, at worst 9"),
+        ("each(wait(desk), day) <= each(lead_time, day)", "met", "meets the target"),
+        ("not each(wait(desk), day) > 27 s", "missed", "in 2 of 2 periods, at worst 30"),
+    ],
+)
+def test_any_way_to_write_a_target_is_judged_and_worded(constraint, verdict, words):
+    result = jaxteg.simulate(queue(constraint, **DAY), cycles=20_000, warmup=400)
+    assert result.targets == (verdict,) and verdict in str(result)
+    assert words in result.headline().replace("29.9", "30").replace("0.49", "0.5").replace("89.", "9")
+
+
+def test_every_part_of_a_constraint_with_or_counts():
+    model = queue("(work == 0.4 or work == 0.5) and (work == 0.3 or work == 0.4)")
+    (verdicts,) = jaxteg.simulate(model, {"work": [0.3, 0.4, 0.5]}, **SHORT).constraints.values()
+    assert verdicts.tolist() == ["missed", "met", "missed"]
+
+
+def test_a_makespan_is_not_split_by_period_and_is_unknown_if_the_run_is_cut_short():
+    model = jaxteg.load({"line": {"orders": 5, "stations": {"a": 2}}, "constraints": ["makespan <= 100"], **DAY})
+    assert jaxteg.simulate(model, by="day").targets == ("met",)
+    with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+        assert jaxteg.simulate(model, until=5).headline().startswith("This design could not be judged on the target")
+
+
+def test_of_equal_costs_the_cheapest_has_most_to_spare():
+    model = queue("wait(desk) <= 5 min", minimize="max(0.1 + 0.2, work / 1.5) - 0.3")
+    result = jaxteg.simulate(model, {"work": [0.45, 0.2, 0.6]}, **SHORT)
+    assert result.cheapest == 1
+
+
+def test_a_ratio_of_rates_does_not_take_the_unit_of_a_rate():
+    result = jaxteg.simulate(queue("throughput >= 50 per h"), measures=["throughput(desk) / throughput"], **SHORT)
+    assert "throughput(desk) / throughput is 1," in result.headline()

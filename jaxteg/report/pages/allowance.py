@@ -11,8 +11,6 @@ from typing import NamedTuple
 from jaxteg.kernels.events.simulator import EventSimulator
 from jaxteg.kernels.maxplus.simulator import MaxPlusSimulator
 from jaxteg.model.model import Model
-from jaxteg.report.pages.page import TooCostlyError
-from jaxteg.report.pictures.canvas import is_on_page
 from jaxteg.studies.sensitivity.increments import CycleCounts
 
 REPLICATIONS = 64
@@ -35,20 +33,13 @@ class Allowance(NamedTuple):
         """Those of one run, over all its designs and replications."""
         return self.seconds * EventSimulator.speed / len(model.transitions)
 
-    def run(self, model: Model, least: CycleCounts, cycles: int) -> tuple[str, CycleCounts]:
-        """The engine and the length for a run of up to so many cycles.
+    def shortened(self, model: Model, least: CycleCounts, cycles: int) -> CycleCounts:
+        """A run of up to so many cycles, cut to the allowance, but not below the `least`."""
+        return CycleCounts(self.warmup, cycles, REPLICATIONS).shortened(self.cycles(model), least)
 
-        If even the `least` is too long, the engine is left to be chosen.
-        """
-        length = CycleCounts(self.warmup, cycles, REPLICATIONS).shortened(self.cycles(model), least)
-        return "event" if fits(length.total, self.cycles(model)) else "auto", length
+    def covers(self, model: Model, length: CycleCounts) -> bool:
+        return fits(length.total, self.cycles(model))
 
 
 def fits(needed: float, allowed: float) -> bool:
     return needed <= _LEEWAY * allowed
-
-
-def leave_off_page(other_way: str) -> None:
-    """Leave a picture out of a report, with a sentence on how else to get it. Asked for by itself, it is drawn."""
-    if is_on_page():
-        raise TooCostlyError(f"This is left out, since its runs would hold up the report. {other_way}")

@@ -15,13 +15,13 @@ from jaxteg.kernels.interface import RunOptions
 from jaxteg.model.measures import measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
-from jaxteg.report.pages.allowance import REPLICATIONS, Allowance, fits, leave_off_page
+from jaxteg.report.pages.allowance import REPLICATIONS, Allowance, fits
 from jaxteg.report.pages.durations import Durations, durations_of
 from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
-from jaxteg.report.pages.page import Section
+from jaxteg.report.pages.page import Section, TooCostlyError
 from jaxteg.report.pages.period_view import PeriodView
 from jaxteg.report.pages.replay import Run, most_drawn_events, replay_section
-from jaxteg.report.pictures.canvas import NothingToDrawError, is_on_page
+from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import warm_up
 from jaxteg.report.pictures.gantt import gantt_chart
 from jaxteg.report.pictures.net import net_picture
@@ -30,7 +30,7 @@ from jaxteg.report.text.stations import RankedPurchases
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sample_path.log import event_log
-from jaxteg.studies.sample_path.timeline import Timeline
+from jaxteg.studies.sample_path.timeline import OF_BLOCKING, Timeline
 from jaxteg.studies.sensitivity.increments import BaseRun, CycleCounts
 from jaxteg.studies.sensitivity.purchases import LinePurchases
 from jaxteg.studies.sensitivity.study import Wanted, sensitivity
@@ -51,6 +51,8 @@ _LARGEST = 150  # transitions in a net for which further runs are made
 _CYCLES, _PURCHASE_CYCLES = 4000, 16_000  # in a replication: for a distribution, and for a purchase
 _LEAST_CYCLES, _LEAST_REPLICATIONS, _SETTLING_REPLICATIONS, _FINITE_REPLICATIONS = 1000, 4, 16, 32
 _PURCHASE_RUNS = 6  # their share of the allowance
+
+Settling = tuple[np.ndarray, Estimate, int, float, str]  # the arguments of `curves.warm_up`
 
 
 @dataclass(frozen=True)
@@ -100,30 +102,41 @@ class Focus:
     def _measured(self, measures: Sequence[str]) -> Simulation:
         model, designs = model_and_designs(*self.small_structure)
         least = CycleCounts(self.warmup, max(self.warmup // 2, _LEAST_CYCLES), _LEAST_REPLICATIONS)
-        engine, (warmup, cycles, replications) = self.allowance.run(model, least, max(_CYCLES, self.warmup))
+        warmup, cycles, replications = length = self.allowance.shortened(model, least, max(_CYCLES, self.warmup))
         effort = Effort(None, warmup, _FINITE_REPLICATIONS) if self.is_finite else Effort(cycles, warmup, replications)
-        return run_simulation(
-            make_simulator(model, measures, seed=self.seed, until=self.until, engine=engine), designs, effort
-        )
+        engine = "event" if self.allowance.covers(model, length) else "auto"
+        simulator = make_simulator(model, measures, seed=self.seed, until=self.until, engine=engine)
+        return run_simulation(simulator, designs, effort)
 
     @cached_property
     def durations(self) -> list[Durations]:
         model, design = self.structure
         return [Durations(model, design, measure, self._measured, self.measures) for measure in durations_of(model)]
 
+    def _offers(self, engine: str) -> LinePurchases:
+        whole, designs = model_and_designs(self.whole, self.design)
+        if self.is_finite or not self.line.loads or whole.varied is None:
+            raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
+        setup = make_simulator(whole, seed=self.seed, engine=engine).setup
+        base = BaseRun(setup, designs[0], CycleCounts(self.warmup, _PURCHASE_CYCLES, REPLICATIONS), Effort(), engine)
+        return LinePurchases(whole, base, self.measures["throughput"].mean, self.line.loads)
+
+    def _ranked(self, offers: LinePurchases) -> RankedPurchases:
+        return RankedPurchases(self.whole, offers.gains(), self.measures["throughput"].mean)
+
     @cached_property
     def purchases(self) -> RankedPurchases:
-        whole, designs = model_and_designs(self.whole, self.design)
-        if self.is_finite or not LineView(*self.small_structure).loads or whole.varied is None:
-            raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
-        engine, length = "event" if is_on_page() else "auto", CycleCounts(self.warmup, _PURCHASE_CYCLES, REPLICATIONS)
-        base = BaseRun(make_simulator(whole, seed=self.seed, engine=engine).setup, designs[0], length, Effort(), engine)
-        offers = LinePurchases(whole, base, throughput := self.measures["throughput"].mean, self.line.loads)
+        return self._ranked(self._offers("auto"))
+
+    @cached_property
+    def brief_purchases(self) -> RankedPurchases:
+        """The same within the allowance, for a report."""
         seconds = _PURCHASE_RUNS * self.allowance.seconds
         least = CycleCounts(self.warmup, max(self.warmup, _LEAST_CYCLES), _LEAST_REPLICATIONS)
-        if is_on_page() and not fits(offers.shorten_to(seconds, least), seconds):
-            leave_off_page("The command jaxteg sensitivity ranks what could be bought.")
-        return RankedPurchases(whole, offers.gains(), throughput)
+        is_large = self.line.loads and not self.is_finite and len(self.structure[0].transitions) > _LARGEST
+        if is_large or not fits((offers := self._offers("event")).shorten_to(seconds, least), seconds):
+            raise TooCostlyError("The command jaxteg sensitivity ranks what could be bought.")
+        return self._ranked(offers)
 
     @cached_property
     def heat(self) -> tuple[dict[str, float], str]:
@@ -144,21 +157,21 @@ class Focus:
         return {name: busy[keys[name]].mean[0] for name in counted}, "Colour: the share of time at work"
 
     @cached_property
-    def settling(self) -> tuple[np.ndarray, Estimate, int, float, str]:
-        """The cycle time by segment in a run of about twice the warm-up, as the arguments of `curves.warm_up`."""
+    def brief_settling(self) -> Settling:
+        """As `settling` within the allowance, for a report."""
+        model, least = self.small_structure[0], CycleCounts(self.warmup, self.warmup, _SETTLING_REPLICATIONS)
+        if not self.allowance.covers(model, length := self.allowance.shortened(model, least, self.warmup)):
+            raise TooCostlyError("In Python, the result's plot_warmup() draws it.")
+        return self.settling("event", length.replications)
+
+    def settling(self, engine: str = "auto", replications: int = REPLICATIONS) -> Settling:
+        """The cycle time by segment in a run of about twice the warm-up."""
         model, designs = model_and_designs(*self.small_structure)
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
         length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
-        engine, planned = self.allowance.run(
-            model, CycleCounts(self.warmup, self.warmup, _SETTLING_REPLICATIONS), self.warmup
-        )
-        if engine != "event":
-            leave_off_page("In Python, the result's plot_warmup() draws it.")
-        replications = planned.replications if engine == "event" else REPLICATIONS
-        run = make_simulator(model, seed=self.seed, engine=engine).start(
-            designs, RunOptions(replications, 0, whole_periods=True)
-        )
+        simulator = make_simulator(model, seed=self.seed, engine=engine)
+        run = simulator.start(designs, RunOptions(replications, 0, whole_periods=True))
         totals, scale = run.advance([length] * _SEGMENTS, keep=False), scale_of(model, 1, final)
         series = scale.of(Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95))
         ends = totals.ratios["cycle_time"][1][0].mean(1).cumsum()
@@ -168,7 +181,7 @@ class Focus:
     def run(self) -> Run:
         """The start of one replication, on a net that has the places which show blocking."""
         _, design = self.structure
-        whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
+        whole = model_and_designs(self.whole, self.design)[0].measuring(OF_BLOCKING)
         model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
         cycles = max(_LOGGED_CYCLES, 2 * self.warmup) if model.line else _LOGGED_CYCLES
         events = min(cycles * len(model.transitions), most_drawn_events(model))
@@ -224,7 +237,7 @@ class DesignView:
 
     def plot_warmup(self) -> Figure:
         """The cycle time against the cycle, with the warm-up that was used."""
-        return warm_up(*self._focus.settling)
+        return warm_up(*self._focus.settling())
 
     def plot_gantt(self) -> Figure:
         """A stretch of one replication: its start, or the first repair."""
@@ -247,7 +260,11 @@ class DesignView:
         """The sections on periods, the line, its replay, states, times and purchases. `of` ends each title."""
         if self.focus() is None or (focus := self._focus).whole.inventory:
             return []
-        purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(focus.purchases))
+        purchases = Section(
+            f"What to buy next{of}",
+            lambda: plot_purchases(focus.brief_purchases),
+            lambda: purchases_blocks(focus.brief_purchases),
+        )
         times = [durations.section(of) for durations in focus.durations]
         line = [focus.line.line_section(of), *self._replay_sections(of), focus.line.states_section(of)]
         return [*focus.periods.sections(of), *line, *times, purchases]
@@ -259,5 +276,5 @@ class DesignView:
         return f"Inside the simulation{of}", [
             Section("A stretch of one run", self.plot_gantt),
             *([] if is_hidden else [net]),
-            Section("The warm-up: the cycle time as the run goes on", self.plot_warmup),
+            Section("The warm-up: the cycle time as the run goes on", lambda: warm_up(*self._focus.brief_settling)),
         ]

@@ -20,8 +20,8 @@ _LEAST_BARS = 4  # in a panel
 
 
 def design_sections(model: Model, designs: dict[str, Design]) -> list[Section]:
-    """A picture and a table of the last of the named `designs`, beside the first. None if it is short."""
-    (first_name, first), (name, design) = next(iter(designs.items())), next(reversed(designs.items()))
+    """A picture and a table of the last of the named `designs`, beside the first. Empty if it is short."""
+    (first_title, first), (title, design) = next(iter(designs.items())), next(reversed(designs.items()))
     numbers = {name: value for name, value in design.items() if not isinstance(value, str)}
     kinds = {kind: names for kind, names in by_kind(model, numbers).items() if len(names) >= _LEAST_BARS}
 
@@ -36,7 +36,7 @@ def design_sections(model: Model, designs: dict[str, Design]) -> list[Section]:
         )
 
     def plot() -> Figure:
-        return design_bars([bars(*kind) for kind in kinds.items()], name, first_name)
+        return design_bars([bars(*kind) for kind in kinds.items()], title, first_title)
 
     section = Section("The design", plot if kinds else None, lambda: [values_table(model, designs)])
     return [section] if is_long(design) else []

@@ -28,7 +28,10 @@ _WARNINGS = 3  # on the first screen; the rest are folded away
 
 
 class TooCostlyError(NothingToDrawError):
-    """A picture needs runs that would hold the report up. The message says so, and how to get it."""
+    """A picture needs runs that would hold the report up. The message says so, and how else to get it."""
+
+    def __init__(self, other_way: str) -> None:
+        super().__init__(f"This is left out, since its runs would hold up the report. {other_way}")
 
 
 @dataclass(frozen=True)

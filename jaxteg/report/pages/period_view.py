@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxteg.analysis.staffing import Staffing, head_counts
-from jaxteg.model.aims import limits_on
+from jaxteg.model.aims import is_lone, limits_on
 from jaxteg.model.expressions.tree import evaluate, evaluate_all
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
@@ -39,7 +39,8 @@ class PeriodView:
         """By calendar, measure and stretch from 0: the keys of the measures that were taken in several stretches."""
         split: dict[str, dict[str, dict[int, str]]] = {}
         for key in self.measures:
-            if (measure := Measure.named(key)).kind == "during" and measure.arguments[-1].isdecimal():
+            measure = Measure.named(key)
+            if measure.kind == "during" and measure.arguments[-1].isdecimal() and is_lone(self.model, key):
                 inner, calendar, stretch = measure.arguments
                 split.setdefault(calendar, {}).setdefault(inner, {})[int(stretch) - 1] = key
         several = {name: {text: keys for text, keys in by.items() if len(keys) > 1} for name, by in split.items()}

@@ -17,7 +17,7 @@ from jaxteg.report.pages.page import Page, Section
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.intervals import BAD, GOOD, NEUTRAL, OUT, PLAIN, Panel, rows_of_intervals
 from jaxteg.report.results.help_text import with_inherited_attributes
-from jaxteg.report.results.simulation import SimulationResult
+from jaxteg.report.results.simulation import OVERLOADED, SimulationResult
 from jaxteg.report.text.changes import Change
 from jaxteg.report.text.data import ALLOW_FOR_DATA
 from jaxteg.report.text.designs import design_labels, setting_rows
@@ -94,9 +94,7 @@ class ComparisonResult(SimulationResult, Comparison):
         if not np.isfinite(gain.mean).any():
             return None
         amount = 10.0 ** np.floor(np.log10(spent[spent > 0].min()))
-        return f"for each {number(float(amount))} spent", Estimate(
-            gain.mean * amount, gain.low * amount, gain.high * amount
-        )
+        return f"for each {number(float(amount))} spent", Scale(size=1 / amount).of(gain)
 
     def _gain_cell(self, row: int) -> str:
         assert self._gains_for_money is not None
@@ -162,7 +160,7 @@ class ComparisonResult(SimulationResult, Comparison):
         others = (other for other in self._keys if self.verdicts[other][row] == opposite and not self._is_cost(other))
         against = [f"the {measure_title(self.model, other)}" for other in others]
         if self.overloaded[row]:
-            sentence += " It is overloaded: a queue grows without limit."
+            sentence += f" {OVERLOADED}"
         elif against and not self.overloaded[self.baseline]:
             sentence += f" But {joined_with_and(against)} {'is' if len(against) == 1 else 'are'} {opposite}."
         if self.costs is not None and (spent := float(self.costs[row] - self.costs[self.baseline])):
@@ -173,16 +171,20 @@ class ComparisonResult(SimulationResult, Comparison):
         return f"{self._quoted(row)} {self._standings.predicate(row)}."
 
     @property
+    def _choice_for_targets(self) -> int | None:
+        """The cheapest scenario that meets the targets. If none does: one that may, the best buy, or the closest."""
+        standings = self._standings
+        if not standings or MET in standings.verdicts:
+            return self.cheapest if self._costs_differ else None
+        may_meet = standings.verdicts[standings.closest()] == UNDECIDED
+        return standings.closest() if may_meet or self._best_buy is None else self._best_buy
+
+    @property
     def _focused(self) -> int:
-        """The proposal: the cheapest scenario that meets the targets; if none does, the best buy; or else the best."""
+        """The proposal: the choice for the targets, the best scenario that beats the baseline, or any that runs."""
         running = [row for row in self._others if self.verdict[row] != DEADLOCK] or [self.baseline]
-        if self._costs_differ and self.cheapest in running:
-            return self.cheapest
-        if self._standings and MET not in self._standings.verdicts:
-            nearly = self._standings.closest()
-            is_near = self._standings.verdicts[nearly] == UNDECIDED
-            if (row := nearly if is_near or self._best_buy is None else self._best_buy) in running:
-                return row
+        if (choice := self._choice_for_targets) in running:
+            return choice
         if not (better := [row for row in running if self.verdict[row] == BETTER]):
             return running[0]
         key = min((self.deciding[row] for row in better), key=list(self.verdicts).index)
@@ -193,9 +195,9 @@ class ComparisonResult(SimulationResult, Comparison):
         return max(better, key=lambda row: (verdicts[row] == MET, verdicts[row] != MISSED, values[row]))
 
     def _decision(self) -> list[str]:
-        """Sentences on which scenario to take for the targets. None if there are none, or if money does not decide."""
+        """Sentences on which scenario to take for the targets. Empty without targets, or if money does not decide."""
         standings, base, row = self._standings, self.baseline, self.cheapest
-        targets = "the target" + "s" * (len(standings) > 1)
+        targets = standings.noun()
         if standings and MET not in standings.verdicts:
             row, verb = standings.closest(), "was shown to meet" if UNDECIDED in standings.verdicts else "meets"
             closest = f"The closest, {self._quoted(row)}, {standings.predicate(row)}."
@@ -207,6 +209,7 @@ class ComparisonResult(SimulationResult, Comparison):
             f"{self._quoted(row)} is the cheapest scenario that meets {targets}, at a cost of {self._cost_words(row)}"
         )
         sentences = [f"{sentence}: {change.words()}." if row != base and change.is_clear else f"{sentence}."]
+        sentences += [OVERLOADED] * int(self.overloaded[row])
         doubtful = np.flatnonzero((np.array(standings.verdicts) == UNDECIDED) & (self.costs < self.costs[row]))
         for other in doubtful[self.costs[doubtful].argsort()][:1]:
             sentences.append(
@@ -261,6 +264,7 @@ class ComparisonResult(SimulationResult, Comparison):
         noisy = next((change.by for change in changes if change.by.low < change.by.high), base.by)
         columns = [("scenario", self._titles)]
         columns += [("cost", list(map(self._cost_words, rows)))] if self._costs_differ else []
+        columns += [("targets", [VERDICT_WORDS[word] for word in self._standings.verdicts])] if self._standings else []
         columns += [
             (
                 capitalised(base.scale.label(base.title)),
@@ -269,7 +273,6 @@ class ComparisonResult(SimulationResult, Comparison):
             ("change", ["" if row == self.baseline else changes[row].amount for row in rows]),
         ]
         columns += [(self._gains_for_money[0], list(map(self._gain_cell, rows)))] if self._gains_for_money else []
-        columns += [("targets", [VERDICT_WORDS[word] for word in self._standings.verdicts])] if self._standings else []
         columns.append(("verdict", list(map(self._verdict_cell, rows))))
         return replace(Table.of_columns(columns, 1), ends_in_words=True)
 

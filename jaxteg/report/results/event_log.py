@@ -15,7 +15,7 @@ from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.wording import cut_short, titled
 from jaxteg.studies.sample_path.log import EventLog, event_log
 from jaxteg.studies.sample_path.milp import PathMilp
-from jaxteg.studies.sample_path.timeline import Timeline
+from jaxteg.studies.sample_path.timeline import OF_BLOCKING, Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +57,7 @@ class EventLogResult(Saved, EventLog):
     @cached_property
     def _timeline(self) -> Timeline:
         """That of this log, or of the same run again if the log is too long or lacks places to show blocking."""
-        model = self.model.measuring(["blocked("])
+        model = self.model.measuring(OF_BLOCKING)
         most = most_drawn_events(model)
         if model is self.model and self.iterations <= most:
             return Timeline(self)

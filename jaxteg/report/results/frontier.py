@@ -79,7 +79,12 @@ class FrontierResult(SearchResult):
         """Those of the targets on the throughput and the cycle time. Any other constraint holds at every cost."""
         parts = cases_of(self.model, self.designs).parts if len(self.designs) else ()
         judgements = judged(parts, self._shown_estimates, np.zeros(len(self.designs), bool))
-        return [judgement for judgement in judgements if judgement.key in OF_OUTPUT]
+        on_output = {
+            key
+            for key, (target, *_) in self.model.targets.items()
+            if set(target.subject.leaves("measure")) <= set(OF_OUTPUT)
+        }
+        return [judgement for judgement in judgements if judgement.key in on_output]
 
     @cached_property
     def _standings(self) -> Standings:

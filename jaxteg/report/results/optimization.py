@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxteg.kernels.choice import make_simulator
-from jaxteg.kernels.events.simulator import EventSimulator
-from jaxteg.model.aims import OBJECTIVE, question_measures
+from jaxteg.model.aims import OBJECTIVE, price_of, question_measures
 from jaxteg.model.measures import OF_OUTPUT, key_of
 from jaxteg.model.naming import change_words, design_words, variable_title
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, joined
 from jaxteg.report.pages import batches
-from jaxteg.report.pages.allowance import Allowance, fits, leave_off_page
+from jaxteg.report.pages.allowance import Allowance, fits
 from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.long_design import design_sections
-from jaxteg.report.pages.page import Page, Section, first_that_applies
+from jaxteg.report.pages.page import Page, Section, TooCostlyError, first_that_applies
 from jaxteg.report.pictures import search as pictures
-from jaxteg.report.pictures.canvas import NothingToDrawError, is_on_page
+from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.intervals import BAD, CHOSEN, GOOD, OUT, PLAIN, Panel, rows_of_intervals
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.rivals import Baseline, Rivals
@@ -201,7 +200,7 @@ class OptimizationResult(SearchResult, DesignView):
             blocks.append(f"… and {len(rows) - len(shown)} more near-ties.")
         if ahead := rivals.is_ahead.sum():
             if rivals.targets and MET not in np.array(rivals.targets)[rivals.is_ahead]:
-                blocks.append(f"{ahead} of these have a better objective, but were not shown to meet the targets.")
+                blocks.append(f"{ahead} of these would be better, but could not be shown to meet the targets.")
             else:
                 blocks.append(f"{ahead} of these did better than the pick in a last run.")
         return blocks
@@ -248,24 +247,28 @@ class OptimizationResult(SearchResult, DesignView):
 
     def plot_path(self) -> Figure:
         """The course of a search that goes step by step."""
-        return pictures.search_path(self.history, partial(variable_title, self.model))
+        return pictures.search_path(
+            self.history, lambda name: self._objective_title if name == OBJECTIVE else variable_title(self.model, name)
+        )
 
     @cached_property
-    def _throughputs(self) -> tuple[Designs, Estimate]:
+    def _brief_throughputs(self) -> tuple[Designs, Estimate]:
+        """As `_throughputs` within the allowance, for a report."""
+        seen, for_each = self._simulated()[0], _PLOTTED_REPLICATIONS * (self.final_warmup + _PLOTTED_CYCLES)
+        price_of(self.model)  # which refuses a model without costs
+        affordable = _PLOTTED_RUNS * self._allowance.cycles(self._focus.structure[0]) / for_each
+        if not fits(min(_PLOTTED[0], len(seen)), affordable) or len(self.model.structures) > _PLOTTED_STRUCTURES:
+            raise TooCostlyError("In Python, the result's plot_frontier() draws it.")
+        return self._throughputs("event", int(np.clip(affordable, *_PLOTTED)))
+
+    def _throughputs(self, engine: str, most: int) -> tuple[Designs, Estimate]:
         """The pick and some other designs, with throughputs from a short run, shifted to match the pick's estimate."""
         seen, star = self._simulated()[0], self._pick_row()
         if star is None or self.model.inventory:
             raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
-        simulator = make_simulator(
-            self.model, seed=self.seed, until=self.settings["until"], engine="event" if is_on_page() else "auto"
-        )
+        simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"], engine=engine)
         effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
-        for_each = _PLOTTED_REPLICATIONS * (self.final_warmup + _PLOTTED_CYCLES)
-        affordable = _PLOTTED_RUNS * self._allowance.cycles(self._focus.structure[0]) / for_each
-        if not fits(min(_PLOTTED[0], len(seen)), affordable) or len(self.model.structures) > _PLOTTED_STRUCTURES:
-            leave_off_page("The command jaxteg frontier finds the most throughput at each cost.")
-        affordable *= simulator.speed / EventSimulator.speed
-        most, rows = int(np.clip(affordable, *_PLOTTED)), np.arange(len(seen))
+        rows = np.arange(len(seen))
         if len(seen) > most:  # all of the best, and ever fewer of the rest
             rows = np.unique(np.geomspace(1, len(seen), most).round().astype(int) - 1)
         designs = joined([seen[star : star + 1], seen[rows[rows != star]]])
@@ -275,7 +278,10 @@ class OptimizationResult(SearchResult, DesignView):
 
     def plot_frontier(self, cost: str | None = None) -> Figure:
         """Throughput against `cost`, from short runs of some designs seen. `frontier` finds the true frontier."""
-        return batches.plot_frontier(self.model, *self._throughputs, cost, stars_first=True)
+        return batches.plot_frontier(self.model, *self._throughputs("auto", _PLOTTED[1]), cost, stars_first=True)
+
+    def _plot_brief_frontier(self) -> Figure:
+        return batches.plot_frontier(self.model, *self._brief_throughputs, None, stars_first=True)
 
     def plot(self) -> Figure:
         """The pick against its rivals; or the path of the search; or what it picked."""
@@ -378,7 +384,7 @@ class OptimizationResult(SearchResult, DesignView):
 
         asked = {*question_measures(self.model), self._objective_text}
         ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
-        frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
+        frontier = Section("The most throughput at each cost, from short runs", self._plot_brief_frontier)
         # A net has no pictures of stations to lead with, so it takes those that bear on its question.
         leading = []
         if self.model.line is None and not self._is_price:

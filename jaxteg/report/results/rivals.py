@@ -59,7 +59,9 @@ class Baseline:
             return [f"With {self.title} it deadlocks."]
         if self.status == "overloaded":
             return [f"With {self.title} a queue grows without limit."]
-        return [f"With {self.title} it misses {joined_with_and(first_few(self.missed, 3))}."] if self.missed else []
+        return (
+            [f"With {self.title} it misses {joined_with_and(first_few(list(self.missed), 3))}."] if self.missed else []
+        )
 
     def to_dict(self) -> dict[str, Any]:
         measures = {key: estimate.to_dict() for key, estimate in self.measures.items()}

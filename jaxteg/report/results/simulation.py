@@ -44,6 +44,7 @@ _LISTED = 200  # designs in a table
 _REASONS = 5  # deadlocks that are explained in the text
 _PANELS = 8
 _COST_DIGITS = 7
+OVERLOADED = "It is overloaded: a queue grows without limit."
 
 
 def _setting(value: float | str, unit: Scale) -> str:
@@ -168,6 +169,7 @@ class SimulationResult(Saved, DesignView, Simulation):
         sentences = [self._standings.summary()] if self._standings else []
         if self._costs_differ and (row := self.cheapest) is not None:
             sentences.append(f"The cheapest that does is {self._name_of(row)}, at a cost of {self._cost_words(row)}.")
+            sentences += [OVERLOADED] * int(self.overloaded[row])
         return sentences
 
     def about(self) -> dict[str, Any]:

@@ -61,7 +61,7 @@ def _as_in_target(model: Model, text: str) -> Scale | None:
     """The scale in which a target on this measure was written; or else one on the measure that it is a part of."""
     measure = Measure.named(text).overall
     akin = [other for other in (measure.base, Measure(measure.base.kind)) if other.power == measure.power != 0]
-    for key in ("".join(str(candidate).split()) for candidate in (measure, *akin)):
+    for key in ("".join(str(name).split()) for name in ((measure, *akin) if is_lone(model, text) else (text,))):
         if key in model.target_units:
             return Scale(unit, unit.size(model.time_unit)) if (unit := model.target_units[key]) else Scale()
     return None

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxteg.model.constraints import SHOWN_LETTERS
 from jaxteg.model.errors import counted, first_few, joined_with_and, shorten
-from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import Scale, readable_scale
@@ -34,12 +33,16 @@ class Standing:
     @property
     def key(self) -> str:
         """That of its measure over all periods; empty for a constraint on the variables."""
-        key = self.judgements[0].key
-        return str(Measure.named(key).overall) if self.is_by_period else key
+        return self.judgements[0].overall_key
+
+    @property
+    def _is_one_side(self) -> bool:
+        """Whether its measure is one side of the comparison, and not the difference of both."""
+        return "".join(self.key.split()) in "".join(self.text.split())
 
     @property
     def is_by_period(self) -> bool:
-        return self.text != self.judgements[0].text
+        return self.judgements[0].each is not None
 
     @cached_property
     def _worst(self) -> np.ndarray:
@@ -61,8 +64,7 @@ class Standing:
     @cached_property
     def shortfall(self) -> np.ndarray:
         """How far each design is beyond the limit, as a share of that; infinite if it has no value."""
-        beyond = -self._of_worst([one.spare for one in self.judgements]) / np.where(self.limits, abs(self.limits), 1)
-        return np.where(self.verdicts == "", 0, np.nan_to_num(beyond.clip(min=0), nan=np.inf, posinf=np.inf))
+        return (-self._of_worst([one.relative_spare for one in self.judgements])).clip(min=0)
 
     @cached_property
     def value(self) -> Estimate:
@@ -82,12 +84,17 @@ class Standing:
         return capitalised(self.scale.label(title))
 
     def _when(self, row: int) -> str:
-        if not self.is_by_period:
-            return ""
-        return " " + stretch_words(self.model, *Measure.named(self.judgements[self._worst[row]].key).arguments[1:])
+        each = self.judgements[self._worst[row]].each
+        return " " + stretch_words(self.model, each.calendar, str(each.stretch)) if each else ""
+
+    def is_unknown(self, row: int) -> bool:
+        """Whether the design has no verdict for want of an estimate, as opposed to a close call."""
+        return self.verdicts[row] == UNDECIDED and np.isnan(self.value.mean[row])
 
     def verdict_words(self, row: int) -> str:
         """Such as "met", or "missed in 3 of 12 periods"."""
+        if self.is_unknown(row):
+            return "not known"
         verdict, each = self.verdicts[row], [one.verdicts[row] for one in self.judgements if one.verdicts[row]]
         periods = f" in {each.count(verdict)} of {counted(len(each), 'period')}"
         return VERDICT_WORDS[verdict] + periods * (self.is_by_period and verdict in (MISSED, UNDECIDED))
@@ -103,10 +110,11 @@ class Standing:
         if not np.isfinite(mean):
             return text
         digits = next((n for n in (3, 4, 5) if self.scale.number(mean, n) != self.scale.number(self.limits[row], n)), 3)
-        found = self.scale.number(mean, digits)
+        is_close = self.verdicts[row] == UNDECIDED
+        found = self.scale.interval(self.value[row]) if is_close else self.scale.number(mean, digits)
         if self.is_by_period:
             return f"{text} ({self.verdict_words(row)}, at worst {found}{self._when(row)})"
-        return f"{text} (it is {found})"
+        return f"{text} ({'it' if self._is_one_side else self.key} is {found})"
 
 
 class Standings(list[Standing]):
@@ -129,21 +137,22 @@ class Standings(list[Standing]):
         """The design whose worst shortfall is the least."""
         return int(np.max([standing.shortfall for standing in self], 0).argmin())
 
-    def clauses(self, row: int, verdict: str) -> str:
-        """The constraints with this verdict, each with what was found."""
-        clauses = [standing.clause(row) for standing in self if standing.verdicts[row] == verdict]
-        return joined_with_and(first_few(clauses, _NAMED))
+    def noun(self, count: int | None = None) -> str:
+        """All of so many constraints, such as "the target" or "both targets"."""
+        word, count = "target" if any(standing.key for standing in self) else "constraint", count or len(self)
+        return {1: f"the {word}", 2: f"both {word}s"}.get(count, f"all {count} {word}s")
 
     def predicate(self, row: int) -> str:
-        """What follows a design's name, such as "meets the targets"."""
-        if (verdict := self.verdicts[row]) == MET:
-            return "meets the target" + "s" * (len(self) > 1)
-        count = sum(standing.verdicts[row] == verdict for standing in self)
-        some = f"{count} of the {len(self)} targets:"
-        if count == len(self):
-            some = {1: "the target", 2: "both targets:"}.get(count, f"all {count} targets:")
+        """What follows a design's name, such as "meets both targets"."""
+        verdict, own = self.verdicts[row], [standing for standing in self if standing.verdicts[row]]
+        if verdict == MET:
+            return f"meets {self.noun(len(own))}"
+        worst = [standing for standing in own if standing.verdicts[row] == verdict]
         verb = "misses" if verdict == MISSED else "is too close to call on"
-        return f"{verb} {some} {self.clauses(row, verdict)}"
+        verb = "could not be judged on" if all(standing.is_unknown(row) for standing in worst) else verb
+        some = self.noun(len(own)) if len(worst) == len(own) else f"{len(worst)} of its {len(own)} targets"
+        clauses = first_few([standing.clause(row) for standing in worst], _NAMED)
+        return f"{verb} {some}{':' * (len(own) > 1)} {joined_with_and(clauses)}"
 
     def table(self, row: int = 0) -> list[Block]:
         """A row for each constraint of one design."""
@@ -162,14 +171,12 @@ class Standings(list[Standing]):
     def summary(self) -> str:
         """How many designs meet the constraints, and which constraints the others miss."""
         met, close, size = self.verdicts.count(MET), self.verdicts.count(UNDECIDED), len(self.verdicts)
-        targets = "the target" if len(self) == 1 else f"all {len(self)} targets"
         if met == size:
-            return f"Every design meets {targets}."
-        some = f"{met:,} of the {size:,} designs meet{'s' * (met == 1)}" if met else "No design meets"
-        some = some if met or not close else "No design was shown to meet"
+            return f"Every design meets {self.noun()}."
+        some = f"{met:,} of the {size:,} designs meet{'s' * (met == 1)}"
+        if not met:
+            some = "No design was shown to meet" if close else "No design meets"
         counts = {standing.text: int((standing.verdicts == MISSED).sum()) for standing in self}
-        others = [f"{count:,} miss{'es' * (count == 1)} {text}" for text, count in counts.items() if count]
-        others = first_few(others, _NAMED) + [f"{close:,} {'is' if close == 1 else 'are'} too close to call"] * bool(
-            close
-        )
-        return f"{some} {targets}; {joined_with_and(others)}."
+        missing = [f"{count:,} miss{'es' * (count == 1)} {text}" for text, count in counts.items() if count]
+        undecided = [f"{close:,} {'is' if close == 1 else 'are'} too close to call"] if close else []
+        return f"{some} {self.noun()}; {joined_with_and([*first_few(missing, _NAMED), *undecided])}."

@@ -20,6 +20,8 @@ from jaxteg.model.measures import measure_key, spelled
 from jaxteg.model.plant import Station
 from jaxteg.studies.sample_path.history import SAME, History
 
+OF_BLOCKING = ["blocked(any)"]  # for `Model.measuring`, so that a line's net has the places which show blocking
+
 
 class StateSpan(NamedTuple):
     state: str  # one of `measures.STATES`, or `crew_wait`

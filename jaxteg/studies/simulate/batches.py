@@ -28,7 +28,7 @@ from jaxteg.studies.reachability import latent_deadlocks, with_exact_deadlock
 from jaxteg.studies.simulate.cautions import cautions
 from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import NOT_RUN, Simulation
-from jaxteg.studies.simulate.targets import costs_of, judged, overall_verdicts
+from jaxteg.studies.simulate.targets import MISSED, costs_of, judged, overall_verdicts
 
 _RUN = "cycles", "warmup", "replications"
 _PER_DESIGN = "status", *_RUN, "unsettled", "may_deadlock", "overloaded", "states", "residual"
@@ -152,8 +152,10 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
 
 def _judged(cases: Cases, result: Simulation) -> Simulation:
     """The result with its designs' costs, and the verdicts on their constraints."""
-    has_failed = np.isin(result.status, ("deadlock", "finished")) | result.overloaded
-    judgements = judged(cases.parts, given_the_data(result.with_data, result.measures), has_failed)
+    is_dead = result.status == "deadlock"
+    judgements = judged(cases.parts, given_the_data(result.with_data, result.measures), is_dead | result.overloaded)
+    for judgement in (judgement for judgement in judgements if judgement.key):
+        judgement.verdicts[is_dead] = MISSED  # also where its own structure has no such target
     left_out = [one.text for one in judgements if one.key and one.key not in result.measures]
     notes = [f"the engine {result.engine} cannot judge {listing(left_out, 3)}. Use --engine event."] if left_out else []
     return replace(

@@ -117,11 +117,15 @@ class Simulation:
 
     @property
     def cheapest(self) -> int | None:
-        """The row of the cheapest design that meets all constraints. None without one, or without costs or targets."""
+        """The row of the cheapest design that meets all constraints. Of equals, it has most to spare.
+
+        It is None without such a design, or without costs or targets.
+        """
         if self.costs is None or self.targets is None:
             return None
         rows = np.flatnonzero(np.array(overall_verdicts(self.judgements)) == MET)
-        return int(rows[self.costs[rows].argmin()]) if len(rows) else None
+        spare = np.min([judgement.relative_spare for judgement in self.judgements if judgement.key], 0)
+        return int(rows[np.lexsort((-spare[rows], self.costs[rows]))[0]]) if len(rows) else None
 
     def reason(self, design: int) -> str | None:
         """Why the design in this row deadlocks, or None if it does not."""

@@ -94,10 +94,9 @@ def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> l
     if calendar not in model.calendars:
         hint = suggest(str(calendar), model.calendars) if model.calendars else "Add it under `calendars`."
         raise InputError(f'results are split by "{shorten(calendar)}", which is not a calendar. {hint}')
-    asked, count = (
-        list(model.asked_measures([*measure_texts(measures), *model.targets])),
-        len(model.calendars[calendar].lengths),
-    )
+    targets = [text for text in model.targets if "makespan" not in text]  # which belongs to a whole run
+    asked = list(model.asked_measures([*measure_texts(measures), *targets]))
+    count = len(model.calendars[calendar].lengths)
     if count > limits.SPLIT_STRETCHES:
         raise InputError(
             f'calendar "{calendar}" has {count:,} stretches, and results can be split by at most '

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxteg.model.aims import cost_of
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.net import Target
-from jaxteg.model.rounding import CLOSE
+from jaxteg.model.net import InStretch, Target
+from jaxteg.model.rounding import CLOSE, without_rounding_error
 from jaxteg.model.space.cases import Part
 from jaxteg.stats.intervals import Estimate
 
@@ -20,12 +20,22 @@ class Judgement:
     """One comparison of a constraint. Arrays have an entry for each design."""
 
     text: str
-    whole_text: str  # of the `each(…)` that it is one stretch of; or else the same
+    each: InStretch | None  # if it is one stretch of an `each(…)`
     key: str  # of its measure; empty if it is a constraint on the variables
-    sense: int  # 1 for a lower limit, -1 for an upper one, and else 0
+    overall_key: str  # the same, or for one stretch that of the measure over all stretches
     limits: np.ndarray
     spare: np.ndarray  # by how much the estimate is within the limit
     verdicts: np.ndarray  # empty for a design that does not have the constraint
+
+    @property
+    def whole_text(self) -> str:
+        return self.each.text if self.each else self.text
+
+    @property
+    def relative_spare(self) -> np.ndarray:
+        """`spare` as a share of the limit. It is infinite for a design without the constraint."""
+        spare = np.nan_to_num(self.spare / np.where(self.limits, abs(self.limits), 1), nan=-np.inf)
+        return np.where(self.verdicts == "", np.inf, spare)
 
 
 def judged(parts: Sequence[Part], estimates: Mapping[str, Estimate], has_failed: np.ndarray) -> tuple[Judgement, ...]:
@@ -43,14 +53,15 @@ def judged(parts: Sequence[Part], estimates: Mapping[str, Estimate], has_failed:
                 key = target.measure and model.measure_key(target.measure)
                 if target.text not in judgements:
                     blanks = np.full(size, np.nan), np.full(size, np.nan), np.full(size, "", object)
-                    whole_text = constraint.each.text if constraint.each else target.text
-                    judgements[target.text] = Judgement(target.text, whole_text, key, target.sense, *blanks)
+                    overall_key = model.measure_key(target.overall) if target.overall else key
+                    judgements[target.text] = Judgement(target.text, constraint.each, key, overall_key, *blanks)
                 judgement, limit = judgements[target.text], evaluate(target.limit, columns)
                 if key in estimates:
                     value = estimates[key][rows]
                 else:  # the variables give it, or the engine does not
                     value = Estimate(*np.full((3, len(rows)), np.nan if key else evaluate(target.subject, columns)))
                 verdicts = _verdicts(target, value, limit, has_failed[rows] & (key in estimates))
+                verdicts[judgement.verdicts[rows] == MISSED] = MISSED  # by an earlier part of the same text
                 judgement.verdicts[rows] = np.where(evaluate(target.applies, columns), verdicts, "")
                 judgement.limits[rows], beyond = limit, value.mean - limit
                 judgement.spare[rows] = target.sense * beyond if target.sense else -abs(beyond)
@@ -93,4 +104,5 @@ def costs_of(parts: Sequence[Part]) -> np.ndarray | None:
         if (cost := cost_of(model)) is None:
             return None
         costs[rows] = evaluate(cost, designs.columns)
-    return costs
+    levels, rows = np.unique(costs, return_inverse=True)
+    return np.array([without_rounding_error(level) for level in levels.tolist()], float)[rows]
