@@ -64,6 +64,7 @@ def optimization_result(model: Model, searched: Searched, is_robust: bool) -> Op
         objective=value,
         baseline=baseline,
         rivals=rivals,
+        overloaded=bool(final and final.overloaded[0]),
         final_warmup=int(final.warmup[0]) if final else 0,
         measures={name: estimate[0] for name, estimate in reported.items()},
         asked=tuple(problem.model.asked_measures(problem.reported)),

@@ -1,5 +1,6 @@
 """Designs and places in the user's own words. The names that a line makes up stay hidden."""
 
+import math
 import re
 from collections.abc import Mapping
 from functools import lru_cache
@@ -152,10 +153,14 @@ def change_words(model: Model, before: Design, after: Design, most: int = MOST_N
     changes = {name: value for name, value in after.items() if before.get(name) != value}
     counts = [name for name in changes if meaning_of(model, name).noun]
     changes |= {name: float(after[name]) - float(before.get(name, 0)) for name in counts}
-    phrases = _phrases(model, changes, signed=True)
-    if len(phrases) > most + 1:
-        phrases[most:] = [f"and {len(phrases) - most:,} more changes"]
-    return ", ".join(phrases)
+    if len(changes) <= most + 1:
+        return ", ".join(_phrases(model, changes, signed=True))
+    largest = sorted(changes, key=lambda name: -abs(float(changes[name])) if name in counts else -math.inf)[:most]
+    named = ", ".join(_phrases(model, {name: changes[name] for name in largest}, signed=True))
+    (kind, names), *other_kinds = by_kind(model, changes).items()
+    if counts and not other_kinds:
+        return f"{sum(float(changes[name]) for name in names):+,g} {kind} in all; the most: {named}"
+    return f"{named}, and {len(changes) - most:,} more changes"
 
 
 def place_words(model: Model, place: str) -> str:

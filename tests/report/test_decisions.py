@@ -142,3 +142,46 @@ def test_a_picture_that_would_hold_a_report_up_says_how_to_get_it(tmp_path):
     result = jaxteg.simulate(model, cycles=64, warmup=20_000, replications=16)
     assert "The command jaxteg sensitivity ranks what could be bought" in text_of_report(result, tmp_path)
     assert result.plot_warmup().axes[0].lines[0].get_xdata()[-1] == pytest.approx(40_000, rel=0.01)
+
+
+def test_a_shop_whose_rule_is_a_choice_has_a_report_and_purchases(tmp_path):
+    """At this load the mean wait is 1 in M/M/1, and 1/15 in M/M/2, in any order that ignores the work."""
+    line = {"arrivals": "exponential(mean=2)", "dispatch": {"values": ["fifo", "lifo"]}, "products": ["a", "b"]}
+    model = jaxteg.load({"line": line | {"stations": {"saw": "exponential(mean=1)"}}})
+    gains = {gain.text: gain for gain in jaxteg.sensitivity(model, {"dispatch": "lifo"}, cycles=2000).purchases[0]}
+    assert gains["one more machine at saw"].changes["lead_time"].mean == pytest.approx(1 / 15 - 1, abs=0.05)
+    text = text_of_report(jaxteg.compare(model, {"dispatch": ["fifo", "lifo"]}, cycles=500), tmp_path)
+    assert "Watch it run" in text and "The best single purchase" in text
+
+
+def test_a_roster_is_set_against_the_period_that_today_misses_most():
+    staff = {
+        "period": 4,
+        "shifts": {
+            name: {"hours": [hours], "count": {"min": 1, "max": 6, "default": 2}}
+            for name, hours in {"early": [0, 2], "late": [2, 4]}.items()
+        },
+    }
+    line = {
+        "arrivals": "exponential(rate=calls)",
+        "stations": {"desk": {"delay": "exponential(mean=0.1)", "servers": "staff", "patience": 0.2}},
+    }
+    target = "each(service_level(desk, 0.02), calls) >= 80%"
+    model = jaxteg.load(
+        {
+            "time_unit": "h",
+            "calendars": {"calls": [[2, 6], [2, 25]], "staff": staff},
+            "line": line,
+            "constraints": [target],
+            "minimize": "total_staff",
+        }
+    )
+    headline = jaxteg.optimize(model, rtol=0.02).headline()
+    assert "from 2 to 4 h rises from" in headline and headline.endswith(f"With the defaults it misses {target}.")
+
+
+def test_a_pick_that_is_overloaded_says_so_in_its_headline():
+    line = {"arrivals": "exponential(mean=2)", "stations": {"saw": {"delay": 3, "servers": {"min": 1, "max": 2}}}}
+    with pytest.warns(jaxteg.JaxtegWarning, match="grows without limit"):
+        result = jaxteg.optimize(jaxteg.load({"line": line, "minimize": "servers_saw"}), rtol=0.05)
+    assert result.overloaded and "It is overloaded" in result.headline()

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pytest
 
 import jaxteg
@@ -144,3 +145,14 @@ def test_of_equal_costs_the_cheapest_has_most_to_spare():
 def test_a_ratio_of_rates_does_not_take_the_unit_of_a_rate():
     result = jaxteg.simulate(queue("throughput >= 50 per h"), measures=["throughput(desk) / throughput"], **SHORT)
     assert "throughput(desk) / throughput is 1," in result.headline()
+
+
+def test_parts_that_avoid_an_overloaded_station_are_not_all_called_late():
+    products = {
+        "quick": {"share": 0.5, "due": 9, "route": ["saw"]},
+        "slow": {"share": 0.5, "due": 9, "route": ["oven"]},
+    }
+    line = {"arrivals": "exponential(mean=1)", "stations": {"saw": 0.5, "oven": 3}, "products": products}
+    with pytest.warns(jaxteg.JaxtegWarning, match="the queue before oven grows"):
+        result = jaxteg.simulate(jaxteg.load({"line": line, "constraints": ["on_time >= 50%"]}), **SHORT)
+    assert np.isnan([result["on_time"].mean, result["on_time(quick)"].mean]).all() and result.targets == ("missed",)

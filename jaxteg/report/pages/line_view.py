@@ -77,7 +77,14 @@ class LineView:
         notes += [f"belt of {value(station.conveyor.length):g}"] if station.conveyor else []
         notes += [f"batches of {value(station.batch):g}"] if station.batch else []
         if measure_key("working", name) in self.measures:
-            notes.append(f"{self.measures[measure_key('working', name)].mean:.0%} working")
+            working, off = (
+                self.measures.get(measure_key(kind, name), Estimate(0, 0, 0)).mean for kind in ("working", "off")
+            )
+            notes += (
+                [f"{working / (1 - off):.0%} working", "of its open hours"]
+                if 0 < off < 1
+                else [f"{working:.0%} working"]
+            )
         elif np.isfinite(load.load):
             notes.append(f"{load.load:.0%} load")
         notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []

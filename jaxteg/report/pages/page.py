@@ -52,6 +52,7 @@ class Page:
     summary: Sequence[Block] = ()
     sections: Sequence[Section] = ()
     folded: Sequence[tuple[str, Sequence[Section]]] = ()
+    is_bad_news: bool = False  # whether the headline is set in the colour of a warning
 
 
 class Saved(Shown):
@@ -115,7 +116,8 @@ class Saved(Shown):
             return markup
 
         parts = [
-            f'<header><h1>{html.escape(title)}</h1>\n<p class="lead">{html.escape(self.headline())}</p>',
+            f"<header><h1>{html.escape(title)}</h1>",
+            f'<p class="lead{" bad" * page.is_bad_news}">{html.escape(self.headline())}</p>',
             f'<div class="brief">{as_html(page.summary, sorts=True)}</div>',
             *(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in warnings[:_WARNINGS]),
             "</header>",

@@ -19,7 +19,7 @@ from jaxteg.report.pictures import periods as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.text.layout import Table, number, with_interval
 from jaxteg.report.text.quantities import readable_scale, scale_for, scale_of
-from jaxteg.report.text.targets import VERDICT_WORDS
+from jaxteg.report.text.targets import VERDICT_WORDS, WORST_FIRST
 from jaxteg.report.text.wording import capitalised, measure_title, stretch_spans
 from jaxteg.stats.intervals import Estimate
 
@@ -107,8 +107,9 @@ class PeriodView:
             scale = scale_for(self.model, text, typical.mean)
             cells = [with_interval(scale.of(self.measures[keys[k]])) if k in keys else "" for k in stretches]
             columns.append((scale.label(text), cells))
-            if any(verdicts := [self.verdicts.get(keys.get(k, ""), "") for k in stretches]):
-                columns.append(("target", [VERDICT_WORDS[verdict] for verdict in verdicts]))
+        verdicts = [{self.verdicts.get(keys.get(k, ""), "") for keys in by_measure.values()} for k in stretches]
+        if any(map(any, verdicts)):
+            columns.insert(1, ("targets", [VERDICT_WORDS[min(words, key=WORST_FIRST.index)] for words in verdicts]))
         return Table.of_columns(columns, 1)
 
     def tables(self) -> list[Table]:

@@ -107,7 +107,7 @@ for (const replay of document.querySelectorAll(".replay")) {
   });
   button.addEventListener("click", () => {
     if (frame !== null) return pause();
-    if (slider.valueAsNumber >= last) slider.valueAsNumber = 0;
+    if (slider.valueAsNumber >= last) slider.value = slider.min;
     button.textContent = "Pause";
     playFrom(performance.now());
   });

@@ -26,9 +26,10 @@ from jaxteg.studies.sample_path.timeline import Timeline
 
 TICKS = 1_000_000  # in a whole replay
 _EVENTS, _EVENTS_IF_STEPPED = 24_000, 4000  # the most of one run, in a replay or a Gantt chart
-_INSTANTS = 2000  # among which the still is chosen, past the start of the run
+_INSTANTS = 2000  # among which the still is chosen, clear of the run's start and end
 _LONGEST, _SHORTEST = 1800, 8  # seconds that a whole replay takes: at the usual speed, and at the highest
 _PARTS_PER_SECOND, _FASTER = 1, 4  # at the usual speed, unless that takes too long; and from one speed to the next
+_UNSCROLLED = 60  # stations; a longer line scrolls in a box of its own
 _IDLE, _OFF = ("starved", ""), ("off", "")
 
 
@@ -48,7 +49,7 @@ def replay_section(runs: Callable[[], Mapping[str, Run]], of: str = "") -> Secti
     def words() -> list[str]:
         same = " Both designs meet the same random numbers." * (len(runs()) > 1)
         return [
-            f"This is one run, from its start. Other runs differ, and the figures above come from many.{same}",
+            f"This is one run, stopped at a busy moment. Others differ, and the figures above come from many.{same}",
             "The dots are the parts that wait, with their number above; in a long queue each stands for several. The "
             "bar shows the states of a station's machines or people. An orange frame marks the bottleneck.",
         ]
@@ -77,13 +78,15 @@ def _speeds(model: Model, end: float, parts: int) -> dict[str, float]:
     return speeds
 
 
-def _controls(speeds: dict[str, float], still: int) -> Element:
+def _controls(speeds: dict[str, float], first: int, still: int) -> Element:
     bar = Element("div", {"class": "controls"})
     SubElement(bar, "button", type="button").text = "Play"
     choice = SubElement(bar, "select", {"aria-label": "speed"})
     for position, (words, speed) in enumerate(speeds.items()):
         SubElement(choice, "option", {"selected": ""} if position == 1 else {}, value=f"{speed:.6g}").text = words
-    SubElement(bar, "input", {"aria-label": "time"}, type="range", max=str(TICKS), step="any", value=str(still))
+    SubElement(
+        bar, "input", {"aria-label": "time"}, type="range", min=str(first), max=str(TICKS), step="any", value=str(still)
+    )
     SubElement(bar, "output")
     return bar
 
@@ -118,7 +121,17 @@ def _replay(runs: Mapping[str, Run]) -> str:
         stations = list(map(of_station, scene.stations, (drawn.buffer for drawn in run.line.stations)))
         return {"stations": stations, "counters": [[words, _in_ticks(n, end)] for words, n in scene.counters.items()]}
 
-    instants = np.linspace(TICKS // 10, TICKS, _INSTANTS, endpoint=False, dtype=int)
+    starts = (
+        count.times[0]
+        for scene in scenes
+        for station in scene.stations
+        for (state, _), count in station.states.items()
+        if state == "working"
+    )
+    first = int(min(starts, default=0) * TICKS / end) % TICKS  # so that the night before the first shift is passed over
+    instants = np.linspace(
+        first + (TICKS - first) // 10, first + (TICKS - first) * 3 // 4, _INSTANTS, endpoint=False, dtype=int
+    )
     at = instants * end / TICKS
     parts = sum(count.at(at) for station in scenes[0].stations for count in (station.waiting, *station.states.values()))
     data = {
@@ -130,8 +143,8 @@ def _replay(runs: Mapping[str, Run]) -> str:
     }
     replay = Element("div", {"class": "replay", "data-replay": json.dumps(data, separators=(",", ":"))})
     finished = int(scenes[0].counters["finished"].at(np.array(end)))
-    replay.append(_controls(_speeds(model, end, finished), int(instants[np.argmax(parts)])))
-    sides = SubElement(replay, "div", {"class": "runs"})
+    replay.append(_controls(_speeds(model, end, finished), first, int(instants[np.argmax(parts)])))
+    sides = SubElement(replay, "div", {"class": "runs long" if len(scenes[0].stations) > _UNSCROLLED else "runs"})
     widths = {"wide": art.WIDE, "narrow": art.NARROW} if len(runs) == 1 else {"any": art.WIDE / 2}
     for title, run in runs.items():
         side = SubElement(sides, "div", {"class": "run"})

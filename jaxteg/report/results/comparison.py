@@ -342,4 +342,4 @@ class ComparisonResult(SimulationResult, Comparison):
         if len(self) > 2:
             sections.append(Section("Each scenario", blocks=self._scenario_blocks))
         summary = self._table_of(row) if is_pair else self._table_of_all()
-        return Page([summary], [*sections, *plant], [self._model_sections(of)])
+        return Page([summary], [*sections, *plant], [self._model_sections(of)], self._is_all_missed)

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_ROWS, _COLUMNS, _NAMED_CHANGES = 200, 12, 3
+_ROWS, _COLUMNS, _NAMED_CHANGES = 200, 6, 3
 _PANELS = 6
 _MOST_OF_THE_GAIN = 0.9
 
@@ -108,6 +108,8 @@ class FrontierResult(SearchResult):
             if UNDECIDED in verdicts[:row]
             else []
         )
+        if self._is_local:  # its costs lie far apart
+            close = ["The command optimize may find a cheaper design between these points."]
         return [f"The target {targets} is first met at a cost of {self._cost_words(row)}, with {design}.", *close]
 
     def headline(self) -> str:

@@ -26,6 +26,7 @@ from jaxteg.report.pictures.intervals import BAD, CHOSEN, GOOD, OUT, PLAIN, Pane
 from jaxteg.report.results.help_text import with_inherited_attributes
 from jaxteg.report.results.rivals import Baseline, Rivals
 from jaxteg.report.results.search import SearchResult
+from jaxteg.report.results.simulation import OVERLOADED
 from jaxteg.report.text.changes import Change
 from jaxteg.report.text.data import data_paragraph, estimates_table
 from jaxteg.report.text.designs import design_labels, design_tables, is_long, setting_rows
@@ -71,6 +72,7 @@ class OptimizationResult(SearchResult, DesignView):
         baseline: The first scenario or else the defaults, run beside the pick. `gain` has the differences.
         rivals: The next best designs, run beside the pick. `near_ties` has the close ones.
         final_warmup: The cycles that the final estimate discarded.
+        overloaded: Whether some queue of the pick grows without limit.
 
     Examples:
         >>> model = jaxteg.load(jaxteg.example("kanban"))
@@ -90,6 +92,7 @@ class OptimizationResult(SearchResult, DesignView):
     baseline: Baseline | None = None
     rivals: Rivals | None = None
     final_warmup: int = 0
+    overloaded: bool = False
 
     @property
     def gain(self) -> dict[str, Estimate]:
@@ -103,13 +106,19 @@ class OptimizationResult(SearchResult, DesignView):
 
     @cached_property
     def _main_keys(self) -> list[str]:
-        """The measures that the question is about, each in its tightest period, and then those of the whole system."""
+        """The measures that the question is about, and then those of the whole system.
+
+        One by period is given for the pick's tightest period, after that in which the baseline misses most.
+        """
         plain = self.model.plain_measures[:1] or summary_measures(self.model)
         named = [key for key in self.asked if key not in (*OF_OUTPUT, *self.model.plain_measures)]
         texts = [*[self._objective_text] * (not self._is_price), *question_measures(self.model), *named, *plain]
         keys = [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
-        periods = self._focus.periods
-        return [key for key in keys if key not in periods.shown_keys or key in periods.tightest_keys]
+        periods, worst_before = self._focus.periods, set[str]()
+        if self.baseline and self.baseline.missed and periods.shown_keys <= self.baseline.measures.keys():
+            worst_before = replace(periods, measures=self.baseline.measures).tightest_keys
+        keys = [key for key in keys if key not in periods.shown_keys or key in periods.tightest_keys | worst_before]
+        return sorted(keys, key=lambda key: key not in worst_before)
 
     def _change(self, key: str, after: Estimate) -> Change:
         """The change in one measure from the baseline to the pick, whose estimate is `after`.
@@ -146,23 +155,25 @@ class OptimizationResult(SearchResult, DesignView):
         if key not in clear or (baseline and baseline.status == "deadlock"):
             value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
             sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
+        sentences += [OVERLOADED] * self.overloaded
         if baseline and baseline.status == "pick":
             sentences.append(f"That is the same as {baseline.title}.")
         elif baseline and baseline.status != "deadlock" and clear:
             sentences.append(f"Against {baseline.title}, {', and '.join(change.words() for change in clear.values())}.")
-        return " ".join([*sentences, *self._chance_words, *(baseline.faults if baseline else ())])
+        return " ".join([*sentences, *self._chance_sentences, *(baseline.faults if baseline else ())])
 
     @property
-    def _chance_words(self) -> list[str]:
+    def _chance_sentences(self) -> list[str]:
         if self.chance is None:
             return []
         chance = "over 99%" if self.chance > _ALMOST_SURE else f"{math.floor(100 * self.chance)}%"
-        fix = (
-            " --robust looks for a design that is sure enough."
-            if self.chance < self.confidence and not self.is_robust
-            else ""
-        )
-        return [f"Given the data, the chance that it meets the targets is {chance}.{fix}"]
+        return [f"Given the data, the chance that it meets the targets is {chance}."]
+
+    def _chance_with_advice(self) -> list[str]:
+        is_unsure = self.chance is not None and self.chance < self.confidence and not self.is_robust
+        return [
+            text + " --robust looks for a design that is sure enough." * is_unsure for text in self._chance_sentences
+        ]
 
     def _data_blocks(self) -> list[Block]:
         return data_paragraph(self.model, self._main_keys, self.with_data, self.data_shares)
@@ -343,7 +354,7 @@ class OptimizationResult(SearchResult, DesignView):
             head,
             f"{best}: {design_words(self.model, self.design)}\n{self._early_end}{self.statement}",
             *design_tables(self.model, self.design),
-            *self._chance_words,
+            *self._chance_with_advice(),
             *self._data_blocks(),
             replace(
                 table,
@@ -402,4 +413,4 @@ class OptimizationResult(SearchResult, DesignView):
         folded = [("How the search went", search), self._model_sections()]
         before = {self.baseline.name or "defaults": self.baseline.design} if self.baseline else {}
         values = design_sections(self.model, before | {"recommended": self.design})
-        return Page(self._summary(), [*values, *self._plant_sections(), *leading], folded)
+        return Page(self._summary(), [*values, *self._plant_sections(), *leading], folded, self.overloaded)

@@ -35,7 +35,7 @@ from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.estimation.with_data import given_the_data
 from jaxteg.studies.simulate.overview import overview, summary_measures
 from jaxteg.studies.simulate.result import NOT_RUN, Simulation
-from jaxteg.studies.simulate.targets import MET
+from jaxteg.studies.simulate.targets import MET, MISSED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,6 +95,10 @@ class SimulationResult(Saved, DesignView, Simulation):
     @property
     def _is_single(self) -> bool:
         return len(self) == 1 and not self._axes
+
+    @property
+    def _is_all_missed(self) -> bool:
+        return set(self._standings.verdicts) == {MISSED}
 
     def _cost_words(self, row: int) -> str:
         assert self.costs is not None
@@ -391,7 +395,7 @@ class SimulationResult(Saved, DesignView, Simulation):
             *self.data_blocks(),
         ]
         sections = [*self._plant_sections(), *design_sections(self.model, {"value": design})]
-        return Page(summary if self.focus() else [], sections, [self._model_sections()])
+        return Page(summary if self.focus() else [], sections, [self._model_sections()], self._is_all_missed)
 
     def page(self) -> Page:
         if self._is_single:
@@ -410,4 +414,9 @@ class SimulationResult(Saved, DesignView, Simulation):
         notes = [*cut_short(_LISTED, len(self), "designs"), *[ALLOW_FOR_DATA] * bool(self.with_data)]
         sections.append(Section("Each design", blocks=lambda: [table, *notes]))
         of = f", with {self._name_of(self._focused)}"
-        return Page([], [*sections, *self._period_sections(of), *self._replay_sections(of)], [self._model_sections(of)])
+        return Page(
+            [],
+            [*sections, *self._period_sections(of), *self._replay_sections(of)],
+            [self._model_sections(of)],
+            self._is_all_missed,
+        )

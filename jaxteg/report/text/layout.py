@@ -17,7 +17,7 @@ _PLAIN_SIZES, _PLAIN_PLACES = (1e-4, 1e9), 12  # of a number that is written wit
 _GROUPED = 1e4
 WIDTH = 100  # of the terminal's lines
 
-_SORTED_ROWS, _SCROLLED_ROWS = 6, 26  # from which a page lets a table be sorted, and scrolls it in a box of its own
+_SORTED_ROWS, _SCROLLED_ROWS = 6, 61  # from which a page lets a table be sorted, and scrolls it in a box of its own
 
 
 @dataclass(frozen=True)

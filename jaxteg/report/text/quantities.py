@@ -60,7 +60,9 @@ def scale_of(model: Model, power: int, values: float | np.ndarray) -> Scale:
 def _as_in_target(model: Model, text: str) -> Scale | None:
     """The scale in which a target on this measure was written; or else one on the measure that it is a part of."""
     measure = Measure.named(text).overall
-    akin = [other for other in (measure.base, Measure(measure.base.kind)) if other.power == measure.power != 0]
+    akin = [
+        other for other in (measure.base, Measure(measure.base.kind)) if other.about.quantity == measure.about.quantity
+    ]
     for key in ("".join(str(name).split()) for name in ((measure, *akin) if is_lone(model, text) else (text,))):
         if key in model.target_units:
             return Scale(unit, unit.size(model.time_unit)) if (unit := model.target_units[key]) else Scale()

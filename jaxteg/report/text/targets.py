@@ -18,7 +18,7 @@ from jaxteg.studies.simulate.targets import MET, MISSED, UNDECIDED, Judgement, o
 VERDICT_WORDS = {MET: "met", MISSED: "missed", UNDECIDED: "too close to call", "": "-"}
 
 _NAMED = 3  # targets in a sentence
-_WORST_FIRST = MISSED, UNDECIDED, MET, ""
+WORST_FIRST = MISSED, UNDECIDED, MET, ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Standing:
     @cached_property
     def _worst(self) -> np.ndarray:
         """For each design, the position of its worst judgement."""
-        ranks = [np.select([one.verdicts == word for word in _WORST_FIRST], range(4)) for one in self.judgements]
+        ranks = [np.select([one.verdicts == word for word in WORST_FIRST], range(4)) for one in self.judgements]
         return np.lexsort(([one.spare for one in self.judgements], ranks), axis=0)[0]
 
     def _of_worst(self, arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -112,6 +112,8 @@ class _Offers:
     def __init__(self, model: Model, variant: Literal["machines", "others"], base: BaseRun) -> None:
         assert model.varied is not None and model.line is not None
         varied = model.varied(model.line.variant._replace(purchases=variant))
+        if options := {name: base.design[name] for name in varied.choices}:
+            varied = varied.with_values(**options).structures[0]
         assert varied.line is not None
         line = varied.line
         self.measures = ["throughput", "lead_time"] if line.has_arrivals and varied.part_places else ["throughput"]

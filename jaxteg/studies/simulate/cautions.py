@@ -35,7 +35,7 @@ def cautions(
         late = " Rules read it, so the rates shown may hold only until it is long."
         yield (
             f"{model.places[name].where}: {place_words(model, name)} grows without limit{among(flags)}, so it has no "
-            "steady state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
+            "steady state: it is filled at least as fast as it is emptied. Add a server or a limit, or feed it less."
             f"{late if is_read else ''}"
         )
     is_long_run = not (simulator.is_finite or simulator.is_exact)
