@@ -17,6 +17,7 @@ from jaxteg.report.results.frontier import FrontierResult
 from jaxteg.report.results.optimization import OptimizationResult
 from jaxteg.report.text.quantities import scale_for
 from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.simulate.overloads import blanked, unknown_shares
 from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Method, Outcome, Proved
@@ -107,7 +108,10 @@ def _reported_measures(problem: Problem, final: Simulation | None) -> dict[str, 
         *problem.model.asked_measures([*problem.reported, *question_measures(problem.model), *frontier_targets]),
         *overview(problem.model),
     )
-    return {key: final.measures[key] for key in keys if key in final.measures} if final else {}
+    if final is None:
+        return {}
+    measures = {key: final.measures[key] for key in keys if key in final.measures}
+    return blanked(measures, unknown_shares(problem.model, measures, final.overloaded))
 
 
 def _with_data(keys: Iterable[str], final: Simulation | None) -> dict[str, Estimate]:

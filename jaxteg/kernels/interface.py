@@ -20,7 +20,7 @@ from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.analysis.theory import Theory, theory_of
 from jaxteg.kernels.deadline import Deadline, current_deadline
 from jaxteg.model.expressions.tree import Expr
-from jaxteg.model.measures import OF_DUE_DATES, OF_PARTS, Measure
+from jaxteg.model.measures import OF_PARTS, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.devices import Hardware
@@ -156,8 +156,7 @@ class Totals:
     def blank_growing(self, setup: Setup) -> None:
         """Blank, in place, the measures of places that grow without limit.
 
-        Such a place has no long-run average, and in the long run no stay in it is within any limit. But some parts
-        may never come to it, or go ahead in it, so a share of whole lives or of one product has no value.
+        Such a place has no long-run average, and in the long run no stay in it is within any limit.
         """
         model = setup.model
         for name, (top, bottom) in () if setup.is_resampled else self.ratios.items():
@@ -169,7 +168,7 @@ class Totals:
                 top, bottom = self.ratios[name] = top.copy(), bottom.copy()
                 if measure.overall.kind == "percentile":
                     top["level"][rows] = np.nan
-                elif measure.overall.kind == "within" and not _may_get_by(model, measure.base):
+                elif measure.overall.kind == "within":
                     top[rows], bottom[rows] = 0, np.maximum(bottom[rows], 1)
                 else:
                     top[rows] = np.nan
@@ -193,10 +192,9 @@ def lead_in(cycles: int) -> list[int]:
 def samples_of(ratios: dict[str, Ratio]) -> dict[str, Sample]:
     """Each measure's estimate, with the error of each replication."""
     samples = {name: Sample.of_ratio(*as_ratio(*ratio)) for name, ratio in ratios.items()}
-    for name, sample in ((name, samples[name]) for name in samples if Measure.named(name).kind == "within"):
-        # If nobody was served, or the run was cut short, that must not pass for a target that is met.
-        is_blank = np.isnan(ratios[name][0]).any((1, 2)) & (Measure.named(name).base.kind != "makespan")
-        none_served = np.isnan(sample.mean) & ~is_blank
+    for sample in (samples[name] for name in samples if Measure.named(name).kind == "within"):
+        # If nobody was served, that must not pass for a service level that is met.
+        none_served = np.isnan(sample.mean)
         sample.mean[none_served], sample.errors[none_served] = 0, 0
     return samples
 
@@ -294,10 +292,3 @@ class Simulator(Protocol):
     def cautions(self) -> list[str]:
         """Warnings about how it runs, as opposed to what it found."""
         return []
-
-
-def _may_get_by(model: Model, duration: Measure) -> bool:
-    """Whether some of the parts that have this duration may be spared an endless queue that it covers."""
-    has_ranks = any(transition.handling.dispatch for transition in model.transitions.values())
-    has_ranks |= len({product.priority for product in model.products.values()}) > 1
-    return has_ranks or duration.kind in (*OF_PARTS, *OF_DUE_DATES)

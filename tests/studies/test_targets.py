@@ -156,3 +156,14 @@ def test_parts_that_avoid_an_overloaded_station_are_not_all_called_late():
     with pytest.warns(jaxteg.JaxtegWarning, match="the queue before oven grows"):
         result = jaxteg.simulate(jaxteg.load({"line": line, "constraints": ["on_time >= 50%"]}), **SHORT)
     assert np.isnan([result["on_time"].mean, result["on_time(quick)"].mean]).all() and result.targets == ("missed",)
+
+
+def test_no_search_or_comparison_takes_an_overloaded_shop_for_one_that_is_on_time():
+    saw = {"delay": 1.5, "servers": {"min": 1, "max": 3}}
+    line = {"arrivals": "exponential(mean=1)", "stations": {"saw": saw}, "products": {"a": {"due": 12}}}
+    model = jaxteg.load({"line": line, "constraints": ["on_time >= 90%"], "minimize": "servers_saw"})
+    with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+        assert jaxteg.optimize(model, rtol=0.05).design == {"servers_saw": 2}
+        result = jaxteg.compare(model, {"servers_saw": [2, 1]}, **SHORT)
+    assert result.verdicts["on_time"][1] == "worse" and np.isnan(result.differences["on_time"].mean[1])
+    assert "has no steady state" in " ".join(str(result).split()) and result.cheapest == 0

@@ -90,9 +90,9 @@ class Change(NamedTuple):
         short, _ = values = self.values()
         before, after = map(self.scale.with_unit, values)
         if not math.isfinite(self.before):
-            return f"the {self.title} no longer grows without limit, and is {after}"
+            return f"the {self.title} now has a steady state, and is {after}"
         if not math.isfinite(self.after):
-            return f"the {self.title}, which was {before}, grows without limit"
+            return f"the {self.title}, which was {before}, has no steady state"
         before = before if self.scale.is_percent else short
         verb = "rises" if self.by.mean > 0 else "falls"
         about = "about " if self._is_rough else ""

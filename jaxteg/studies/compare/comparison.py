@@ -26,6 +26,7 @@ from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.with_data import data_columns, given_the_data
 from jaxteg.studies.simulate.batches import Running, batch_runs_of, gathered
+from jaxteg.studies.simulate.overloads import blanked
 from jaxteg.studies.simulate.overview import summary_measures
 from jaxteg.studies.simulate.result import Simulation
 
@@ -299,10 +300,12 @@ class _Study:
         with_data = run.with_data
         if added and (resampled := self.runs.resampled(self._formula(OBJECTIVE))):
             with_data = with_data | {OBJECTIVE: resampled.estimate(added[OBJECTIVE], single_tail)}
+        is_blank = {key: np.isnan(estimate.mean) for key, estimate in measures.items()}
+        without_value = {key: flags | flags[self.baseline] for key, flags in is_blank.items()}
         return Comparison(
             **vars(replace(run, measures=measures, with_data=with_data, warnings=warnings)),
             baseline=self.baseline,
-            differences={key: gap.change for key, gap in gaps.items()},
+            differences=blanked({key: gap.change for key, gap in gaps.items()}, without_value),
             differences_with_data={key: gap.with_data for key, gap in gaps.items() if gap.with_data},
             verdicts=verdicts,
             negligible={key: gap.negligible for key, gap in differences.items()},

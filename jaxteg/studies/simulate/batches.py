@@ -26,6 +26,7 @@ from jaxteg.studies.estimation.estimator import Effort, Estimates, estimate
 from jaxteg.studies.estimation.with_data import given_the_data, unknown
 from jaxteg.studies.reachability import latent_deadlocks, with_exact_deadlock
 from jaxteg.studies.simulate.cautions import cautions
+from jaxteg.studies.simulate.overloads import blanked, unknown_shares
 from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import NOT_RUN, Simulation
 from jaxteg.studies.simulate.targets import MISSED, costs_of, judged, overall_verdicts
@@ -147,7 +148,8 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         _deadlock=deadlock,
         **arrays,
     )
-    return _judged(cases, result)
+    unknown_in = unknown_shares(cases.model, result.measures, result.overloaded)
+    return _judged(cases, replace(result, measures=blanked(result.measures, unknown_in)))
 
 
 def _judged(cases: Cases, result: Simulation) -> Simulation:
