@@ -77,7 +77,7 @@ class ComparisonResult(SimulationResult, Comparison):
     def _is_cost(self, key: str) -> bool:
         return key == OBJECTIVE and self.costs is not None
 
-    @property
+    @cached_property
     def _leading_key(self) -> str:
         """The most important measure that decides any verdict; one with a target if they cost more or less."""
         targeted = (
@@ -88,11 +88,10 @@ class ComparisonResult(SimulationResult, Comparison):
     @cached_property
     def _gains_for_money(self) -> tuple[str, Estimate] | None:
         """A round sum in words, and the change in the leading measure for each such sum; if any scenario costs more."""
-        if self.costs is None or self._leading_key not in self.gain_per_cost:
+        gain = self.gain_per_cost.get(self._leading_key)
+        if self.costs is None or gain is None or not np.isfinite(gain.mean).any():
             return None
-        spent, gain = self.costs - self.costs[self.baseline], self.gain_per_cost[self._leading_key]
-        if not np.isfinite(gain.mean).any():
-            return None
+        spent = self.costs - self.costs[self.baseline]
         amount = 10.0 ** np.floor(np.log10(spent[spent > 0].min()))
         return f"for each {number(float(amount))} spent", Scale(size=1 / amount).of(gain)
 

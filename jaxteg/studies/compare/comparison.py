@@ -77,10 +77,8 @@ class Comparison(Simulation):
         if self.costs is None:
             return {}
         spent = self.costs - self.costs[self.baseline]
-        spent, changes = (
-            np.where(spent > 0, spent, np.nan),
-            given_the_data(self.differences_with_data, self.differences),
-        )
+        spent = np.where(spent > 0, spent, np.nan)
+        changes = given_the_data(self.differences_with_data, self.differences)
         return {
             key: Estimate(changes[key].mean / spent, changes[key].low / spent, changes[key].high / spent)
             for key in self.verdicts
@@ -131,8 +129,8 @@ def compare(
     share = None if negligible is None else share_setting("negligible", negligible, 0, "0.01 for 1%")
     seconds = _SECONDS / len(cases.designs) if asked.rtol is None else None
     # The precision is asked of the differences, and so not of the designs' own estimates.
-    effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
-    effort = replace(effort, judges_targets=True)
+    replications = asked.replications or PAIRED_REPLICATIONS
+    effort = replace(asked, replications=replications, rtol=None, seconds=seconds, judges_targets=True)
     precision = asked.rtol or _PRECISION
     goal = ComparisonGoal(
         measure_texts(measures),

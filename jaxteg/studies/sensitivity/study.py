@@ -182,10 +182,8 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
         with meter.deadline.share(_BUYING_SHARE):
             for row in range(min(len(batch), _MOST_LINES)):
                 if loads[row] and simulation.status[row] != "deadlock":
-                    base, rate = (
-                        BaseRun.of(simulator.setup, simulation, row, effort),
-                        simulation["throughput"].mean[row],
-                    )
+                    base = BaseRun.of(simulator.setup, simulation, row, effort)
+                    rate = simulation["throughput"].mean[row]
                     purchases[row] = LinePurchases(whole, base, rate, loads[row]).gains()
         if meter.deadline.was_reached and not all(purchases[:_MOST_LINES]):
             notes.append("the time limit left no time to rank what to buy.")
